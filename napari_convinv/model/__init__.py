@@ -1,0 +1,1 @@
+"""The forward operator, its per-frequency solve, boundaries and noise."""

@@ -1,0 +1,244 @@
+"""Kernels for the small matrix problem at each frequency, `LANES` frequencies at a time.
+
+The transfer matrices are stored as ``(rows, chunks, K, S, parts, LANES)``. A general bank has
+two parts, real and imaginary. A mirror-symmetric bank has one, and only the rows up to Nyquist:
+each real matrix then serves a frequency and its mirror image.
+
+Spectra are viewed as floats, ``(count, rows, 2 * columns)``. A chunk of them is copied to a
+*tile* of ``(count, 4, LANES)``: the real and imaginary parts of a row, then of its mirror row.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.compiled import kernel
+from napari_convinv.lanes import LANES, like, load, load_pairs, root, splat, store, store_pairs
+
+Array = np.ndarray
+_ENTRY = 4 * LANES
+
+
+@kernel
+def _gather(spectra: Array, row: int, chunk: int, tile: Array, slot: int) -> None:
+    count, rows, width = spectra.shape
+    first = 2 * LANES * chunk
+    for i in range(count):
+        at = i * _ENTRY + slot * LANES
+        if first + 2 * LANES <= width:
+            real, imaginary = load_pairs(spectra, (i * rows + row) * width + first)
+            store(tile, at, real)
+            store(tile, at + LANES, imaginary)
+        else:
+            store(tile, at, splat(tile, 0))
+            store(tile, at + LANES, splat(tile, 0))
+            for j in range(width - first):
+                tile[i, slot + j % 2, j // 2] = spectra[i, row, first + j]
+
+
+@kernel
+def _scatter(spectra: Array, row: int, chunk: int, tile: Array, slot: int) -> None:
+    count, rows, width = spectra.shape
+    first = 2 * LANES * chunk
+    for i in range(count):
+        at = i * _ENTRY + slot * LANES
+        if first + 2 * LANES <= width:
+            place = (i * rows + row) * width + first
+            store_pairs(spectra, place, load(tile, at), load(tile, at + LANES))
+        else:
+            for j in range(width - first):
+                spectra[i, row, first + j] = tile[i, slot + j % 2, j // 2]
+
+
+@kernel
+def _dot(
+    matrices: Array, at: int, step: int, sign: int, tile: Array, first: int, stop: int
+) -> tuple[Any, Any, Any, Any]:
+    """Entries `at`, `at + step`... times tile entries `first` to `stop`; `sign` -1 conjugates."""
+    a = b = c = d = splat(tile, 0)
+    if matrices.shape[-2] == 1:
+        for i in range(first, stop):
+            entry = load(matrices, at * LANES)
+            a += entry * load(tile, i * _ENTRY)
+            b += entry * load(tile, i * _ENTRY + LANES)
+            c += entry * load(tile, i * _ENTRY + 2 * LANES)
+            d += entry * load(tile, i * _ENTRY + 3 * LANES)
+            at += step
+        return a, b, c, d
+    for i in range(first, stop):
+        real, imaginary = load(matrices, 2 * at * LANES), load(matrices, (2 * at + 1) * LANES)
+        x, y = load(tile, i * _ENTRY), load(tile, i * _ENTRY + LANES)
+        a += real * x
+        b += real * y
+        c += imaginary * y
+        d += imaginary * x
+        at += step
+    return a - splat(tile, sign) * c, b + splat(tile, sign) * d, splat(tile, 0), splat(tile, 0)
+
+
+@kernel
+def _blend(tile: Array, i: int, keep: Any, gain: Any, values: tuple[Any, Any, Any, Any]) -> None:
+    """tile[i] = keep * tile[i] + gain * values."""
+    for slot in range(4):
+        at = i * _ENTRY + slot * LANES
+        store(tile, at, keep * load(tile, at) + gain * values[slot])
+
+
+@kernel
+def _product(
+    transfer: Array, block: int, adjoint: bool, source: Array, out: Array, keep: Any, gain: Any
+) -> None:
+    """out = keep * out + gain * H source, or the same with the adjoint of H."""
+    frames, bands = transfer.shape[2], transfer.shape[3]
+    at = block * frames * bands
+    across, along, sign = (1, bands, -1) if adjoint else (bands, 1, 1)
+    for i in range(len(out)):
+        sums = _dot(transfer, at + i * across, along, sign, source, 0, len(source))
+        _blend(out, i, keep, gain, sums)
+
+
+@kernel
+def _substitute(factors: Array, block: int, tile: Array) -> None:
+    """Solve L L^H x = tile in place. L is packed by rows, with its diagonal inverted."""
+    count, parts = len(tile), factors.shape[-2]
+    base = block * factors.shape[2]
+    one, zero = splat(tile, 1), splat(tile, 0)
+    for i in range(count):
+        at = base + i * (i + 1) // 2
+        pivot = load(factors, (at + i) * parts * LANES)
+        _blend(tile, i, pivot, zero - pivot, _dot(factors, at, 1, 1, tile, 0, i))
+    for i in range(count - 1, -1, -1):
+        at = base + i * (i + 1) // 2
+        pivot = load(factors, (at + i) * parts * LANES)
+        a, b = pivot * load(tile, i * _ENTRY), pivot * load(tile, i * _ENTRY + LANES)
+        c = pivot * load(tile, i * _ENTRY + 2 * LANES)
+        d = pivot * load(tile, i * _ENTRY + 3 * LANES)
+        _blend(tile, i, zero, one, (a, b, c, d))
+        for j in range(i):
+            _blend(tile, j, one, zero - load(factors, (at + j) * parts * LANES), (a, b, c, d))
+            if parts == 2:
+                _blend(tile, j, one, load(factors, (2 * (at + j) + 1) * LANES), (zero - b, a, c, d))
+
+
+@kernel
+def multiply(start: int, stop: int, transfer: Array, spectra: Array, out: Array) -> None:
+    """out = H spectra."""
+    _, chunks, frames, bands, parts, _ = transfer.shape
+    source = np.zeros((bands, 4, LANES), out.dtype)
+    product = np.zeros((frames, 4, LANES), out.dtype)
+    for row in range(start, stop):
+        rows = (row, -row % out.shape[1])
+        for chunk in range(chunks):
+            for side in range(3 - parts):
+                _gather(spectra, rows[side], chunk, source, 2 * side)
+            block = row * chunks + chunk
+            _product(transfer, block, np.bool_(0), source, product, splat(out, 0), splat(out, 1))
+            for side in range(3 - parts):
+                _scatter(out, rows[side], chunk, product, 2 * side)
+
+
+@kernel
+def factorise(
+    start: int,
+    stop: int,
+    transfer: Array,
+    laplacian: Array,
+    level: Array,
+    gradient: Array,
+    transposed: bool,
+    factors: Array,
+) -> None:
+    """Cholesky factors of H^H H + level + laplacian * gradient, worked in float64.
+
+    With `transposed`, H H^H takes the place of H^H H.
+    """
+    _, chunks, frames, bands, parts, _ = transfer.shape
+    size, terms = (frames, bands) if transposed else (bands, frames)
+    across, along = (bands, 1) if transposed else (1, bands)
+    work = np.zeros((factors.shape[2], 2, LANES))
+    zero, one, sign = splat(work, 0), splat(work, 1), splat(work, -1 if transposed else 1)
+    for block in range(start * chunks, stop * chunks):
+        first = block * frames * bands
+        for i in range(size):
+            row_i = i * (i + 1) // 2
+            for j in range(i + 1):
+                row_j = j * (j + 1) // 2
+                real, imaginary = splat(work, level[i, j]), zero
+                real += splat(work, gradient[i, j]) * load(laplacian, block * LANES)
+                for k in range(terms):
+                    p = (first + i * across + k * along) * parts * LANES
+                    q = (first + j * across + k * along) * parts * LANES
+                    a, c = like(work, load(transfer, p)), like(work, load(transfer, q))
+                    real += a * c
+                    if parts == 2:
+                        b = like(work, load(transfer, p + LANES))
+                        d = like(work, load(transfer, q + LANES))
+                        real += b * d
+                        imaginary += sign * (a * d - b * c)
+                for k in range(j):
+                    p, q = 2 * (row_i + k) * LANES, 2 * (row_j + k) * LANES
+                    a, c = load(work, p), load(work, q)
+                    real -= a * c
+                    if parts == 2:
+                        b, d = load(work, p + LANES), load(work, q + LANES)
+                        real -= b * d
+                        imaginary -= b * c - a * d
+                if i == j:
+                    real, imaginary = one / root(real), zero
+                else:
+                    pivot = load(work, 2 * (row_j + j) * LANES)
+                    real, imaginary = real * pivot, imaginary * pivot
+                store(work, 2 * (row_i + j) * LANES, real)
+                store(work, (2 * (row_i + j) + 1) * LANES, imaginary)
+                at = (block * factors.shape[2] + row_i + j) * parts * LANES
+                store(factors, at, like(factors, real))
+                if parts == 2:
+                    store(factors, at + LANES, like(factors, imaginary))
+
+
+@kernel
+def solve(
+    start: int,
+    stop: int,
+    transfer: Array,
+    factors: Array,
+    inverse: Array,
+    scale: float,
+    pull: Array,
+    misfit: Array,
+    keep: float,
+) -> None:
+    """pull <- step = (H^H H + D)^-1 (H^H misfit + scale pull); misfit <- keep misfit - H step.
+
+    With `inverse`, the scalar 1 / D at each frequency, the factors are those of H H^H + D and
+    step = p + H^H (H H^H + D)^-1 (misfit - H p), where p = scale pull / D.
+    """
+    _, chunks, frames, bands, parts, _ = transfer.shape
+    step = np.zeros((bands, 4, LANES), pull.dtype)
+    left = np.zeros((frames, 4, LANES), pull.dtype)
+    small = np.zeros((frames, 4, LANES), pull.dtype)
+    zero, one, minus = splat(pull, 0), splat(pull, 1), splat(pull, -1)
+    forward, adjoint = np.bool_(0), np.bool_(1)
+    for row in range(start, stop):
+        rows = (row, -row % pull.shape[1])
+        for chunk in range(chunks):
+            block = row * chunks + chunk
+            for side in range(3 - parts):
+                _gather(pull, rows[side], chunk, step, 2 * side)
+                _gather(misfit, rows[side], chunk, left, 2 * side)
+            if inverse.size:
+                gain = splat(pull, scale) * load(inverse, block * LANES)
+                for i in range(bands):
+                    _blend(step, i, gain, zero, (zero, zero, zero, zero))
+                for i in range(4 * frames):
+                    store(small, i * LANES, load(left, i * LANES))
+                _product(transfer, block, forward, step, small, one, minus)
+                _substitute(factors, block, small)
+                _product(transfer, block, adjoint, small, step, one, one)
+            else:
+                _product(transfer, block, adjoint, left, step, splat(pull, scale), one)
+                _substitute(factors, block, step)
+            _product(transfer, block, forward, step, left, splat(pull, keep), minus)
+            for side in range(3 - parts):
+                _scatter(pull, rows[side], chunk, step, 2 * side)
+                _scatter(misfit, rows[side], chunk, left, 2 * side)

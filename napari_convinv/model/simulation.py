@@ -1,0 +1,114 @@
+"""Synthetic measurements of a known scene."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from napari_convinv.compiled import thread_count
+from napari_convinv.errors import ConvinvError
+from napari_convinv.model.arrays import as_stack, require_memory
+from napari_convinv.model.psf import as_bank, survey, wrap
+from napari_convinv.model.varying import blur_modes
+from napari_convinv.options import Options, option
+
+_MOST_PHOTONS = 1e15
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Options):
+    """The settings of `simulate`."""
+
+    snr_db: float | None = option(
+        30.0,
+        "Variance of the clean stack over that of the Gaussian noise; none for no noise.",
+        label="SNR",
+        unit="dB",
+        minimum=-100,
+        maximum=300,
+    )
+    seed: int = option(0, "Seed of the noise.", minimum=0)
+    boundary: Literal["open", "periodic"] = option(
+        "open",
+        "Open: light leaves the frame, and the scene is dark outside it. Periodic: it wraps.",
+    )
+    noise: Literal["gaussian", "poisson"] = option("gaussian", "The kind of noise.")
+    photons: float = option(
+        100.0, "Mean photons a pixel, for Poisson noise.", above=0, maximum=_MOST_PHOTONS
+    )
+
+
+def simulate(
+    cube: ArrayLike,
+    psf: ArrayLike,
+    snr_db: float | None = Simulation.snr_db,
+    seed: int = Simulation.seed,
+    boundary: Literal["open", "periodic"] = Simulation.boundary,
+    noise: Literal["gaussian", "poisson"] = Simulation.noise,
+    photons: float = Simulation.photons,
+) -> np.ndarray:
+    """Blur and superimpose the bands of `cube`, and add noise; see `Simulation` for the settings.
+
+    Returns ``(measurements, rows, cols)`` in the cube's units. With Poisson noise one photon is
+    worth `poisson_gain` of those units.
+
+    Examples
+    --------
+    >>> simulate(np.ones((2, 8, 8)), np.ones((3, 2, 1, 1)), snr_db=None).shape
+    (3, 8, 8)
+    """
+    settings = Simulation(snr_db, seed, boundary, noise, photons)
+    clean = _blur(cube, psf, boundary, separate=False)
+    random = np.random.default_rng(settings.seed)
+    if noise == "poisson":
+        gain = _gain(clean, photons)
+        return gain * random.poisson(np.maximum(clean, 0) / gain)
+    if snr_db is None:
+        return clean
+    return clean + clean.std() / 10 ** (snr_db / 20) * random.standard_normal(clean.shape)
+
+
+def poisson_gain(
+    cube: ArrayLike, psf: ArrayLike, photons: float, boundary: Literal["open", "periodic"] = "open"
+) -> float:
+    """The value of one photon in what `simulate` returns for Poisson noise."""
+    return _gain(simulate(cube, psf, None, boundary=boundary, photons=photons), photons)
+
+
+def contributions(
+    cube: ArrayLike, psf: ArrayLike, boundary: Literal["open", "periodic"] = "open"
+) -> np.ndarray:
+    """Each band's share of each clean measurement, as ``(measurements, bands, rows, cols)``."""
+    return _blur(cube, psf, Simulation(boundary=boundary).boundary, separate=True)
+
+
+def _gain(clean: np.ndarray, photons: float) -> float:
+    if clean.mean() <= 0:
+        raise ConvinvError("The scene has no light to count: use Gaussian noise or another scene.")
+    return float(clean.mean() / photons)
+
+
+def _blur(cube: ArrayLike, psf: ArrayLike, boundary: str, separate: bool) -> np.ndarray:
+    scene = as_stack(cube, "scene")
+    if not np.isfinite(scene).all():
+        raise ConvinvError("The scene has NaN or infinite values: fill them before simulating.")
+    bands, rows, cols = scene.shape
+    bank = as_bank(psf, bands=bands)
+    survey(bank)
+    modes, maps = blur_modes(bank, (rows, cols))
+    grid = (rows, cols)
+    if boundary == "open":
+        reach = (modes.shape[-2] // 2, modes.shape[-1] // 2)
+        grid = (fft.next_fast_len(rows + reach[0]), fft.next_fast_len(cols + reach[1], real=True))
+    shape = (modes.shape[1], bands, rows, cols) if separate else (modes.shape[1], rows, cols)
+    require_memory(8 * (int(np.prod(shape)) + 4 * bands * grid[0] * grid[1]))
+    out = np.zeros(shape)
+    with fft.set_workers(thread_count()):
+        spectra = fft.rfft2(scene.astype(float), grid)
+        for mode, k in np.ndindex(modes.shape[:2]):
+            product = fft.rfft2(wrap(modes[mode, k], grid, np.float64)) * spectra
+            blurred = fft.irfft2(product if separate else product.sum(0), grid)[..., :rows, :cols]
+            out[k] += blurred if maps is None else maps[mode] * blurred
+    return out

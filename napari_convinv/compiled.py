@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 # Sums may be reordered and fused so that loops vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_FLAGS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
 # Below this many array elements, waking a thread costs more than it saves.
 _SMALL_JOB = 120_000
 
@@ -29,11 +30,25 @@ _blas_limits: Any = None
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, and keep the result on disk if any folder is writable."""
-    flags: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **flags)(function)
+        return numba.njit(cache=True, **_FLAGS)(function)
     except RuntimeError:
-        return numba.njit(**flags)(function)
+        return numba.njit(**_FLAGS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a small step that only kernels call, straight into each of them."""
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **unwrapped, **_FLAGS)(function)
+
+
+@kernel
+def copy_block(source: Any, top: int, bottom: int, left: int, right: int, out: Any) -> None:
+    """Copy [top:bottom, left:right] to `out`; Numba's own slice copy is slow."""
+    for i in range(top, bottom):
+        line, target = source[i, left:right], out[i, left:right]
+        for j in range(right - left):
+            target[j] = line[j]
 
 
 def limit_threads(count: int | None) -> None:

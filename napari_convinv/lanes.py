@@ -9,10 +9,11 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 LANES = 16
 
@@ -30,8 +31,7 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(element, LANES))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, count: int) -> Any:
-    array = signature.args[0]
+def _pointer(context: Any, builder: Any, array: Any, args: Any, count: int) -> Any:
     data = context.make_array(array)(context, builder, args[0]).data
     vector = ir.VectorType(context.get_value_type(array.dtype), count)
     return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
@@ -47,7 +47,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """The `LANES` elements that start at `index`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, LANES), align=1)
+        return builder.load(_pointer(context, builder, array, args, LANES), align=1)
 
     return _Lanes(array.dtype)(array, types.intp), build
 
@@ -57,7 +57,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write `value` to the elements that start at `index`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, signature, args, LANES), align=1)
+        builder.store(args[2], _pointer(context, builder, array, args, LANES), align=1)
 
     return types.none(array, types.intp, _Lanes(array.dtype)), build
 
@@ -67,7 +67,7 @@ def load_pairs(_: Any, array: Any, index: Any) -> Any:
     """The real and the imaginary parts of the interleaved numbers that start at `index`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        both = builder.load(_pointer(context, builder, signature, args, 2 * LANES), align=1)
+        both = builder.load(_pointer(context, builder, array, args, 2 * LANES), align=1)
         parts = [_shuffle(builder, both, both, list(range(i, 2 * LANES, 2))) for i in (0, 1)]
         return context.make_tuple(builder, signature.return_type, parts)
 
@@ -81,7 +81,7 @@ def store_pairs(_: Any, array: Any, index: Any, real: Any, imaginary: Any) -> An
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         order = [i // 2 + i % 2 * LANES for i in range(2 * LANES)]
         both = _shuffle(builder, args[2], args[3], order)
-        builder.store(both, _pointer(context, builder, signature, args, 2 * LANES), align=1)
+        builder.store(both, _pointer(context, builder, array, args, 2 * LANES), align=1)
 
     return types.none(array, types.intp, _Lanes(array.dtype), _Lanes(array.dtype)), build
 
@@ -125,6 +125,37 @@ def root(_: Any, value: Any) -> Any:
         return result
 
     return value(value), build
+
+
+@intrinsic
+def transpose(_: Any, source: Any, at: Any, step: Any, out: Any, to: Any, stride: Any) -> Any:
+    """Transpose the square whose rows start at `at`, `at + step`... to `to`, `to + stride`..."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def rows(kind: Any, array: Any, first: Any, gap: Any) -> list[Any]:
+            starts = [builder.add(first, builder.mul(gap, gap.type(i))) for i in range(LANES)]
+            return [_pointer(context, builder, kind, (array, i), LANES) for i in starts]
+
+        half = LANES // 2
+        values = [builder.load(row, align=1) for row in rows(source, *args[:3])]
+        zips = [[k + i // 2 + i % 2 * LANES for i in range(LANES)] for k in (0, half)]
+        for _round in range(half.bit_length()):
+            pairs = zip(values[:half], values[half:], strict=True)
+            values = [_shuffle(builder, a, b, order) for a, b in pairs for order in zips]
+        for value, row in zip(values, rows(out, *args[3:]), strict=True):
+            builder.store(value, row, align=1)
+
+    if source.dtype != out.dtype:
+        return None
+    return types.none(source, types.intp, types.intp, out, types.intp, types.intp), build
+
+
+@register_jitable
+def scratch(count: int, array: np.ndarray) -> np.ndarray:
+    """`count` zeros of the type of `array`, aligned so that no load straddles two cache lines."""
+    spare = np.zeros(count + LANES, array.dtype)
+    skip = (64 - np.intp(spare.ctypes.data % 64)) // spare.itemsize
+    return spare[skip : skip + count]
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:

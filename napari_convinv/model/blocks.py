@@ -12,14 +12,29 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv.compiled import kernel
-from napari_convinv.lanes import LANES, like, load, load_pairs, root, splat, store, store_pairs
+from napari_convinv.compiled import inlined, kernel
+from napari_convinv.lanes import (
+    LANES,
+    like,
+    load,
+    load_pairs,
+    root,
+    scratch,
+    splat,
+    store,
+    store_pairs,
+)
 
 Array = np.ndarray
 _ENTRY = 4 * LANES
 
 
-@kernel
+@inlined
+def _tile(count: int, spectra: Array) -> Array:
+    return scratch(count * _ENTRY, spectra).reshape(count, 4, LANES)
+
+
+@inlined
 def _gather(spectra: Array, row: int, chunk: int, tile: Array, slot: int) -> None:
     count, rows, width = spectra.shape
     first = 2 * LANES * chunk
@@ -36,7 +51,7 @@ def _gather(spectra: Array, row: int, chunk: int, tile: Array, slot: int) -> Non
                 tile[i, slot + j % 2, j // 2] = spectra[i, row, first + j]
 
 
-@kernel
+@inlined
 def _scatter(spectra: Array, row: int, chunk: int, tile: Array, slot: int) -> None:
     count, rows, width = spectra.shape
     first = 2 * LANES * chunk
@@ -50,7 +65,7 @@ def _scatter(spectra: Array, row: int, chunk: int, tile: Array, slot: int) -> No
                 spectra[i, row, first + j] = tile[i, slot + j % 2, j // 2]
 
 
-@kernel
+@inlined
 def _dot(
     matrices: Array, at: int, step: int, sign: int, tile: Array, first: int, stop: int
 ) -> tuple[Any, Any, Any, Any]:
@@ -76,7 +91,7 @@ def _dot(
     return a - splat(tile, sign) * c, b + splat(tile, sign) * d, splat(tile, 0), splat(tile, 0)
 
 
-@kernel
+@inlined
 def _blend(tile: Array, i: int, keep: Any, gain: Any, values: tuple[Any, Any, Any, Any]) -> None:
     """tile[i] = keep * tile[i] + gain * values."""
     for slot in range(4):
@@ -84,7 +99,7 @@ def _blend(tile: Array, i: int, keep: Any, gain: Any, values: tuple[Any, Any, An
         store(tile, at, keep * load(tile, at) + gain * values[slot])
 
 
-@kernel
+@inlined
 def _product(
     transfer: Array, block: int, adjoint: bool, source: Array, out: Array, keep: Any, gain: Any
 ) -> None:
@@ -97,7 +112,7 @@ def _product(
         _blend(out, i, keep, gain, sums)
 
 
-@kernel
+@inlined
 def _substitute(factors: Array, block: int, tile: Array) -> None:
     """Solve L L^H x = tile in place. L is packed by rows, with its diagonal inverted."""
     count, parts = len(tile), factors.shape[-2]
@@ -124,8 +139,8 @@ def _substitute(factors: Array, block: int, tile: Array) -> None:
 def multiply(start: int, stop: int, transfer: Array, spectra: Array, out: Array) -> None:
     """out = H spectra."""
     _, chunks, frames, bands, parts, _ = transfer.shape
-    source = np.zeros((bands, 4, LANES), out.dtype)
-    product = np.zeros((frames, 4, LANES), out.dtype)
+    source = _tile(bands, out)
+    product = _tile(frames, out)
     for row in range(start, stop):
         rows = (row, -row % out.shape[1])
         for chunk in range(chunks):
@@ -155,7 +170,7 @@ def factorise(
     _, chunks, frames, bands, parts, _ = transfer.shape
     size, terms = (frames, bands) if transposed else (bands, frames)
     across, along = (bands, 1) if transposed else (1, bands)
-    work = np.zeros((factors.shape[2], 2, LANES))
+    work = scratch(factors.shape[2] * 2 * LANES, laplacian)
     zero, one, sign = splat(work, 0), splat(work, 1), splat(work, -1 if transposed else 1)
     for block in range(start * chunks, stop * chunks):
         first = block * frames * bands
@@ -214,9 +229,9 @@ def solve(
     step = p + H^H (H H^H + D)^-1 (misfit - H p), where p = scale pull / D.
     """
     _, chunks, frames, bands, parts, _ = transfer.shape
-    step = np.zeros((bands, 4, LANES), pull.dtype)
-    left = np.zeros((frames, 4, LANES), pull.dtype)
-    small = np.zeros((frames, 4, LANES), pull.dtype)
+    step = _tile(bands, pull)
+    left = _tile(frames, pull)
+    small = _tile(frames, pull)
     zero, one, minus = splat(pull, 0), splat(pull, 1), splat(pull, -1)
     forward, adjoint = np.bool_(0), np.bool_(1)
     for row in range(start, stop):

@@ -72,14 +72,17 @@ class Survey(NamedTuple):
     col_light: np.ndarray
     asymmetry: np.ndarray
     """The light that breaks mirror symmetry, leaving out an even size's unpaired row or column."""
+    fingerprint: np.ndarray
+    """A random projection of each row, which tells one bank from another."""
 
 
 def survey(bank: np.ndarray) -> Survey:
     """Measure a bank, and refuse one that is not finite or is all zero."""
     *lead, rows, cols = bank.shape
     flat = np.ascontiguousarray(bank).reshape(-1, rows, cols)
-    found = [np.zeros((len(flat), *extra)) for extra in ((), (rows,), (cols,), ())]
-    in_parallel(_survey, len(flat), flat, *found, size=flat.size)
+    found = [np.zeros((len(flat), *extra)) for extra in ((), (rows,), (cols,), (), (rows,))]
+    probe = np.random.default_rng(0).standard_normal(cols)
+    in_parallel(_survey, len(flat), flat, probe, *found, size=flat.size)
     result = Survey(*(part.reshape(*lead, *part.shape[1:]) for part in found))
     if not np.isfinite(result.row_light).all():
         raise ConvinvError("The PSF has NaN or infinite values: replace them, for example by 0.")
@@ -93,19 +96,22 @@ def _survey(
     start: int,
     stop: int,
     psfs: np.ndarray,
+    probe: np.ndarray,
     sums: np.ndarray,
     row_light: np.ndarray,
     col_light: np.ndarray,
     asymmetry: np.ndarray,
+    fingerprint: np.ndarray,
 ) -> None:
     _, rows, cols = psfs.shape
     for n in range(start, stop):
         columns = col_light[n]
         for i in range(rows):
             line = psfs[n, i]
-            total = light = uneven = 0.0
+            total = light = uneven = projection = 0.0
             for j in range(cols):
                 total += line[j]
+                projection += probe[j] * line[j]
                 light += abs(line[j])
                 columns[j] += abs(line[j])
             if i > rows // 2:
@@ -119,3 +125,4 @@ def _survey(
             sums[n] += total
             row_light[n, i] = light
             asymmetry[n] += uneven
+            fingerprint[n, i] = projection

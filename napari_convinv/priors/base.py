@@ -1,0 +1,78 @@
+"""The protocol behind every prior."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from napari_convinv.model.fourier import Fourier
+from napari_convinv.model.terms import Term
+from napari_convinv.options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """What a prior may know. All of it is in the solver's units, where values are near 1."""
+
+    fourier: Fourier
+    """Transforms on the solver's grid: the frame, plus margins when the boundary is open."""
+    frame: tuple[int, int]
+    """The rows and columns that the detector sees, at the top left of the grid."""
+    image: np.ndarray
+    """The start, ``(bands, *grid)``: the pilot's result, or else a Wiener estimate."""
+    noise: float
+    """The standard deviation of the noise."""
+    roughness: float
+    """The estimated root mean square difference between neighbouring pixels of the scene."""
+    contrast: float
+    """The estimated standard deviation of the scene."""
+    unit: float
+    """What 1 is worth in the units of the result."""
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The start, on the frame only."""
+        return self.image[:, : self.frame[0], : self.frame[1]]
+
+
+class Prior(Options, ABC):
+    """The settings of a regulariser R, and the terms that carry it out.
+
+    R scales as the image does, so that a weight is always in the data's own units.
+    """
+
+    name: ClassVar[str]
+    """What `reconstruct`, the command and settings files call it."""
+    title: ClassVar[str]
+    """What the widget calls it."""
+    searchable: ClassVar[bool] = False
+    """Whether it is convex and quick, so that a rule may try many weights on it."""
+
+    def check(self, bands: int, frame: tuple[int, int]) -> None:  # noqa: B027
+        """Refuse, before any work, an image that these settings do not fit."""
+
+    def pilot(self, scene: Scene) -> "Prior | None":
+        """A cheaper prior whose result, at its own automatic weight, is this one's start."""
+        return None
+
+    @abstractmethod
+    def guess_weight(self, scene: Scene) -> float:
+        """A good weight, from the noise and the scene's statistics alone."""
+
+    @abstractmethod
+    def terms(self, scene: Scene, weight: float) -> list[Term]:
+        """The terms of ``weight R(x)``, started at ``scene.image``."""
+
+    def footprint(self, bands: int) -> tuple[float, float]:
+        """For estimates: the memory held, in images, and the time a step, in FFT pairs."""
+        return 4.0, 1.0
+
+    def expected_steps(self, max_iterations: int) -> float:
+        """For estimates: how many steps' time a whole run takes, its start included."""
+        return max_iterations
+
+    @property
+    def couples_bands(self) -> bool:
+        """For estimates: whether its curvature is a matrix across the bands."""
+        return False

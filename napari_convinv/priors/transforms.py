@@ -1,0 +1,135 @@
+"""The l1 norm under an orthogonal transform: wavelets or cosines in space, cosines across bands."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from napari_convinv.compiled import in_parallel
+from napari_convinv.errors import ConvinvError
+from napari_convinv.model.terms import Sums, Term, total
+from napari_convinv.model.transfer import Curvature
+from napari_convinv.options import option
+from napari_convinv.priors import wavelet_transform
+from napari_convinv.priors.band_mixing import cosine_basis, mix_bands
+from napari_convinv.priors.base import Prior, Scene
+from napari_convinv.priors.shrinkage import Shrunk, shrink
+
+Transform = Callable[[np.ndarray, np.ndarray], Any]
+_THRESHOLD_SHARE = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Sparsity(Prior):
+    searchable = True
+
+    correlated_bands: bool = option(
+        True, "Neighbouring bands look alike: transform across the bands too, by a DCT."
+    )
+
+    def guess_weight(self, scene: Scene) -> float:
+        return scene.noise**2 / scene.roughness
+
+    def footprint(self, bands: int) -> tuple[float, float]:
+        return 3.0, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Wavelet(_Sparsity):
+    """Few large wavelet coefficients. The defaults are the paper's Symmlet-8 x DCT."""
+
+    name = "wavelet"
+    title = "Wavelets"
+
+    family: str = option("sym8", "An orthogonal PyWavelets family, such as haar, db4 or coif2.")
+    levels: int = option(
+        4, "Levels of the transform; a small image gets fewer.", minimum=1, advanced=True
+    )
+
+    def __post_init__(self) -> None:
+        import pywt
+
+        super().__post_init__()
+        known = self.family in pywt.wavelist(kind="discrete")
+        # PyWavelets calls "dmey" orthogonal, but its truncated filters are 0.2% away from that.
+        if not known or self.family == "dmey" or not pywt.Wavelet(self.family).orthogonal:
+            raise ConvinvError(
+                f"{self.family!r} is not an exactly orthogonal wavelet family: choose haar, "
+                "db1 to db38, sym2 to sym20 or coif1 to coif17."
+            )
+
+    def terms(self, scene: Scene, weight: float) -> list[Term]:
+        levels = max(1, min(self.levels, min(scene.fourier.grid).bit_length() - 2))
+        taps = wavelet_transform.filter_taps(self.family, scene.image.dtype)
+        pair = (
+            lambda image, out: wavelet_transform.analyse(image, taps, levels, out),
+            lambda values, out: wavelet_transform.synthesise(values, taps, levels, out),
+        )
+        shape = wavelet_transform.coefficient_shape(scene.fourier.grid, levels)
+        return [_Transformed(scene, weight, self.correlated_bands, shape, *pair)]
+
+
+@dataclass(frozen=True, eq=False)
+class Cosine(_Sparsity):
+    """Few large coefficients under the 2D or 3D discrete cosine transform."""
+
+    name = "dct"
+    title = "Cosines (DCT)"
+
+    def terms(self, scene: Scene, weight: float) -> list[Term]:
+        pair = (
+            lambda image, out: np.copyto(out, fft.dctn(image, norm="ortho")),
+            lambda values, out: np.copyto(out, fft.idctn(values, norm="ortho")),
+        )
+        return [_Transformed(scene, weight, self.correlated_bands, scene.fourier.grid, *pair)]
+
+
+class _Transformed(Shrunk):
+    """The split z = Tx, where T^T T = I."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        weight: float,
+        across_bands: bool,
+        shape: tuple[int, int],
+        analyse: Transform,
+        synthesise: Transform,
+    ) -> None:
+        image = scene.image
+        split = np.empty((len(image), *shape), image.dtype)
+        super().__init__(scene, weight, _THRESHOLD_SHARE, split)
+        self._analyse, self._synthesise = analyse, synthesise
+        self._basis = cosine_basis(len(image)) if across_bands else None
+        self._work = np.empty_like(image)
+        for component, out in zip(self._components(image), split, strict=True):
+            analyse(component, out)
+
+    def curvature(self) -> Curvature:
+        return Curvature(level=self.penalty)
+
+    def update(self, image: np.ndarray, pull: np.ndarray, relaxation: float) -> Sums:
+        arguments = (self._components(image), self.numbers(relaxation))
+        sums = total(in_parallel(self._slices, len(image), *arguments, size=image.size))
+        if self._basis is None:
+            pull += self._work
+        else:
+            mix_bands(self._basis.T, self._work, pull, add=True)
+        return sums
+
+    def _components(self, image: np.ndarray) -> np.ndarray:
+        if self._basis is None:
+            return image
+        mix_bands(self._basis, image, self._work)
+        return self._work
+
+    def _slices(self, start: int, stop: int, slices: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        values, sums = np.empty_like(self.split[0]), np.zeros(5)
+        for s in range(start, stop):
+            self._analyse(slices[s], values)
+            rows = (part.reshape(1, -1) for part in (values, self.split[s], self.dual[s]))
+            sums += shrink(0, values.size, *rows, numbers)
+            self._synthesise(values, self._work[s])
+        return sums

@@ -1,0 +1,113 @@
+"""The measurements and the PSFs, checked against each other and the settings before any work."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.model.arrays import as_real, as_stack
+from napari_convinv.model.boundary import open_grid
+from napari_convinv.model.measured_psf import prepare_psf, psf_warnings
+from napari_convinv.model.psf import as_bank, survey
+from napari_convinv.model.varying import blur_modes
+from napari_convinv.solver.settings import Settings
+
+
+class Optics:
+    """The prepared PSFs, and the grid that they call for."""
+
+    def __init__(self, psf: Any, shape: tuple[int, ...], settings: Settings) -> None:
+        self.frame = frame = (shape[-2], shape[-1])
+        self.frames = shape[0] if len(shape) == 3 else 1
+        bank = as_bank(psf, measurements=self.frames, stack=settings.psf_stack)
+        self.bands = bank.shape[-3]
+        steps = {
+            name.removeprefix("psf_"): value
+            for name, value in settings.changed().items()
+            if name.startswith("psf_") and name != "psf_stack"
+        }
+        if steps:
+            survey(bank)
+            bank = prepare_psf(bank, **steps)
+        self.survey = survey(bank)
+        self.warnings = psf_warnings(bank, self.survey)
+        light = self.survey.row_light.sum(-1).reshape(-1, self.bands)
+        self.gain = float(light.sum(1).mean())
+        """What a measurement makes of a scene that is 1 everywhere."""
+        if not light.any(0).all():
+            self.warnings.append(
+                f"The PSFs of band {int(np.argmin(light.any(0)))} are all zero, so nothing of it "
+                "is measured: check the PSF bank."
+            )
+        self.grid = open_grid(frame, self.survey) if settings.boundary == "open" else frame
+        modes, self.maps = blur_modes(bank, frame)
+        self.bank = modes.reshape(-1, *modes.shape[2:])
+        """``(modes * K, S, rows, cols)``."""
+        if self.maps is not None:
+            self.survey = survey(self.bank)
+
+
+class Inputs:
+    """Everything a run is given. Making one refuses whatever does not fit together."""
+
+    def __init__(self, measurements: Any, psf: Any, settings: Settings) -> None:
+        self.raw = raw = as_stack(measurements, "measurement stack")
+        self.psf = as_real(psf, "PSF")
+        self.optics = optics = Optics(self.psf, raw.shape, settings)
+        self.warnings = list(optics.warnings)
+        settings.prior.check(optics.bands, optics.frame)
+        self.dark = _fitted(settings.dark, "dark frame", raw.shape)
+        self.valid = self._valid_pixels(settings)
+        self.support = None
+        if settings.support is not None:
+            self.support = _fitted(settings.support, "support", optics.frame) != 0
+            if not self.support.any():
+                raise ConvinvError("The support is empty: mark where the scene is not dark.")
+        means, sigma = settings.band_means, settings.noise_sigma
+        if means is not None and len(means) != optics.bands:
+            raise ConvinvError(
+                f"band_means has {len(means)} values but the PSF bank has {optics.bands} bands: "
+                "give one for each band."
+            )
+        if means is not None and settings.nonnegative and min(means) < 0:
+            raise ConvinvError("A band mean is negative: correct it, or turn nonnegative off.")
+        if isinstance(sigma, tuple) and len(sigma) not in (1, len(raw)):
+            raise ConvinvError(
+                f"noise_sigma has {len(sigma)} values for {len(raw)} measurements: "
+                "give one value, or one for each."
+            )
+
+    def _valid_pixels(self, settings: Settings) -> np.ndarray:
+        raw, ceiling = self.raw, settings.saturation
+        valid = np.isfinite(raw)
+        if np.ndim(settings.dark):
+            valid &= np.isfinite(self.dark)
+        if settings.dead_pixels is not None:
+            valid &= _fitted(settings.dead_pixels, "dead pixel mask", raw.shape) == 0
+        if ceiling is None and raw.dtype.kind in "iu" and raw.min() < np.iinfo(raw.dtype).max:
+            ceiling = np.iinfo(raw.dtype).max
+        if ceiling is not None:
+            saturated = valid & (raw >= ceiling)
+            valid &= ~saturated
+            if settings.saturation is None and saturated.any():
+                self.warnings.append(
+                    f"{saturated.sum()} pixels at {ceiling} were left out as saturated. If they "
+                    "are not, set saturation higher."
+                )
+        if not valid.any():
+            raise ConvinvError(
+                "Every pixel is NaN, dead or saturated: check the measurements, dead_pixels "
+                "and saturation."
+            )
+        return valid
+
+
+def _fitted(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """A number, one image or a whole stack, spread to `shape`."""
+    array = np.asarray(0 if value is None else value)
+    if array.shape not in ((), shape, shape[-2:], (1, *shape[-2:])):
+        either = f"{shape[-2:]} or {shape}" if len(shape) == 3 else shape
+        raise ConvinvError(
+            f"The {name} has shape {array.shape}: give one of shape {either}, as the measurements."
+        )
+    return np.broadcast_to(array.reshape(array.shape[-len(shape) :]), shape)

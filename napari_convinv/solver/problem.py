@@ -1,0 +1,132 @@
+"""The problem in the solver's units, where the image and the measurements are near 1.
+
+Working in these units is what makes a result scale exactly with the data and with the PSFs.
+"""
+
+import math
+
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.model.boundary import extend, fill_missing
+from napari_convinv.model.constraints import Feasible
+from napari_convinv.model.fidelity import Observations
+from napari_convinv.model.fourier import Fourier
+from napari_convinv.model.noise import noise_levels, roughness
+from napari_convinv.model.transfer import Curvature, ImageUpdate, transfer_for
+from napari_convinv.priors.base import Scene
+from napari_convinv.solver.inputs import Inputs
+from napari_convinv.solver.settings import Settings
+
+# Estimated noise levels within this ratio of each other are taken to be one level.
+_ALIKE = 1.5
+# No measurement is taken to be cleaner than this, relative to its own root mean square.
+_CLEANEST = 1e-5
+
+
+class Problem:
+    """The measurements, H and the constraints, scaled; and a Wiener estimate to start from."""
+
+    def __init__(self, inputs: Inputs, settings: Settings) -> None:
+        optics, valid = inputs.optics, inputs.valid
+        fourier = Fourier(optics.grid, settings.precision)
+        complete = bool(valid.all())
+        values = inputs.raw.astype(float)
+        if settings.dark is not None:
+            values -= inputs.dark
+        known = values.ravel() if complete else values[valid]
+        self.data_unit = math.sqrt(np.dot(known, known) / known.size) or 1.0
+        """What 1 is worth in the units of the measurements."""
+        self.unit = self.data_unit / optics.gain
+        """What 1 is worth in the units of the result."""
+        self.weight_unit = self.data_unit * optics.gain
+        if not complete:
+            values[~valid] = np.nan
+        self.noise_sigma = _noise_sigma(values, float(known.mean()), self.data_unit, settings)
+        noise = float(np.mean(self.noise_sigma**-2.0) ** -0.5)
+        self.row_weights = np.round(noise / self.noise_sigma, 12)
+        """Each measurement's factor in the fit, so that all have the same noise."""
+        values *= (self.row_weights / self.data_unit)[:, None, None]
+        values = values.astype(fourier.dtype)
+        if not complete:
+            values = fill_missing(values, valid)
+        level = float(values.mean()) if settings.noise == "poisson" else 0.0
+        self.observations = Observations(values, valid, optics.maps, level)
+        gains = np.resize(self.row_weights / optics.gain, len(optics.bank))
+        self.transfer = transfer_for(optics.bank, optics.survey, fourier, gains)
+        self.feasible = self._feasible(inputs, settings)
+        noise /= self.data_unit
+        contrast = max(float(values[:, ::2, ::2].std()), noise)
+        # A mean is unseen when noise alone would move it by a tenth of the image's level.
+        self.blind_below = float(np.clip(10 * noise / math.sqrt(values[0].size), 1e-6, 1e-2))
+        steps = roughness(values, self.transfer, noise)
+        start = self._wiener(noise / steps)
+        self.scene = Scene(fourier, optics.frame, start, noise, steps, contrast, self.unit)
+
+    @property
+    def fixed_means(self) -> bool:
+        """Whether the band means alone fix the image at zero frequency."""
+        return self.feasible.means is not None and self.feasible.frame == self.transfer.fourier.grid
+
+    def warnings(self) -> list[str]:
+        """A warning if nothing fixes how the light is shared between the bands."""
+        bands, support = self.transfer.bands, self.feasible.support
+        seen = np.linalg.svd(self.transfer.sums, compute_uv=False)
+        rank = int((seen > self.blind_below * seen[0]).sum())
+        stopped = support is not None and not support.all()
+        if rank == bands or self.feasible.means is not None or stopped:
+            return []
+        return [
+            f"The measurements fix only {rank} combination{'s' * (rank != 1)} of the {bands} band "
+            "means, so a band may be too bright or too dark by a constant. To fix them, give "
+            "band_means, or a support (a field stop with a dark border). Non-negativity helps "
+            "when every band has a dark area."
+        ]
+
+    def _feasible(self, inputs: Inputs, settings: Settings) -> Feasible:
+        (rows, cols), support = inputs.optics.frame, None
+        if inputs.support is not None:
+            support = np.zeros(inputs.optics.grid, bool)
+            support[:rows, :cols] = inputs.support
+        means = None if settings.band_means is None else np.array(settings.band_means) / self.unit
+        return Feasible((rows, cols), settings.nonnegative, support, means)
+
+    def _wiener(self, noise_to_step: float) -> np.ndarray:
+        """The minimiser of ``|y - Hx|^2 + mu |Gx|^2``, with y continued over the margins."""
+        transfer, seen = self.transfer, self.observations
+        fourier = transfer.fourier
+        smoothness = noise_to_step**2
+        if seen.maps is not None or self.feasible.frame != fourier.grid or not seen.valid.all():
+            smoothness = max(smoothness, 0.3 * float(transfer.power.mean()))
+        misfit = fourier.forward(extend(seen.values, fourier.grid))
+        if seen.maps is not None:
+            shares = seen.maps.mean((1, 2)) / np.sum(seen.maps.mean((1, 2)) ** 2)
+            misfit = np.concatenate([misfit * float(share) for share in shares])
+        image = np.zeros((transfer.bands, *fourier.shape), misfit.dtype)
+        ImageUpdate(transfer, Curvature(gradient=smoothness), blind_below=0.05)(image, misfit, 1.0)
+        if self.feasible.means is not None:
+            image[:, 0, 0] = self.feasible.means * math.prod(fourier.grid)
+        return fourier.inverse(image)
+
+
+def _noise_sigma(values: np.ndarray, mean: float, unit: float, settings: Settings) -> np.ndarray:
+    """Each measurement's noise level; under Poisson noise, that at the mean light level."""
+    count, given = len(values), settings.noise_sigma
+    if settings.noise == "poisson":
+        if mean <= 0:
+            raise ConvinvError(
+                "Poisson noise needs counts above zero, and the mean is not: "
+                "check dark, or use Gaussian noise."
+            )
+        if settings.gain != "auto":
+            return np.full(count, math.sqrt(settings.gain * mean))
+    elif given != "auto":
+        return np.resize(np.array(given, float), count)
+    levels = noise_levels(values, robust=settings.noise == "gaussian")
+    found = levels[levels > 0]
+    pooled = max(math.sqrt(np.mean(found**2)) if found.size else 0.0, _CLEANEST * unit)
+    # A weight that the user gives refers to the plain sum of squares.
+    may_differ = settings.weight == "auto" and settings.noise == "gaussian" and values[0].size > 999
+    if may_differ and found.size and found.max() > _ALIKE * found.min():
+        return np.maximum(np.where(levels > 0, levels, pooled), 0.1 * np.median(found))
+    return np.full(count, pooled)

@@ -1,0 +1,158 @@
+"""Everything that decides a reconstruction, apart from the measurements and the PSFs."""
+
+import difflib
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.options import Options, describe, option
+from napari_convinv.priors import PRIORS
+from napari_convinv.priors.base import Prior
+
+
+def _prior(choice: object) -> Prior:
+    if isinstance(choice, Prior):
+        return choice
+    if isinstance(choice, str) and choice in PRIORS:
+        return PRIORS[choice]()
+    raise ConvinvError(f"There is no prior {choice!r}: choose one of {', '.join(PRIORS)}.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings(Options):
+    """The settings of `reconstruct`. The cost is ``1/2 |y - Hx|^2 + weight R(x)``."""
+
+    prior: Prior = field(default_factory=lambda: _prior("auto"))
+    weight: float | Literal["auto"] = option(
+        "auto",
+        "How much the prior counts, in the data's own units (the paper's lambda / beta). "
+        "Auto chooses it from the measurements.",
+        minimum=0,
+    )
+    smoothing: float = option(
+        1.0, "Multiplies the weight: above 1 is smoother, below 1 sharper.", above=0
+    )
+    boundary: Literal["open", "periodic"] = option(
+        "open", "Open: light may enter from outside the frame. Periodic: the scene wraps around."
+    )
+    nonnegative: bool = option(True, "Keep the image at or above zero.", label="Non-negative")
+    support: np.ndarray | None = option(
+        None, "A field stop: a (rows, cols) mask outside which the scene is dark."
+    )
+    band_means: tuple[float, ...] | None = option(
+        None, "The known mean of each band over the frame.", advanced=True
+    )
+    noise: Literal["gaussian", "poisson"] = option(
+        "gaussian", "Poisson suits faint light, where the noise follows the signal."
+    )
+    noise_sigma: float | tuple[float, ...] | Literal["auto"] = option(
+        "auto",
+        "Standard deviation of Gaussian noise: one value, or one for each measurement.",
+        label="Noise level",
+        above=0,
+        advanced=True,
+    )
+    gain: float | Literal["auto"] = option(
+        "auto", "The value of one photon, for Poisson noise.", above=0, advanced=True
+    )
+    dark: float | np.ndarray | None = option(
+        None, "A dark level, a dark frame, or a frame for each measurement, to subtract."
+    )
+    saturation: float | None = option(
+        None,
+        "Pixels at or above this raw value are left out. Unset, it is the largest value that "
+        "an integer detector can hold.",
+        advanced=True,
+    )
+    dead_pixels: np.ndarray | None = option(
+        None, "A mask of pixels to leave out, as NaN pixels always are.", advanced=True
+    )
+    psf_stack: Literal["auto", "measurements", "bands"] = option(
+        "auto",
+        "What the planes of a 3D PSF stack belong to. Auto takes whichever fits.",
+        label="PSF stack",
+        advanced=True,
+    )
+    psf_background: float | Literal["auto"] | None = option(
+        None,
+        "Subtract this from the PSFs; auto takes each one's median border value.",
+        label="PSF background",
+        advanced=True,
+    )
+    psf_recentre: bool = option(
+        False, "Move each PSF's centroid to its origin.", label="Recentre PSF", advanced=True
+    )
+    psf_pixel_ratio: float = option(
+        1.0,
+        "The PSF's pixel size over the detector's; other than 1, the PSFs are resampled.",
+        label="PSF pixel ratio",
+        minimum=0.01,
+        maximum=16,
+        advanced=True,
+    )
+    psf_crop: int | None = option(
+        None,
+        "Keep this many pixels a side around the PSF's origin.",
+        label="Crop PSF",
+        unit="px",
+        minimum=1,
+        advanced=True,
+    )
+    psf_normalise: bool = option(
+        False, "Make each PSF sum to 1.", label="Normalise PSF", advanced=True
+    )
+    weight_rule: Literal["auto", "noise", "sure", "cross-validation", "discrepancy"] = option(
+        "auto", "How an automatic weight is chosen.", advanced=True
+    )
+    max_iterations: int = option(200, "Stop after this many iterations.", minimum=1, advanced=True)
+    tolerance: float = option(
+        1e-4,
+        "Stop when the image's relative change is below this and the residuals are small. "
+        "0 runs every iteration.",
+        minimum=0,
+        advanced=True,
+    )
+    penalty: float | Literal["auto"] = option(
+        "auto", "The first ADMM penalty of the prior (the paper's rho).", above=0, advanced=True
+    )
+    adapt_penalty: bool = option(
+        True, "Double or halve the penalties to balance the residuals.", advanced=True
+    )
+    relaxation: float = option(
+        1.7, "Over-relaxation; 1 is the paper's plain ADMM.", above=0, maximum=1.95, advanced=True
+    )
+    precision: Literal["float32", "float64"] = option(
+        "float32", "Float64 takes twice the memory and time.", advanced=True
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "prior", _prior(self.prior))
+
+
+def make_settings(base: Settings | None = None, **options: Any) -> Settings:
+    """`base`, or the defaults, with any setting of `Settings` or of its prior replaced.
+
+    Naming the prior that `base` already has keeps that prior's settings.
+    """
+    if base is not None and not isinstance(base, Settings):
+        raise ConvinvError(
+            f"settings cannot be {base!r}: give a Settings object (load_settings reads one from a "
+            "file), and other settings by keyword, such as prior='tv'."
+        )
+    choice = options.pop("prior", base.prior if base else "auto")
+    keep = base is not None and isinstance(choice, str) and choice == base.prior.name
+    prior = base.prior if base is not None and keep else _prior(choice)
+    general = [spec.name for spec in describe(Settings)]
+    own = [spec.name for spec in describe(type(prior))]
+    for name in options.keys() - {*general, *own}:
+        owners = [key for key, cls in PRIORS.items() if name in (s.name for s in describe(cls))]
+        close = difflib.get_close_matches(name, general + own, 1)
+        cure = f"did you mean {close[0]}?" if close else f"use one of {', '.join(general + own)}."
+        if owners:
+            cure = f"it belongs to the prior {' or '.join(owners)}."
+        raise ConvinvError(f"There is no setting {name!r} with the prior {prior.name}: {cure}")
+    prior = replace(prior, **{name: options.pop(name) for name in own if name in options})  # type: ignore[type-var]
+    return replace(base, prior=prior, **options) if base else Settings(prior=prior, **options)

@@ -1,0 +1,3 @@
+def choose_weight(problem, prior, scene, settings):
+    return prior.guess_weight(scene)
+    yield

@@ -1,0 +1,134 @@
+"""A whole instrument: the optics, the bands, the detector and its planes."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.optics.aperture import Aperture
+from napari_convinv.optics.sampling import Sampling, Steps, finish
+from napari_convinv.optics.sieve import PhotonSieve
+from napari_convinv.optics.simple_blurs import SIMPLE_BLURS, simple_quadrants
+from napari_convinv.options import describe, option
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design(Sampling, PhotonSieve):
+    """Everything that decides a PSF bank. The defaults are the paper's visible-light instrument.
+
+    Examples
+    --------
+    >>> Design(distances_m="even", plane_count=8, rows=32, cols=32).bank().data.shape
+    (8, 16, 32, 32)
+    """
+
+    model: Literal["thin-lens", "hole-by-hole", "gaussian", "airy", "defocus-disc"] = option(
+        "thin-lens",
+        "A sieve's first order as a thin lens, diffraction by each of its holes, or a plain blur "
+        "for an instrument with no sieve.",
+        label="PSF model",
+    )
+    distances_m: Literal["focus", "even"] | tuple[float, ...] = option(
+        "focus",
+        "The detector planes: at each band's focus, evenly spaced, or at these distances.",
+        label="Distances",
+        unit="m",
+        above=0,
+    )
+    plane_count: int = option(
+        8, "How many planes to space evenly, or to suggest.", minimum=1, maximum=1000
+    )
+    blur_width_px: float = option(
+        2.0,
+        "Full width at half maximum of a plain blur in focus.",
+        label="Blur in focus",
+        unit="px",
+        minimum=0.1,
+        maximum=1e6,
+    )
+    blur_growth_px: float = option(
+        3.0,
+        "Width that a plain blur gains, in quadrature, for each band away from focus.",
+        label="Blur a band",
+        unit="px",
+        minimum=0,
+        maximum=1e6,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.has_sieve and isinstance(self.distances_m, tuple):
+            raise ConvinvError(
+                f"The {self.model} model has no focal length to measure distances against: "
+                "choose planes at each band's 'focus', or 'even' ones."
+            )
+
+    @property
+    def has_sieve(self) -> bool:
+        """False for the plain blurs."""
+        return self.model not in SIMPLE_BLURS
+
+    @staticmethod
+    def unused_by(model: str) -> set[str]:
+        """The names of the settings that `model` ignores."""
+        if model in SIMPLE_BLURS:
+            return {spec.name for spec in describe(Aperture)} | {"band_width_nm"}
+        return {"blur_width_px", "blur_growth_px"}
+
+    def plane_distances_m(self) -> np.ndarray:
+        """The distance from the sieve to each detector plane."""
+        if isinstance(self.distances_m, tuple):
+            return np.array(self.distances_m)
+        focal = self.focal_length_m(self.wavelengths_nm)
+        if self.distances_m == "focus":
+            return focal
+        margin = 0 if np.ptp(focal) else self.depth_of_focus_m(self.wavelengths_nm[0])
+        return self._evenly(focal.max() + margin, focal.min() - margin)
+
+    def blur_widths_px(self) -> np.ndarray:
+        """The width of each PSF, as ``(planes, bands)``: its defocus disc and its core together."""
+        if self.has_sieve:
+            ratio = self.plane_distances_m()[:, None] / self.focal_length_m(self.wavelengths_nm)
+            widths = np.hypot(self.diameter_m * (ratio - 1), 2 * self.resolution_m * ratio)
+            return widths / self.pixel_size_m
+        bands = np.arange(len(self.wavelengths_nm))
+        focused = bands if self.distances_m == "focus" else self._evenly(0, bands[-1])
+        return np.hypot(self.blur_width_px, self.blur_growth_px * (focused[:, None] - bands))
+
+    def bank(self) -> Cube:
+        """The PSFs, with their wavelengths and pixel size."""
+        return finish(self.bank_steps())
+
+    def bank_steps(self) -> Steps[Cube]:
+        """`bank` as a generator of the fraction done, which returns the bank."""
+        if self.has_sieve:
+            steps = self._psf_steps(self, self.plane_distances_m(), self.model)
+        else:
+            widths = self.blur_widths_px()
+            steps = self.assemble(len(widths), simple_quadrants(self.model, self, widths))
+        data = yield from steps
+        return Cube(
+            data, np.array(self.wavelengths_nm), self.pixel_size_m, metadata={"role": "psf"}
+        )
+
+    def _evenly(self, first: float, last: float) -> np.ndarray:
+        if self.plane_count == 1:
+            return np.array([(first + last) / 2])
+        return np.linspace(first, last, self.plane_count)
+
+
+PRESETS = {
+    "visible": Design(),
+    "solar": Design(
+        diameter_m=25e-3,
+        smallest_hole_m=5e-6,
+        wavelengths_nm=(33.3, 33.4, 33.5),
+        pixel_size_m=2.5e-6,
+        rows=128,
+        cols=128,
+        plane_count=3,
+    ),
+}
+"""The paper's two instruments: 16 visible bands, and three solar lines in the extreme UV."""

@@ -1,0 +1,112 @@
+"""The bands and pixels on which PSFs are computed.
+
+Every PSF here is mirror-symmetric, so the models compute one quadrant, origin first.
+"""
+
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from scipy.special import roots_legendre
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.options import Options, option
+
+T = TypeVar("T")
+
+Steps = Generator[float, None, T]
+"""Long work that yields the fraction done, so that it can be dropped, and returns its result."""
+
+
+def finish(steps: Steps[T]) -> T:
+    """Run `steps` to the end and return the result."""
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            return end.value
+
+
+def averaging_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre offsets in (-1/2, 1/2), and weights that sum to 1."""
+    nodes, weights = roots_legendre(count)
+    return nodes / 2, weights / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling(Options):
+    """The spectral bands, and the window of detector pixels that holds each PSF."""
+
+    wavelengths_nm: tuple[float, ...] = option(
+        tuple(float(nm) for nm in range(510, 661, 10)),
+        "The centre of each band.",
+        label="Wavelengths",
+        unit="nm",
+        minimum=1e-3,
+        maximum=1e9,
+    )
+    pixel_size_m: float = option(
+        7.5e-6, "The detector's pixel pitch.", label="Pixel size", unit="m", minimum=1e-9, maximum=1
+    )
+    rows: int = option(256, "Height of the PSF window.", label="Window rows", unit="px", minimum=1)
+    cols: int = option(
+        256, "Width of the PSF window.", label="Window columns", unit="px", minimum=1
+    )
+    pixel_integration: bool = option(
+        False, "Average the light over each pixel, instead of sampling it at the centre."
+    )
+    band_width_nm: float = option(
+        0.0,
+        "Full width of each band, taken as flat; 0 is a single wavelength.",
+        label="Band width",
+        unit="nm",
+        minimum=0,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.band_width_nm > min(self.wavelengths_nm):
+            raise ConvinvError(
+                f"The band width, {self.band_width_nm:g} nm, is more than the shortest wavelength: "
+                "give a narrower band, in nanometres."
+            )
+
+    def quadrant_axes(self, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Row and column positions in pixels, with `nodes` in each pixel, and their weights."""
+        offsets, weights = averaging_nodes(nodes if self.pixel_integration else 1)
+        rows, cols = (np.arange(size // 2 + 1)[:, None] for size in (self.rows, self.cols))
+        return (rows + offsets).ravel(), (cols + offsets).ravel(), weights
+
+    def assemble(
+        self, planes: int, quadrants: Iterable[np.ndarray | None], unit_sum: bool = True
+    ) -> Steps[np.ndarray]:
+        """Mirror quadrants, given plane by plane, into a bank. None is a pause with no PSF."""
+        import psutil
+
+        shape = (planes, len(self.wavelengths_nm), self.rows, self.cols)
+        count = shape[0] * shape[1]
+        needed, free = 8 * (count + 8) * self.rows * self.cols, psutil.virtual_memory().available
+        if needed > free:
+            raise ConvinvError(
+                f"A bank of shape {shape} needs {needed / 1e9:.1f} GB and {free / 1e9:.1f} GB is "
+                "free: use a smaller window, fewer planes or fewer bands."
+            )
+        bank = np.empty((count, *shape[2:]))
+        rows, cols = (np.abs(np.arange(size) - size // 2) for size in shape[2:])
+        done = 0
+        for quadrant in quadrants:
+            if quadrant is not None:
+                np.take(quadrant[:, cols], rows, axis=0, out=bank[done], mode="clip")
+                if unit_sum:
+                    bank[done] /= bank[done].sum()
+                done += 1
+            yield done / count
+        return bank.reshape(shape)
+
+
+def average_pixels(fine: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Reduce values at the positions of `Sampling.quadrant_axes` to one a pixel."""
+    nodes = len(weights)
+    blocks = fine.reshape(len(fine) // nodes, nodes, -1, nodes)
+    return np.einsum("iajb,ab->ij", blocks, np.outer(weights, weights))

@@ -75,6 +75,10 @@ class Aperture(Options):
         """The largest pixel that samples a focused PSF without aliasing."""
         return self.smallest_hole_m / 2
 
+    def undersampled_by(self, pixel_size_m: float) -> bool:
+        """Whether such a pixel is larger than the Nyquist pixel, by more than rounding."""
+        return pixel_size_m > self.nyquist_pixel_m * (1 + 1e-9)
+
     @property
     def zone_count(self) -> int:
         """The number of rings of holes."""

@@ -9,8 +9,9 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft, sparse
+from scipy.interpolate import CubicSpline
 
+from napari_convinv.compiled import serial_blas
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics.aperture import Aperture
 from napari_convinv.optics.sampling import Sampling, averaging_nodes
@@ -84,15 +85,15 @@ def thin_lens_quadrants(
     shortest_m = (min(sampling.wavelengths_nm) - sampling.band_width_nm / 2) * 1e-9
     # A cutoff over twice the focused one belongs to a blur as wide as the sieve, with no detail.
     cutoff = min(sieve.diameter_m / (shortest_m * distances_m.min()), 2 / sieve.smallest_hole_m)
-    undersampled = sampling.pixel_size_m > sieve.nyquist_pixel_m * (1 + 1e-9)
+    undersampled = sieve.undersampled_by(sampling.pixel_size_m)
     reach = cutoff * sampling.pixel_size_m if undersampled else 0.5
     if reach > 1 and reach**2 * sampling.rows * sampling.cols > _MOST_FREQUENCIES:
         raise ConvinvError(
             f"The pixel is {sampling.pixel_size_m / sieve.nyquist_pixel_m:.3g} times the Nyquist "
             "pixel, too coarse for so large a window: check its unit, or shrink the window."
         )
-    down, fold_rows = _folding(sampling.rows, reach, sampling.pixel_integration)
-    across, fold_cols = _folding(sampling.cols, reach, sampling.pixel_integration)
+    down, to_rows = _cosines(sampling.rows, reach, sampling.pixel_integration)
+    across, to_cols = _cosines(sampling.cols, reach, sampling.pixel_integration)
     radii, where = np.unique(np.hypot(down[:, None], across), return_inverse=True)
     radii /= sampling.pixel_size_m
     for distance in distances_m:
@@ -101,31 +102,27 @@ def thin_lens_quadrants(
             for wavelength, weight in band_wavelengths(sieve, centre, sampling.band_width_nm):
                 yield None
                 otf += weight * _tabulated_otf(sieve, radii, distance, wavelength)
-            folded = fold_cols @ (fold_rows @ otf[where]).T
-            half = fft.irfft(folded, sampling.cols, axis=0)[: sampling.cols // 2 + 1]
-            yield np.maximum(fft.irfft(half, sampling.rows)[:, : sampling.rows // 2 + 1].T, 0)
+            with serial_blas():
+                quadrant = to_rows @ otf[where] @ to_cols.T
+            yield np.maximum(quadrant, 0, out=quadrant)
 
 
 def _tabulated_otf(
     sieve: Aperture, radii: np.ndarray, distance_m: float, wavelength_m: float
 ) -> np.ndarray:
     """`lens_otf`, through a spline with 12 knots a ripple where that is less work."""
-    from scipy.interpolate import CubicSpline
-
     knots = 256 + int(48 * abs(_defocus_waves(sieve, distance_m, wavelength_m)))
     if knots >= len(radii):
         return lens_otf(sieve, radii, distance_m, wavelength_m)
     table = np.linspace(0, sieve.diameter_m / (wavelength_m * distance_m), knots)
     spline = CubicSpline(table, lens_otf(sieve, table, distance_m, wavelength_m))
-    return np.where(radii < table[-1], spline(radii), 0)
+    return spline(np.minimum(radii, table[-1]))
 
 
-def _folding(size: int, reach: float, integrate: bool) -> tuple[np.ndarray, sparse.csr_array]:
-    """An axis' frequencies up to `reach` cycles a pixel, and the matrix that aliases them."""
-    index = np.arange(math.floor(size * reach) + 1)
-    alias = np.minimum(index % size, -index % size)
-    both_signs = (reach > 0.5) & (index > 0) & (2 * index % size == 0)
-    weight = np.where(both_signs, 2.0, 1.0)
+def _cosines(size: int, reach: float, integrate: bool) -> tuple[np.ndarray, np.ndarray]:
+    """An axis' frequencies up to `reach` cycles a pixel, and the matrix from them to its pixels."""
+    frequency = np.arange(math.floor(size * reach) + 1) / size
+    weight = np.where((frequency > 0) & (frequency < reach), 2.0, 1.0)  # 2 stands for both signs
     if integrate:
-        weight *= np.sinc(index / size)
-    return index / size, sparse.csr_array((weight, (alias, index)), (size // 2 + 1, len(index)))
+        weight *= np.sinc(frequency)
+    return frequency, weight * np.cos(2 * np.pi * np.arange(size // 2 + 1)[:, None] * frequency)

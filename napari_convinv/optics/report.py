@@ -1,0 +1,67 @@
+"""What a design comes to: its figures, and what is wrong with it."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_convinv.optics.design import Design
+
+_UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
+_FEWEST_ZONES = 10
+
+
+def readouts(design: Design) -> dict[str, str]:
+    """The design's figures by name, as text with units. They take no time to compute."""
+    widths = design.blur_widths_px()
+    common = {
+        "Widest blur": f"{widths.max():,.0f} px",
+        "Bank": " x ".join(map(str, (*widths.shape, design.rows, design.cols))),
+    }
+    if not design.has_sieve:
+        return common
+    return {
+        "Focal length": _lengths(design.focal_length_m(design.wavelengths_nm)),
+        "Depth of focus": "±" + _lengths(design.depth_of_focus_m(design.wavelengths_nm), digits=3),
+        "Zones": f"{design.zone_count:,}",
+        "Holes": f"{design.hole_count:,}",
+        "Resolution": _lengths(design.resolution_m),
+        "Nyquist pixel": _lengths(design.nyquist_pixel_m),
+    } | common
+
+
+def design_warnings(design: Design) -> list[str]:
+    """One sentence for each fault, with its cure."""
+    found = []
+    widths = design.blur_widths_px()
+    if design.has_sieve and design.undersampled_by(design.pixel_size_m):
+        found.append(
+            f"Undersampled: the {_lengths(design.pixel_size_m)} pixel is larger than the Nyquist "
+            f"pixel, {_lengths(design.nyquist_pixel_m)}. Use smaller pixels or larger holes."
+        )
+    if not design.has_sieve and widths.min() < 2:
+        found.append(
+            f"Undersampled: the sharpest blur is {widths.min():.2g} px wide. Make it 2 px or more."
+        )
+    # A disc ends at its rim, but a Gaussian or an Airy pattern reaches far past half maximum.
+    extent = widths.max() * (2.5 if design.model in ("gaussian", "airy") else 1)
+    if extent > min(design.rows, design.cols):
+        fate = "wraps around" if design.model == "thin-lens" else "is cut off"
+        found.append(
+            f"The widest PSF outgrows its {design.rows} x {design.cols} window, so it {fate}. "
+            f"Make the window at least {math.ceil(extent):,} px, or bring the planes nearer focus."
+        )
+    if design.model == "thin-lens" and design.zone_count < _FEWEST_ZONES:
+        found.append(
+            f"With fewer than {_FEWEST_ZONES} zones a sieve is a poor thin lens. "
+            "Use the hole-by-hole model."
+        )
+    return found
+
+
+def _lengths(metres: ArrayLike, digits: int = 4) -> str:
+    """A length, or the range of several, in the unit that suits it."""
+    low, high = float(np.min(metres)), float(np.max(metres))
+    scale, unit = next((pair for pair in _UNITS if high >= pair[0]), _UNITS[-1])
+    ends = dict.fromkeys(f"{end / scale:.{digits}g}" for end in (low, high))
+    return f"{' to '.join(ends)} {unit}"

@@ -35,14 +35,15 @@ def band_psnr(truth: ArrayLike, estimate: ArrayLike) -> np.ndarray:
     return _decibels(truth.max(), np.mean((truth - estimate) ** 2, axis=(1, 2)))
 
 
-def band_ssim(truth: ArrayLike, estimate: ArrayLike) -> np.ndarray:
+def band_ssim(truth: ArrayLike, estimate: ArrayLike, peak: float | None = None) -> np.ndarray:
     """Structural similarity of each band; NaN for images smaller than its Gaussian window."""
     from skimage.metrics import structural_similarity
 
     truth, estimate = _pair(truth, estimate)
     if min(truth.shape[1:]) < _SSIM_WINDOW:
         return np.full(len(truth), np.nan)
-    window = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": truth.max()}
+    peak = truth.max() if peak is None else peak
+    window = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": peak}
     pairs = zip(truth, estimate, strict=True)
     return np.array([structural_similarity(a, b, **window) for a, b in pairs])
 

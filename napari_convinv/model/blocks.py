@@ -135,6 +135,16 @@ def _substitute(factors: Array, block: int, tile: Array) -> None:
                 _blend(tile, j, one, load(factors, (2 * (at + j) + 1) * LANES), (zero - b, a, c, d))
 
 
+@inlined
+def _invert_diagonal(
+    laplacian: Array, block: int, level: Array, gradient: Array, out: Array
+) -> None:
+    steepness = like(out, load(laplacian, block * LANES))
+    for s in range(len(level)):
+        diagonal = splat(out, level[s, s]) + splat(out, gradient[s, s]) * steepness
+        store(out, s * LANES, splat(out, 1) / diagonal)
+
+
 @kernel
 def multiply(start: int, stop: int, transfer: Array, spectra: Array, out: Array) -> None:
     """out = H spectra."""
@@ -165,28 +175,34 @@ def factorise(
 ) -> None:
     """Cholesky factors of H^H H + level + laplacian * gradient, worked in float64.
 
-    With `transposed`, H H^H takes the place of H^H H.
+    With `transposed`, D = level + laplacian * gradient is diagonal and the factors are those of
+    the K x K matrix H D^-1 H^H + I.
     """
     _, chunks, frames, bands, parts, _ = transfer.shape
     size, terms = (frames, bands) if transposed else (bands, frames)
     across, along = (bands, 1) if transposed else (1, bands)
     work = scratch(factors.shape[2] * 2 * LANES, laplacian)
+    inverse = scratch(bands * LANES, laplacian)
     zero, one, sign = splat(work, 0), splat(work, 1), splat(work, -1 if transposed else 1)
     for block in range(start * chunks, stop * chunks):
         first = block * frames * bands
+        if transposed:
+            _invert_diagonal(laplacian, block, level, gradient, inverse)
         for i in range(size):
             row_i = i * (i + 1) // 2
             for j in range(i + 1):
                 row_j = j * (j + 1) // 2
-                real, imaginary = splat(work, level[i, j]), zero
-                real += splat(work, gradient[i, j]) * load(laplacian, block * LANES)
+                real, imaginary = splat(work, i == j if transposed else level[i, j]), zero
+                if not transposed:
+                    real += splat(work, gradient[i, j]) * load(laplacian, block * LANES)
                 for k in range(terms):
                     p = (first + i * across + k * along) * parts * LANES
                     q = (first + j * across + k * along) * parts * LANES
-                    a, c = like(work, load(transfer, p)), like(work, load(transfer, q))
+                    share = load(inverse, k * LANES) if transposed else one
+                    a, c = share * like(work, load(transfer, p)), like(work, load(transfer, q))
                     real += a * c
                     if parts == 2:
-                        b = like(work, load(transfer, p + LANES))
+                        b = share * like(work, load(transfer, p + LANES))
                         d = like(work, load(transfer, q + LANES))
                         real += b * d
                         imaginary += sign * (a * d - b * c)
@@ -216,8 +232,11 @@ def solve(
     start: int,
     stop: int,
     transfer: Array,
+    laplacian: Array,
+    level: Array,
+    gradient: Array,
+    transposed: bool,
     factors: Array,
-    inverse: Array,
     scale: float,
     pull: Array,
     misfit: Array,
@@ -225,13 +244,13 @@ def solve(
 ) -> None:
     """pull <- step = (H^H H + D)^-1 (H^H misfit + scale pull); misfit <- keep misfit - H step.
 
-    With `inverse`, the scalar 1 / D at each frequency, the factors are those of H H^H + D and
-    step = p + H^H (H H^H + D)^-1 (misfit - H p), where p = scale pull / D.
+    With `transposed`, the same step comes from Woodbury's identity:
+    step = p + D^-1 H^H (H D^-1 H^H + I)^-1 (misfit - H p), where p = scale D^-1 pull.
     """
     _, chunks, frames, bands, parts, _ = transfer.shape
     step = _tile(bands, pull)
     left = _tile(frames, pull)
-    small = _tile(frames, pull)
+    small, inverse = _tile(frames, pull), scratch(bands * LANES, pull)
     zero, one, minus = splat(pull, 0), splat(pull, 1), splat(pull, -1)
     forward, adjoint = np.bool_(0), np.bool_(1)
     for row in range(start, stop):
@@ -241,15 +260,18 @@ def solve(
             for side in range(3 - parts):
                 _gather(pull, rows[side], chunk, step, 2 * side)
                 _gather(misfit, rows[side], chunk, left, 2 * side)
-            if inverse.size:
-                gain = splat(pull, scale) * load(inverse, block * LANES)
+            if transposed:
+                _invert_diagonal(laplacian, block, level, gradient, inverse)
                 for i in range(bands):
+                    gain = splat(pull, scale) * load(inverse, i * LANES)
                     _blend(step, i, gain, zero, (zero, zero, zero, zero))
                 for i in range(4 * frames):
                     store(small, i * LANES, load(left, i * LANES))
                 _product(transfer, block, forward, step, small, one, minus)
                 _substitute(factors, block, small)
-                _product(transfer, block, adjoint, small, step, one, one)
+                for i in range(bands):
+                    sums = _dot(transfer, block * frames * bands + i, bands, -1, small, 0, frames)
+                    _blend(step, i, one, load(inverse, i * LANES), sums)
             else:
                 _product(transfer, block, adjoint, left, step, splat(pull, scale), one)
                 _substitute(factors, block, step)

@@ -48,6 +48,9 @@ class Feasible:
 class Constraints(Term):
     """The split z = x, with z allowed."""
 
+    # Where few pixels touch a constraint, balancing drives its penalty to nothing.
+    adaptive = False
+
     def __init__(self, feasible: Feasible, image: np.ndarray, penalty: float) -> None:
         self.feasible, self.penalty = feasible, penalty
         self.split, self.dual = image.copy(), np.zeros_like(image)

@@ -35,7 +35,6 @@ class DirectFit:
     """``1/2 |y - Hx|^2`` with every pixel of the grid measured: it stays in the Fourier domain."""
 
     saved = ("misfit",)
-    adaptive = False
     penalty = 1.0
     keep = 1.0
 
@@ -57,7 +56,6 @@ class SplitFit:
     """
 
     saved = ("penalty", "misfit", "predicted", "split", "dual")
-    adaptive = True
     keep = 0.0
 
     def __init__(
@@ -86,10 +84,6 @@ class SplitFit:
         sums = total(in_parallel(_fit, shape[1], *state, *data, size=work.size))
         self._fourier.forward(work, self.misfit)
         return sums
-
-    def rescale(self, factor: float) -> None:
-        self.penalty *= factor
-        self.dual /= factor
 
 
 @kernel

@@ -9,7 +9,7 @@ from napari_convinv.model.transfer import Transfer
 _SAMPLES = 4096
 _ENOUGH = 200
 _MEDIAN_OF_NORMAL = 0.6744897501960817
-_LAG = 4
+_LAG = 3
 
 
 def _stride(shape: tuple[int, ...]) -> int:
@@ -56,18 +56,21 @@ def noise_levels(measurements: np.ndarray, robust: bool = True) -> np.ndarray:
 def roughness(measurements: np.ndarray, transfer: Transfer, noise: float) -> float:
     """The root mean square step between neighbours in a scene that would explain the data.
 
-    The scene is taken to have the 1 / frequency^2 spectrum of natural images.
+    The scene is taken to have the 1 / frequency^2 spectrum of natural images. Second differences
+    leave out the lowest frequencies, where the answer would depend on how alike the bands are.
     """
     stride = _stride(measurements.shape)
     down, along = transfer.fourier.frequencies()
     response = np.zeros(transfer.fourier.shape)
     squares = 0.0
     for images, frequency in ((measurements, down), (measurements.swapaxes(1, 2), along)):
-        lag = min(_LAG, images.shape[1] - 1)
+        lag = min(_LAG, (images.shape[1] - 1) // 2)
         if lag:
-            steps = images[:, lag::stride, ::stride] - images[:, :-lag:stride, ::stride]
-            squares += max(float(np.mean(steps**2)) - 2 * noise**2, 0.05 * noise**2)
-            response += 4 * np.sin(np.pi * lag * frequency) ** 2
+            lines = images[:, :, ::stride]
+            bends = lines[:, 2 * lag :: stride] + lines[:, : -2 * lag : stride]
+            bends -= 2 * lines[:, lag:-lag:stride]
+            squares += max(float(np.mean(bends**2)) - 6 * noise**2, 0.1 * noise**2)
+            response += 16 * np.sin(np.pi * lag * frequency) ** 4
     spectrum = 2 / np.maximum(transfer.fourier.laplacian(), 1e-12)
     explained = float(np.mean(transfer.power * spectrum * response))
     return math.sqrt(squares / explained) if squares and explained else 1.0

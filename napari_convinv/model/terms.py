@@ -39,7 +39,7 @@ class Sums(NamedTuple):
 class Term(ABC):
     """One term of the objective, with the state of its split."""
 
-    saved: ClassVar[tuple[str, ...]] = ("weight", "penalty", "split", "dual")
+    saved: tuple[str, ...] = ("weight", "penalty", "split", "dual")
     """The attributes, numbers or arrays, that a checkpoint holds."""
     adaptive: ClassVar[bool] = True
     """Whether the solver may change `penalty` to balance the residuals."""

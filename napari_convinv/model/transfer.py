@@ -3,13 +3,15 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from napari_convinv.compiled import in_parallel, kernel
 from napari_convinv.lanes import LANES
 from napari_convinv.model import blocks
+from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.psf import Survey, wrap
 
@@ -34,6 +36,12 @@ class Curvature:
 
     def __mul__(self, factor: float) -> "Curvature":
         return Curvature(self.level * factor, self.gradient * factor)
+
+    @property
+    def typical(self) -> float:
+        """One number for its size: the harmonic mean over the bands, at a period of 20 pixels."""
+        values = np.linalg.eigvalsh(np.atleast_2d(_add(self.level, self.gradient / 12)))
+        return 1 / float(np.mean(1 / values))
 
     @property
     def is_scalar(self) -> bool:
@@ -93,7 +101,7 @@ class Transfer:
         self._laplacian = np.ones((rows, chunks * LANES))
         self._laplacian[:, : fourier.shape[1]] = fourier.laplacian()[:rows]
         self._laplacian[0, 0] = 1  # Zero frequency is solved apart; this keeps its lane finite.
-        self._factors: tuple[bytes, np.ndarray] | None = None
+        self._factors: tuple[bytes, Factors] | None = None
         if self.symmetric:
             in_parallel(self._fill_real, self.frames, bank, gains, size=bank.size // 8)
         else:
@@ -131,9 +139,16 @@ class Transfer:
     def apply(self, spectra: np.ndarray) -> np.ndarray:
         """The spectra of Hx from those of x."""
         out = self.fourier.empty(self.frames)
-        self._each_row(blocks.multiply, self._floats(spectra), self._floats(out))
+        self._each_row(blocks.multiply, self.matrices, self._floats(spectra), self._floats(out))
         out[:, 0, 0] = self.sums @ spectra[:, 0, 0].real
         return out
+
+    def at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The K x S matrices at the given indices of a spectrum, in double precision."""
+        if self.symmetric:
+            rows = np.minimum(rows, self.fourier.shape[0] - rows)
+        parts = self.matrices[rows, cols // LANES, :, :, :, cols % LANES].astype(float)
+        return parts[..., 0] if self.symmetric else parts[..., 0] + 1j * parts[..., 1]
 
     @cached_property
     def power(self) -> np.ndarray:
@@ -143,39 +158,59 @@ class Transfer:
         index = np.arange(self.fourier.shape[0])
         return power[np.minimum(index, len(index) - index)] if self.symmetric else power
 
-    def factorise(self, curvature: Curvature) -> tuple[np.ndarray, np.ndarray]:
-        """The factors of H^H H + D, or of the smaller H H^H + D and then also 1 / D."""
-        transposed = self.frames < self.bands and curvature.is_scalar
-        size = self.frames if transposed else self.bands
-        level, gradient = _matrix(curvature.level, size), _matrix(curvature.gradient, size)
+    def factorise(self, curvature: Curvature) -> "Factors":
+        """Factorise H^H H + D, on the smaller side when K < S. The last factors are kept."""
+        level, gradient = (_matrix(part, self.bands) for part in vars(curvature).values())
         key, kept = level.tobytes() + gradient.tobytes(), self._factors
-        if kept is None or kept[0] != key:
-            kept = self._factors = None
-            rows, chunks, _, _, parts, _ = self.matrices.shape
-            shape = (rows, chunks, size * (size + 1) // 2, parts, LANES)
-            factors = np.empty(shape, self.fourier.dtype)
-            self._each_row(blocks.factorise, self._laplacian, level, gradient, transposed, factors)
-            kept = self._factors = (key, factors)
-        inverse = np.empty((0, 0))
-        if transposed:
-            inverse = 1 / (curvature.level + curvature.gradient * self._laplacian)
-        return kept[1], inverse.astype(self.fourier.dtype)
+        if kept is not None and kept[0] == key:
+            return kept[1]
+        kept = self._factors = None
+        transposed = uses_smaller_side(self.frames, self.bands, not curvature.is_scalar)
+        matrices, basis = self.matrices, None
+        if transposed and not curvature.is_scalar:
+            # One change of basis across the bands makes D diagonal at every frequency.
+            shares, basis = scipy.linalg.eigh(level, level + gradient)
+            shares = np.clip(shares, 0, 1)
+            level, gradient = np.diag(shares), np.diag(1 - shares)
+            flat = matrices.reshape(-1, self.bands, matrices.shape[-2] * LANES)
+            matrices = (basis.T.astype(flat.dtype) @ flat).reshape(matrices.shape)
+        rows, chunks, _, _, parts, _ = matrices.shape
+        size = self.frames if transposed else self.bands
+        triangles = np.empty((rows, chunks, size * (size + 1) // 2, parts, LANES), matrices.dtype)
+        arguments = (matrices, self._laplacian, level, gradient, transposed, triangles)
+        self._each_row(blocks.factorise, *arguments)
+        factors = Factors(arguments, basis)
+        self._factors = (key, factors)
+        return factors
 
     def solve(
-        self, factors: Any, scale: float, pull: np.ndarray, misfit: np.ndarray, keep: float
+        self, factors: "Factors", scale: float, pull: np.ndarray, misfit: np.ndarray, keep: float
     ) -> None:
         """`blocks.solve` in place. What it leaves at zero frequency has no meaning."""
-        self._each_row(
-            blocks.solve, *factors, scale, self._floats(pull), self._floats(misfit), keep
-        )
+        step = self._floats(pull)
+        if factors.basis is not None:
+            mix_bands(factors.basis.T, step, step)
+        self._each_row(blocks.solve, *factors.arguments, scale, step, self._floats(misfit), keep)
+        if factors.basis is not None:
+            mix_bands(factors.basis, step, step)
 
     def _floats(self, spectra: np.ndarray) -> np.ndarray:
         return spectra.view(self.fourier.dtype)
 
     def _each_row(self, function: Any, *args: Any) -> None:
-        in_parallel(
-            function, len(self.matrices), self.matrices, *args, size=self.matrices.size // 2
-        )
+        in_parallel(function, len(self.matrices), *args, size=self.matrices.size // 2)
+
+
+class Factors(NamedTuple):
+    """What `Transfer.factorise` makes. Nothing changes it afterwards, so runs may share it."""
+
+    arguments: tuple[Any, ...]
+    basis: np.ndarray | None
+
+
+def uses_smaller_side(frames: int, bands: int, coupled: bool) -> bool:
+    """Whether K x K factors pay. With bands `coupled` by D they need a second copy of H."""
+    return 3 * frames <= bands if coupled else frames < bands
 
 
 class ImageUpdate:

@@ -1,13 +1,16 @@
 """One module a prior. Listing a class here puts it in the widget, the command and saved files."""
 
+from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior
+from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
 from napari_convinv.priors.transforms import Cosine, Wavelet
 
 _CLASSES: tuple[type[Prior], ...] = (
+    Automatic,
     TotalVariation,
+    SpectralTV,
     Wavelet,
     Cosine,
 )
 PRIORS = {prior.name: prior for prior in _CLASSES}
-PRIORS["auto"] = Wavelet

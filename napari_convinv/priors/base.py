@@ -1,12 +1,14 @@
 """The protocol behind every prior."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from napari_convinv.model.fourier import Fourier
+from napari_convinv.model.statistics import Statistics
 from napari_convinv.model.terms import Term
 from napari_convinv.options import Options
 
@@ -29,6 +31,8 @@ class Scene:
     """The estimated standard deviation of the scene."""
     unit: float
     """What 1 is worth in the units of the result."""
+    statistics: Callable[[], Statistics]
+    """Fits, on first use, how alike the bands are and a better roughness."""
 
     @property
     def seen(self) -> np.ndarray:

@@ -27,3 +27,18 @@ def add_gradient_adjoint(field: np.ndarray, out: np.ndarray) -> None:
         line[0] += above[0] - down[0] + along[-1] - along[0]
         for j in range(cols - 1):
             line[j + 1] += above[j + 1] - down[j + 1] + along[j] - along[j + 1]
+
+
+@kernel
+def gradients(start: int, stop: int, images: np.ndarray, out: np.ndarray) -> None:
+    """`gradient` of each slice, into ``(slices, 2, rows, cols)``."""
+    for index in range(start, stop):
+        gradient(images[index], out[index])
+
+
+@kernel
+def gradient_adjoints(start: int, stop: int, fields: np.ndarray, out: np.ndarray) -> None:
+    """The adjoint of `gradients`."""
+    for index in range(start, stop):
+        out[index] = 0
+        add_gradient_adjoint(fields[index], out[index])

@@ -14,7 +14,7 @@ from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.differences import add_gradient_adjoint, gradient
 from napari_convinv.priors.shrinkage import Shrunk, shrink
 
-_THRESHOLD_SHARE = 0.3
+_THRESHOLD_SHARE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class TotalVariation(Prior):
             )
 
     def guess_weight(self, scene: Scene) -> float:
-        return scene.noise**2 / scene.roughness
+        return 0.25 * scene.noise**1.5 / scene.statistics().roughness ** 0.5
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         if self.method == "chambolle":

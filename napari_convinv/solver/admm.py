@@ -31,8 +31,10 @@ _BALANCE_EVERY = 10
 # A penalty moves at most this many times, so that the usual proof of convergence holds.
 _BALANCE_MOVES = 12
 _RESIDUAL_SLACK = 100.0
-_FIT_PENALTY = 0.03
-_CONSTRAINT_SHARE = 0.1
+# The other splits' penalties follow the prior's. That of v = Hx holds back the pixels that were
+# not measured, so the more of those there are, the lower it is.
+_FIT_SHARE, _STIFFEST_FIT = 15.0, 0.5
+_CONSTRAINT_SHARE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,18 +68,19 @@ class Admm:
         self.image, self.iterations = image, 0
         seen, feasible = observations or problem.observations, problem.feasible
         fourier = problem.transfer.fourier
+        stiffness = self._curvature().typical
         plain = seen.maps is None and not seen.poisson_level and feasible.frame == fourier.grid
-        self.fit: DirectFit | SplitFit = (
-            DirectFit(seen, problem.transfer, image)
-            if plain and seen.valid.all()
-            else SplitFit(seen, problem.transfer, image, _FIT_PENALTY)
-        )
+        self.fit: DirectFit | SplitFit
+        if plain and seen.valid.all():
+            self.fit = DirectFit(seen, problem.transfer, image)
+        else:
+            share = seen.valid.sum() / (len(seen.valid) * image[0].size)
+            penalty = min(_FIT_SHARE * stiffness * share / (1.02 - share), _STIFFEST_FIT)
+            self.fit = SplitFit(seen, problem.transfer, image, penalty)
         loose_means = feasible.means is not None and not problem.fixed_means
         if feasible.nonnegative or feasible.support is not None or loose_means:
-            prior = self._curvature()
-            stiffness = sum(float(np.mean(np.diag(np.atleast_2d(p)))) for p in vars(prior).values())
             self.terms.append(Constraints(feasible, image, _CONSTRAINT_SHARE * stiffness))
-        self.moves = np.zeros(len(self.terms) + 1, int)
+        self.moves = np.zeros(len(self.terms), int)
         self.pull = np.zeros_like(image)
         self._spectra = fourier.empty(len(image))
         self._update: tuple[list[float], ImageUpdate] | None = None
@@ -163,7 +166,7 @@ class Admm:
 
     def _balance(self) -> None:
         """The paper's rule for rho, on residuals made relative so that no unit matters."""
-        for index, (part, sums) in enumerate(zip(self._parts(), self._sums, strict=True)):
+        for index, (part, sums) in enumerate(zip(self.terms, self._sums[1:], strict=True)):
             if not (part.adaptive and sums.force) or self.moves[index] >= _BALANCE_MOVES:
                 continue
             if sums.primal > _BALANCE_RATIO * sums.dual:

@@ -4,12 +4,14 @@ Working in these units is what makes a result scale exactly with the data and wi
 """
 
 import math
+from functools import cache, partial
 
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.boundary import extend, fill_missing
 from napari_convinv.model.constraints import Feasible
+from napari_convinv.model.statistics import fit_statistics
 from napari_convinv.model.fidelity import Observations
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.noise import noise_levels, roughness
@@ -22,6 +24,7 @@ from napari_convinv.solver.settings import Settings
 _ALIKE = 1.5
 # No measurement is taken to be cleaner than this, relative to its own root mean square.
 _CLEANEST = 1e-5
+_DAMPING = 0.01
 
 
 class Problem:
@@ -61,7 +64,9 @@ class Problem:
         self.blind_below = float(np.clip(10 * noise / math.sqrt(values[0].size), 1e-6, 1e-2))
         steps = roughness(values, self.transfer, noise)
         start = self._wiener(noise / steps)
-        self.scene = Scene(fourier, optics.frame, start, noise, steps, contrast, self.unit)
+        fit = cache(partial(fit_statistics, values, self.transfer, noise, steps))
+        known = (noise, steps, contrast, self.unit, fit)
+        self.scene = Scene(fourier, optics.frame, start, *known)
 
     @property
     def fixed_means(self) -> bool:
@@ -95,15 +100,16 @@ class Problem:
         """The minimiser of ``|y - Hx|^2 + mu |Gx|^2``, with y continued over the margins."""
         transfer, seen = self.transfer, self.observations
         fourier = transfer.fourier
-        smoothness = noise_to_step**2
+        curvature = Curvature(gradient=noise_to_step**2)
         if seen.maps is not None or self.feasible.frame != fourier.grid or not seen.valid.all():
-            smoothness = max(smoothness, 0.3 * float(transfer.power.mean()))
+            # Made-up pixels fit no scene, and the weak directions of H would magnify that.
+            curvature += Curvature(level=_DAMPING)
         misfit = fourier.forward(extend(seen.values, fourier.grid))
         if seen.maps is not None:
             shares = seen.maps.mean((1, 2)) / np.sum(seen.maps.mean((1, 2)) ** 2)
             misfit = np.concatenate([misfit * float(share) for share in shares])
         image = np.zeros((transfer.bands, *fourier.shape), misfit.dtype)
-        ImageUpdate(transfer, Curvature(gradient=smoothness), blind_below=0.05)(image, misfit, 1.0)
+        ImageUpdate(transfer, curvature, blind_below=0.05)(image, misfit, 1.0)
         if self.feasible.means is not None:
             image[:, 0, 0] = self.feasible.means * math.prod(fourier.grid)
         return fourier.inverse(image)

@@ -1,7 +1,6 @@
 """Linear transforms across the bands."""
 
 import numpy as np
-from scipy import fft
 
 from napari_convinv.compiled import in_parallel, kernel
 from napari_convinv.lanes import LANES, load, scratch, splat, store
@@ -9,13 +8,11 @@ from napari_convinv.lanes import LANES, load, scratch, splat, store
 _RUN = 4 * LANES
 
 
-def cosine_basis(size: int) -> np.ndarray:
-    """The orthonormal DCT-II matrix."""
-    return fft.dct(np.eye(size), axis=0, norm="ortho")
-
-
 def mix_bands(matrix: np.ndarray, images: np.ndarray, out: np.ndarray, add: bool = False) -> None:
-    """Set `out` to `matrix` times the spectrum at every pixel, or `add` that to it."""
+    """Set `out` to `matrix` times the spectrum at every pixel, or `add` that to it.
+
+    `out` may be `images` itself.
+    """
     source, target = images.reshape(len(images), -1), out.reshape(len(out), -1, copy=False)
     matrix = np.array(matrix, out.dtype, order="C")
     runs = -(-source.shape[1] // _RUN)
@@ -31,10 +28,12 @@ def _mix(
     for first in range(start * _RUN, stop * _RUN, _RUN):
         if first + _RUN > pixels:
             for j in range(first, pixels):
+                for s in range(bands):
+                    tile[s] = source[s, j]
                 for i in range(len(out)):
                     value = out[i, j] if keep else 0.0
                     for s in range(bands):
-                        value += matrix[i, s] * source[s, j]
+                        value += matrix[i, s] * tile[s]
                     out[i, j] = value
             continue
         for s in range(bands):

@@ -1,0 +1,91 @@
+"""How alike the bands are, by maximum likelihood from the measurements alone.
+
+The scene is taken to be Gaussian, with power ``scale / laplacian^slope`` over spatial frequency
+and a spread of ``(1 + j)^-decay`` in the j-th cosine across the bands. A frequency of y then has
+covariance ``power H C H^H + noise^2 I``. The three numbers are fitted on a fixed sample of
+frequencies; a decay of 0 means independent bands.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from napari_convinv.model.transfer import Transfer
+
+_DECAYS = (0.0, 0.5, 1.0, 1.5, 2.0)
+_SLOPES = np.arange(0.8, 2.01, 0.15)
+_SCALES = np.geomspace(1e-7, 100, 200)
+_LEVELS = np.geomspace(1e-4, 1e14, 800)
+_MOST_SAMPLES, _FEWEST_SAMPLES = 800, 60
+_WORK = 3e6
+# Blur carries light across the edge of the frame at fewer cycles than this.
+_LOWEST_CYCLES = 5
+
+
+class Statistics(NamedTuple):
+    """The fitted model of the scene."""
+
+    decay: float
+    roughness: float
+    """The root mean square step between neighbouring pixels."""
+
+
+def cosine_basis(size: int) -> np.ndarray:
+    """The orthonormal DCT-II matrix."""
+    return fft.dct(np.eye(size), axis=0, norm="ortho")
+
+
+def spreads(bands: int, decay: float) -> np.ndarray:
+    """The spread of each cosine across the bands, with a mean square of 1."""
+    spread = (1.0 + np.arange(bands)) ** -decay
+    return spread / np.sqrt(np.mean(spread**2))
+
+
+def fit_statistics(
+    measurements: np.ndarray, transfer: Transfer, noise: float, roughness: float
+) -> Statistics:
+    """Fit the model. An image too small for that keeps the first guess at its `roughness`."""
+    fourier, bands, (frames, rows, cols) = transfer.fourier, transfer.bands, measurements.shape
+    down, along = fourier.frequencies()
+    usable = np.hypot(down * rows, along * cols) >= _LOWEST_CYCLES
+    odds = (usable / (down**2 + along**2 + 0.002)).ravel()
+    count = int(np.clip(_WORK / (frames**2 * max(frames, bands)), _FEWEST_SAMPLES, _MOST_SAMPLES))
+    count = min(count, int(usable.sum()))
+    if count < _FEWEST_SAMPLES:
+        return Statistics(0.0, roughness)
+    chosen = np.random.default_rng(0).choice(odds.size, count, False, odds / odds.sum())
+    index = np.unravel_index(chosen, usable.shape)
+
+    taper = np.outer(_taper(rows), _taper(cols))
+    padded = np.zeros((frames, *fourier.grid), fourier.dtype)
+    padded[:, :rows, :cols] = (measurements - measurements.mean((1, 2), keepdims=True)) * taper
+    samples = fourier.forward(padded)[:, index[0], index[1]].T / np.linalg.norm(taper)
+    # The taper leaks a little of each frequency into its neighbours: count that as noise.
+    floor = noise**2 + 1e-4 * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames
+    # For blur that varies, the first mode stands for the whole field.
+    matrices = transfer.at(*index)[:, :frames] @ cosine_basis(bands).T
+    laplacian = fourier.laplacian()
+    steps = laplacian.ravel()[1 :: max(1, laplacian.size // 5000)]
+    shapes = [laplacian[index] ** -slope / np.mean(steps ** (1 - slope) / 2) for slope in _SLOPES]
+
+    precisions = 1 / (1 + np.outer(_SCALES, _LEVELS))
+    logs, fits = -np.log(precisions), []
+    for decay in _DECAYS if bands > 1 else _DECAYS[:1]:
+        coloured = matrices * spreads(bands, decay)
+        gains, axes = np.linalg.eigh(coloured @ coloured.conj().swapaxes(1, 2))
+        energies = (np.abs(np.einsum("nki,nk->ni", axes.conj(), samples)) ** 2 / floor).ravel()
+        for shape in shapes:
+            signal = (np.maximum(gains, 1e-30) * shape[:, None] / floor).ravel()
+            # Equal signal levels, to a few percent, share one term of the likelihood.
+            bins = np.clip(np.searchsorted(_LEVELS, signal), 0, len(_LEVELS) - 1)
+            counts, sums = (np.bincount(bins, w, len(_LEVELS)) for w in (None, energies))
+            misfit = logs @ counts + precisions @ sums
+            fits.append((misfit.min(), decay, float(np.sqrt(_SCALES[misfit.argmin()]))))
+    return Statistics(*min(fits)[1:])
+
+
+def _taper(size: int) -> np.ndarray:
+    """Flat, with a raised cosine over the outer sixth at each end."""
+    edge = np.minimum(np.arange(size) + 0.5, np.arange(size)[::-1] + 0.5) * 6 / size
+    return np.sin(np.pi / 2 * np.minimum(edge, 1)) ** 2

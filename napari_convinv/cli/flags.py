@@ -1,0 +1,77 @@
+"""Command-line flags derived from `Options` classes."""
+
+import argparse
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.options import Spec, describe
+
+_METAVARS = {"int": "N", "float": "X", "floats": "X,X,...", "text": "TEXT", "bool": "yes|no"}
+
+
+def flag(name: str) -> str:
+    """The flag of the setting `name`."""
+    return "--" + name.replace("_", "-")
+
+
+def add_flags(parser: Any, options_type: type, exclude: Collection[str] = ()) -> None:
+    """Add a flag for each setting to a parser or one of its groups. Arrays are given as files."""
+    for spec in describe(options_type):
+        if spec.name not in exclude:
+            add_flag(parser, spec)
+
+
+def add_flag(parser: Any, spec: Spec, text: str = "") -> None:
+    """Add the flag of one setting; `text` replaces its help."""
+    kinds = [_METAVARS.get(kind, "FILE") for kind in spec.kinds if kind != "callable"]
+    if not kinds and not spec.words:
+        return
+    unit = f" In {spec.unit}." if spec.unit else ""
+    default = "" if spec.default is None else f" Default: {spec.default}."
+    how: dict[str, Any] = {"metavar": "|".join(dict.fromkeys([*kinds, *spec.words]))}
+    if spec.kinds == ("bool",) and not spec.words and not spec.optional:
+        how = {"action": argparse.BooleanOptionalAction}
+    text = (text or spec.help + unit + default).replace("%", "%%")
+    parser.add_argument(flag(spec.name), default=argparse.SUPPRESS, help=text, **how)
+
+
+def given(arguments: argparse.Namespace, options_type: type) -> dict[str, Any]:
+    """The settings of `options_type` that were given as flags, checked, by name."""
+    typed = vars(arguments)
+    specs = [spec for spec in describe(options_type) if spec.name in typed]
+    return {spec.name: _value(spec, typed[spec.name]) for spec in specs}
+
+
+def _value(spec: Spec, typed: Any) -> Any:
+    if not isinstance(typed, str):
+        return spec.check(typed)
+    if "array" not in spec.kinds or "path" in spec.kinds:
+        return spec.parse(typed)
+    try:
+        value = spec.parse(typed)
+        if not isinstance(value, np.ndarray):
+            return value
+    except ConvinvError:
+        pass
+    from napari_convinv.io import read_cube
+
+    array = np.asarray(read_cube(typed).data)
+    return spec.check(array[0] if array.ndim == 3 and len(array) == 1 else array)
+
+
+def add_output(parser: argparse.ArgumentParser, text: str, default: str | None = None) -> None:
+    """Add ``-o`` and ``--overwrite``."""
+    parser.add_argument(
+        "-o", "--output", type=Path, required=default is None, default=default, help=text
+    )
+    parser.add_argument("--overwrite", action="store_true", help="Replace what is there.")
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    """Refuse, before any work, to replace a file that the user did not ask to replace."""
+    if path.exists() and not overwrite:
+        raise ConvinvError(f"{path} exists: choose another name, or add --overwrite.")

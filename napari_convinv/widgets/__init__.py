@@ -1,0 +1,1 @@
+"""The napari side: dock widgets, the reader, the writers and the samples."""

@@ -1,0 +1,141 @@
+"""One editor for each kind of setting."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from magicgui import widgets
+from napari.layers import Image, Labels, Shapes
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QWidget
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.options import Spec
+from napari_convinv.widgets.chooser import LayerChooser
+from napari_convinv.widgets.layers import layer_cube
+from napari_convinv.widgets.panel import button, shrinkable
+from napari_convinv.widgets.regions import region_mask
+
+_LARGEST_INT = 2**31 - 1
+
+
+class Field(QWidget):
+    """The editor of one setting. The control that holds it has the setting's name in Qt.
+
+    An array is chosen from the layers; a drawn one is laid on the layer that `image` returns.
+    """
+
+    changed = Signal()
+
+    def __init__(self, spec: Spec, viewer: Any, image: Callable[[], Any]) -> None:
+        super().__init__()
+        self.spec, self._image = spec, image
+        self._given: Any = None
+        """An array or a function that came with loaded settings, and that no control can hold."""
+        self._layout = QHBoxLayout(self)
+        self._layout.setContentsMargins(0, 0, 0, 0)
+        self._layout.setSpacing(3)
+        self.editor = _editor(spec)
+        self.chooser: LayerChooser | None = None
+        if self.editor is not None:
+            self.editor.native.setObjectName(spec.name)
+            self._layout.addWidget(shrinkable(self.editor.native))
+            self.editor.changed.connect(self._edited)
+        if "path" in spec.kinds:
+            self._layout.addWidget(
+                button("…", f"{spec.name}_browse", self._browse, "Choose a file")
+            )
+        elif "array" in spec.kinds and viewer is not None:
+            drawn = self.editor is None
+            self.chooser = LayerChooser(
+                viewer,
+                kinds=(Image, Labels, Shapes) if drawn else (Image,),
+                blank="none" if drawn else "or a layer",
+                name=spec.name if drawn else f"{spec.name}_layer",
+            )
+            self._layout.addWidget(self.chooser)
+            self.chooser.changed.connect(self._edited)
+        self._forget = button("Loaded ✕", f"{spec.name}_forget", self._edited, "Stop using it")
+        self._layout.addWidget(self._forget)
+        self.set_value(spec.default)
+
+    def value(self) -> Any:
+        """The checked value; a wrong entry is refused."""
+        if self._given is not None:
+            return self._given
+        if self.chooser is not None and self.chooser.layer is not None:
+            return self._array(self.chooser.layer)
+        if self.editor is None:
+            return self.spec.default
+        value = self.editor.value
+        if not isinstance(value, str):
+            return self.spec.check(value)
+        return self.spec.parse(value) if value.strip() or self.spec.optional else self.spec.default
+
+    def set_value(self, value: Any) -> None:
+        """Show `value`. A chosen layer stays chosen if it holds that very array."""
+        opaque = isinstance(value, np.ndarray) or callable(value)
+        if self.chooser is not None and self.chooser.layer is not None:
+            if opaque and self._image() is not None and np.array_equal(self.value(), value):
+                return
+            self.chooser.choose(None)
+        if self.editor is not None and not opaque:
+            typed = isinstance(self.editor, widgets.LineEdit)
+            self.editor.value = _text(value) if typed else value
+        self._hold(value if opaque else None)
+
+    def _hold(self, given: Any) -> None:
+        self._given = given
+        self._forget.setVisible(given is not None)
+        if self.editor is not None:
+            self.editor.enabled = self.chooser is None or self.chooser.layer is None
+        self.changed.emit()
+
+    def _edited(self) -> None:
+        self._hold(None)
+
+    def _array(self, layer: Any) -> np.ndarray:
+        if isinstance(layer, Image):
+            return np.asarray(layer_cube(layer).data)
+        if self._image() is None:
+            raise ConvinvError(f"{layer.name} has no image to lie on: choose the image first.")
+        return region_mask(layer, self._image())
+
+    def _browse(self) -> None:
+        path = QFileDialog.getOpenFileName(self, self.spec.label)[0]
+        if path:
+            self.set_value(Path(path))
+
+
+def _editor(spec: Spec) -> Any:
+    kinds = set(spec.kinds) - {"array", "callable"}
+    if not kinds and spec.words:
+        return widgets.ComboBox(choices=spec.words, nullable=spec.optional)
+    if not kinds:
+        return None
+    plain = not spec.words and not spec.optional
+    if kinds == {"bool"} and plain:
+        return widgets.CheckBox()
+    if kinds == {"bool"}:
+        choices = [*((word, word) for word in spec.words), ("yes", True), ("no", False)]
+        return widgets.ComboBox(choices=choices, nullable=spec.optional)
+    if kinds == {"int"} and plain:
+        least = spec.minimum if spec.above is None else spec.above + 1
+        return widgets.SpinBox(
+            min=-_LARGEST_INT if least is None else int(least),
+            max=_LARGEST_INT if spec.maximum is None else int(spec.maximum),
+            value=spec.default,
+        )
+    # Typed, not spun: a weight or a length may be of any magnitude.
+    line = widgets.LineEdit()
+    line.native.setPlaceholderText("none" if spec.optional else _text(spec.default))
+    return line
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(_text, value))
+    if isinstance(value, float):
+        return f"{value:g}" if float(f"{value:g}") == value else repr(value)
+    return "" if value is None else str(value)

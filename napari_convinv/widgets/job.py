@@ -1,0 +1,188 @@
+"""Long work on a napari worker thread, shown only as fast as the window can draw it."""
+
+import gc
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
+
+from napari.qt.threading import thread_worker
+from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
+
+_FRAME_SECONDS = 0.012
+# Drawing a frame gives up the GIL hundreds of times. At Python's usual 5 ms a turn, a thread
+# that imports or compiles would hold the window up for seconds.
+_SWITCH_SECONDS = 5e-5
+
+Work = Generator[Any, None, Any] | Callable[[], Any]
+
+
+class _Task:
+    """What the two threads share. It holds no Qt object, so it may outlive its widget."""
+
+    def __init__(self, work: Work) -> None:
+        self.steps: Generator[Any, None, Any] | None = _as_steps(work)
+        self.latest: deque[Any] = deque(maxlen=1)
+        self.returned: list[Any] = []
+        self.errors: list[Exception] = []
+        self.paused = self.cancelled = self.over = False
+
+    def cancel(self) -> None:
+        self.cancelled = True
+
+    def drive(self) -> Iterator[None]:
+        assert self.steps is not None
+        try:
+            while not self.cancelled:
+                if self.paused:
+                    time.sleep(0.02)
+                else:
+                    self.latest.append(next(self.steps))
+                yield
+            self.steps.close()
+        except StopIteration as stop:
+            self.returned.append(stop.value)
+        except Exception as error:
+            # Nothing may escape: after a RuntimeError the worker would never say that it ended.
+            self.errors.append(error)
+
+    def finish(self) -> None:
+        """Let go of the work: napari keeps every worker for as long as its window lives."""
+        _crew.leave(self)
+        self.steps, self.over = None, True
+        if self.cancelled:
+            self.latest.clear()
+            self.returned.clear()
+
+
+def _as_steps(work: Work) -> Generator[Any, None, Any]:
+    outcome = work() if callable(work) else work
+    return (yield from outcome) if isinstance(outcome, Generator) else outcome
+
+
+class _Crew:
+    """The tasks under way. While there are any, the interpreter is set to favour the window."""
+
+    def __init__(self) -> None:
+        self.tasks: set[_Task] = set()
+        self._usual_switch = sys.getswitchinterval()
+
+    def join(self, task: _Task) -> None:
+        if not self.tasks:
+            self._usual_switch = sys.getswitchinterval()
+            sys.setswitchinterval(_SWITCH_SECONDS)
+            # A full collection of napari's objects holds the GIL for a quarter of a second, and
+            # on the worker's thread it could delete widgets, which Qt does not allow.
+            gc.freeze()
+        self.tasks.add(task)
+        pool = QThreadPool.globalInstance()
+        assert pool is not None
+        pool.setMaxThreadCount(max(pool.maxThreadCount(), len(self.tasks) + 1))
+
+    def leave(self, task: _Task) -> None:
+        self.tasks.discard(task)
+        if not self.tasks:
+            gc.unfreeze()
+            sys.setswitchinterval(self._usual_switch)
+
+
+_crew = _Crew()
+
+
+class Job(QObject):
+    """Runs one piece of work at a time. Every signal arrives on the window's thread.
+
+    The work is a generator, or a function of no arguments that may return one. It can be paused
+    or cancelled at each ``yield``; cancelling closes it on the worker's thread, so its
+    ``finally`` blocks run there. It must not touch layers or widgets.
+    """
+
+    progressed = Signal(object)
+    """The newest value yielded. Older ones are dropped while the window is busy."""
+    succeeded = Signal(object)
+    """The value returned, unless the work was cancelled."""
+    failed = Signal(object)
+    """The exception raised."""
+    ended = Signal()
+    """Always last, however the work ended."""
+    running_changed = Signal(bool)
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self._next: Work | None = None
+        self._timer = QTimer(self)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._collect)
+        self._tasks: list[_Task] = []
+        tasks = self._tasks
+        self.destroyed.connect(lambda: [task.cancel() for task in tasks])
+
+    @property
+    def running(self) -> bool:
+        return bool(self._tasks)
+
+    @property
+    def paused(self) -> bool:
+        return any(task.paused and not task.cancelled for task in self._tasks)
+
+    @property
+    def cancelling(self) -> bool:
+        return any(task.cancelled for task in self._tasks)
+
+    def start(self, work: Work) -> bool:
+        """Begin `work`, unless other work is running. Say whether it began."""
+        if self.running:
+            return False
+        task = _Task(work)
+        worker = thread_worker(task.drive, start_thread=False)()
+        worker.finished.connect(lambda: task.finish())
+        self._tasks.append(task)
+        _crew.join(task)
+        worker.start()
+        self._timer.start(0)
+        self.running_changed.emit(True)
+        return True
+
+    def restart(self, work: Work) -> None:
+        """Cancel what is running, and begin `work` once it has stopped."""
+        self.cancel()
+        if not self.start(work):
+            self._next = work
+
+    def pause(self, paused: bool = True) -> None:
+        for task in self._tasks:
+            task.paused = paused
+
+    def cancel(self) -> None:
+        self._next = None
+        for task in self._tasks:
+            task.cancel()
+
+    def _collect(self) -> None:
+        task, began = self._tasks[0], time.perf_counter()
+        over = task.over
+        try:
+            if task.latest and not task.cancelled:
+                self.progressed.emit(task.latest.pop())
+        finally:
+            if over:
+                self._conclude(task)
+            else:
+                # Resting for longer than the drawing took leaves the work most of the time.
+                rest = max(_FRAME_SECONDS, 2 * (time.perf_counter() - began))
+                self._timer.start(round(1000 * min(rest, 0.5)))
+
+    def _conclude(self, task: _Task) -> None:
+        self._tasks.clear()
+        task.latest.clear()
+        self.running_changed.emit(False)
+        if task.errors:
+            self.failed.emit(task.errors.pop())
+        elif task.returned and not task.cancelled:
+            self.succeeded.emit(task.returned.pop())
+        task.returned.clear()
+        self.ended.emit()
+        work, self._next = self._next, None
+        if work is not None:
+            self.start(work)

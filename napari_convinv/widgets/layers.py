@@ -1,0 +1,139 @@
+"""Cubes as napari layers, and layers from anywhere as cubes.
+
+The band axis stays an index; wavelengths and the rest of a cube live in the layer's metadata.
+A PSF bank is a hidden 2D thumbnail with the bank in ``metadata["psf"]``, so it adds no slider.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.widgets.overlay import show_wavelength
+
+_KEPT = ("role", "boundary", "synthetic", "record", "noise", "gain")
+_THUMBNAIL_SIDE = 256
+_NAMES = {
+    "psf": r"psf|kernel|point.?spread",
+    "truth": r"truth",
+    "dark": r"(?<![a-z])dark(?![a-z])",
+}
+
+
+def layer_data(cube: Cube, name: str, role: str | None = None) -> tuple[Any, dict[str, Any], str]:
+    """`cube` as napari's ``(data, attributes, "image")``.
+
+    `role` replaces the cube's own: "scene", "truth", "measurements", "psf", "result" or "view".
+    """
+    metadata = cube.metadata | {
+        "wavelengths_nm": cube.wavelengths_nm,
+        "pixel_size_m": cube.pixel_size_m,
+        "unit_assumed": cube.unit_assumed,
+    }
+    if role:
+        metadata["role"] = role
+    data, attributes = cube.data, {"name": name, "metadata": metadata, "rgb": False}
+    if metadata.get("role") == "psf":
+        metadata["psf"] = data
+        return _thumbnail(data), attributes | {"visible": False, "colormap": "inferno"}, "image"
+    if not data.dtype.isnative:
+        data = data.astype(data.dtype.newbyteorder("="))
+    return data, attributes, "image"
+
+
+def add_cube(
+    viewer: Any, cube: Cube, name: str, role: str | None = None, like: Any = None, **more: Any
+) -> Any:
+    """Add `cube` as a layer that lies over the layer `like`. `more` goes to ``add_image``."""
+    data, attributes, _ = layer_data(cube, name, role)
+    if like is not None and "psf" not in attributes["metadata"]:
+        attributes |= placement(like, data.ndim)
+    selected = viewer.layers.selection.active
+    layer = viewer.add_image(data, **attributes | more)
+    if not layer.visible and selected is not None:
+        viewer.layers.selection.active = selected
+    show_wavelength(viewer)
+    return layer
+
+
+def placement(like: Any, ndim: int, corner: tuple[int, int] = (0, 0)) -> dict[str, Any]:
+    """The transforms that put a layer's first pixel on the pixel `corner` of the layer `like`."""
+    lead = ndim - 2
+    rotate, affine = np.eye(ndim), np.eye(ndim + 1)
+    rotate[lead:, lead:] = np.asarray(like.rotate)[-2:, -2:]
+    affine[lead:, lead:] = np.asarray(like.affine.affine_matrix)[-3:, -3:]
+    scale = np.asarray(like.scale)[-2:]
+    shift = np.asarray(like.translate)[-2:] + rotate[lead:, lead:] @ (scale * corner)
+    # A band axis keeps its spacing too, or the two layers would not share the slider's steps.
+    banded = lead == 1 and like.ndim == 3
+    return {
+        "scale": [*([like.scale[0]] if banded else [1] * lead), *scale],
+        "translate": [*([like.translate[0]] if banded else [0] * lead), *shift],
+        "units": [*([like.units[0]] if banded else ["pixel"] * lead), *like.units[-2:]],
+        "rotate": rotate,
+        "affine": affine,
+    }
+
+
+def layer_cube(layer: Any) -> Cube:
+    """The cube in any image layer, bands first and at full resolution. Lazy data stays lazy."""
+    if layer is None:
+        raise ConvinvError("No layer is chosen: open an image, then choose it in the list.")
+    data = layer.data[0] if layer.multiscale else layer.data
+    return data_cube(data, {"metadata": layer.metadata, "rgb": getattr(layer, "rgb", False)})
+
+
+def data_cube(data: Any, attributes: Mapping[str, Any]) -> Cube:
+    """The cube in a layer's data and attributes, as napari hands them to a writer."""
+    metadata = attributes.get("metadata") or {}
+    if attributes.get("multiscale"):
+        data = data[0]
+    if _holds_bank(metadata):
+        data = metadata["psf"]
+    elif attributes.get("rgb"):
+        colours = data[..., :3]
+        data = colours.transpose(colours.ndim - 1, *range(colours.ndim - 1))
+    wavelengths = metadata.get("wavelengths_nm")
+    bands = data.shape[-3] if len(data.shape) > 2 else 1
+    fits = wavelengths is not None and np.size(wavelengths) == bands
+    return Cube(
+        data,
+        wavelengths_nm=np.asarray(wavelengths, float).ravel() if fits else None,
+        pixel_size_m=metadata.get("pixel_size_m"),
+        unit_assumed=bool(metadata.get("unit_assumed")),
+        metadata={key: metadata[key] for key in _KEPT if key in metadata},
+    )
+
+
+def layer_shape(layer: Any) -> tuple[int, ...]:
+    """The shape of the layer's cube."""
+    return tuple(layer_cube(layer).data.shape)
+
+
+def layer_role(layer: Any) -> str | None:
+    """The role that a layer was given, or else the one that its name suggests."""
+    role = layer.metadata.get("role")
+    if isinstance(role, str):
+        return role
+    return next((key for key, words in _NAMES.items() if re.search(words, layer.name, re.I)), None)
+
+
+def _holds_bank(metadata: Mapping[str, Any]) -> bool:
+    return metadata.get("role") == "psf" and hasattr(metadata.get("psf"), "shape")
+
+
+def _thumbnail(psf: Any) -> np.ndarray:
+    """The core of each PSF on a log scale, in a picture no larger than one PSF."""
+    bank = psf[(0,) * max(0, len(psf.shape) - 4)] if len(psf.shape) > 4 else psf
+    down, across = (1, 1, *bank.shape[:-2])[-2:]
+    window = []
+    for count, size in zip((down, across), bank.shape[-2:], strict=True):
+        side = max(1, min(size, _THUMBNAIL_SIDE) // count)
+        window.append(slice(size // 2 - side // 2, size // 2 - side // 2 + side))
+    cores = np.nan_to_num(np.abs(np.asarray(bank[(..., *window)])).astype(np.float32))
+    cores = cores.reshape(down, across, *cores.shape[-2:])
+    picture = cores.swapaxes(1, 2).reshape(down * cores.shape[2], -1)
+    return np.log10(np.maximum(picture / (picture.max() or 1), 1e-5))

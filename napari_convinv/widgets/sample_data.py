@@ -1,0 +1,27 @@
+"""The samples in napari's File menu."""
+
+from typing import Any
+
+from napari import current_viewer
+
+from napari_convinv.widgets.layers import layer_data
+from napari_convinv.widgets.overlay import show_wavelength
+
+
+def solar(size: int | None = None) -> list[Any]:
+    """Three lines of a synthetic corona, through the paper's ultraviolet sieve."""
+    return _layers("solar", size)
+
+
+def visible(size: int | None = None) -> list[Any]:
+    """Sixteen bands of a synthetic garden, through the paper's visible-light sieve."""
+    return _layers("visible", size)
+
+
+def _layers(name: str, size: int | None) -> list[Any]:
+    from napari_convinv.samples import make_sample
+
+    sample = make_sample(name, size)
+    show_wavelength(current_viewer())
+    parts = {"PSFs": sample.psf, "truth": sample.truth, "measurements": sample.measurements}
+    return [layer_data(cube, f"{name} {part} (synthetic)") for part, cube in parts.items()]

@@ -18,7 +18,7 @@ _EXPORTS = {
     "solver.settings": "Settings",
     "solver.results": "Result State",
     "solver.reconstruction": "Reconstruction iterate reconstruct",
-    "io": "read_cube write_cube",
+    "io": "load_settings read_cube read_psf result_cube save_settings write_cube",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

@@ -1,0 +1,83 @@
+"""One module a format. Each has ``scan(path) -> list[Dataset]``, and most ``write(path, cube)``."""
+
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io.formats.envi import find_header
+
+TITLES = {
+    "envi": "ENVI",
+    "fits": "FITS",
+    "hdf5": "HDF5 or NetCDF-4",
+    "matlab": "MATLAB",
+    "netcdf": "NetCDF-3",
+    "npy": "NPY",
+    "npz": "NPZ",
+    "png": "PNG",
+    "tiff": "TIFF",
+    "zarr": "Zarr",
+}
+SUFFIXES = {
+    "envi": (".hdr", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".hyspex"),
+    "fits": (".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz", ".fts.gz"),
+    "hdf5": (".h5", ".hdf5", ".hdf", ".he5", ".hspy", ".nxs", ".nc4"),
+    "matlab": (".mat",),
+    "netcdf": (".nc", ".cdf"),
+    "npy": (".npy",),
+    "npz": (".npz",),
+    "png": (".png",),
+    "tiff": (".tif", ".tiff", ".btf", ".tf8"),
+    "zarr": (".zarr",),
+}
+_SIGNATURES = {
+    "fits": (b"SIMPLE  =",),
+    "hdf5": (b"\x89HDF\r\n",),
+    "matlab": (b"MATLAB 5", b"MATLAB 7"),
+    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+    "npy": (b"\x93NUMPY",),
+    "png": (b"\x89PNG\r\n",),
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+}
+
+
+def module(kind: str) -> ModuleType:
+    """The module of a format, imported on first use along with its library."""
+    return import_module(f"{__name__}.{kind}")
+
+
+def by_suffix(path: Path) -> str | None:
+    """The format that a name suggests."""
+    return next((kind for kind, ends in SUFFIXES.items() if path.name.lower().endswith(ends)), None)
+
+
+def is_zarr(folder: Path) -> bool:
+    """Whether a folder is a Zarr array or group."""
+    return any((folder / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def identify(path: Path) -> str:
+    """The format of a file, from its first bytes or else from its name."""
+    if path.is_dir():
+        return "zarr"
+    if not path.is_file():
+        raise ConvinvError(f"{path.name} is not an ordinary file: save the data to a file first.")
+    with path.open("rb") as stream:
+        start = stream.read(16)
+    if not start:
+        raise ConvinvError(f"{path.name} is empty (0 bytes): copy or export it again.")
+    named = by_suffix(path)
+    signed = next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), None)
+    if signed and not (named == "envi" and find_header(path)):
+        return signed
+    if start.startswith(b"\x0e\x03\x13\x01"):
+        raise ConvinvError(f"{path.name} is HDF4, which is not read: convert it with h4toh5.")
+    if start.startswith(b"version https:"):
+        raise ConvinvError(f"{path.name} is a Git LFS pointer: fetch the data with git lfs pull.")
+    if named or find_header(path):
+        return named or "envi"
+    raise ConvinvError(
+        f"{path.name} is in no known format: give ENVI (with its .hdr), FITS, MATLAB, TIFF, HDF5, "
+        "NetCDF, NPY, NPZ, Zarr or PNG."
+    )

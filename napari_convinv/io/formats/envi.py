@@ -1,0 +1,239 @@
+"""ENVI: a raw binary file and a text header beside it."""
+
+import gzip
+import math
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io.dataset import (
+    DEFLATE_LIMIT,
+    Dataset,
+    Window,
+    calibrated,
+    read_raw,
+    require_bytes,
+    times,
+)
+from napari_convinv.io.formats.envi_header import Header, format_list
+from napari_convinv.io.stamp import KEY, make_stamp, parse_stamp
+from napari_convinv.io.units import Spectrum, from_labels, to_metres
+
+_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16"}
+_TYPES |= {12: "u2", 13: "u4", 14: "i8", 15: "u8"}
+_INTERLEAVES = {"bsq": "cyx", "bil": "ycx", "bip": "yxc"}
+_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".hyspex", ".cube")
+_SIDECARS = ".hdr .sta .xml .ovr .enp .txt .csv .json .log .prj .png .jpg .tif .tiff .bak".split()
+_SIDECARS += ".npy .npz .mat .h5 .hdf5 .nc .fits .pdf .py".split()
+
+
+def find_header(path: Path) -> Path | None:
+    """The header of a data file: ``x.img.hdr`` or else ``x.hdr``, in either case."""
+    names = [path.name + end for end in (".hdr", ".HDR")]
+    names += [path.stem + end for end in (".hdr", ".HDR", ".Hdr")]
+    return next((path.with_name(name) for name in names if path.with_name(name).is_file()), None)
+
+
+def _data_files(header: Path) -> list[Path]:
+    """The files that a header may describe."""
+    stem = header.stem.lower()
+    if not header.parent.is_dir():
+        return []
+    found = [
+        path
+        for path in sorted(header.parent.iterdir())
+        if stem in (path.name.lower(), path.stem.lower())
+        and path.suffix.lower() not in _SIDECARS
+        and path.is_file()
+        and (find_header(path) or header).name.lower() == header.name.lower()
+    ]
+    exact = [path for path in found if path.name.lower() == stem]
+    return exact or [path for path in found if path.suffix.lower() in _DATA_SUFFIXES] or found
+
+
+def _pair(path: Path) -> tuple[Header, Path]:
+    if path.suffix.lower() != ".hdr":
+        if (header_path := find_header(path)) is None:
+            raise ConvinvError(f"{path.name} has no header: put {path.stem}.hdr beside it.")
+        return Header(header_path), path
+    header, found = Header(path), _data_files(path)
+    if not found:
+        raise ConvinvError(f"{path.name} has no data file: put {path.stem}.img beside it.")
+    if len(found) > 1:
+        names = " and ".join(each.name for each in found)
+        raise ConvinvError(f"{path.name} could describe {names}: open the data file instead.")
+    return header, found[0]
+
+
+def scan(path: Path) -> list[Dataset]:
+    """The one cube of a pair, given either of its files."""
+    header, data = _pair(path)
+    lengths = {
+        "c": header.integer("bands", minimum=1),
+        "y": header.integer("lines", minimum=1),
+        "x": header.integer("samples", minimum=1),
+    }
+    notes: list[str] = []
+    dtype, axes = _dtype(header, notes), _axes(header, data, lengths["c"], notes)
+    stored, offset = tuple(lengths[axis] for axis in axes), header.integer("header offset", 0)
+    shape = tuple(lengths.values())
+    expected, actual = offset + math.prod(shape) * dtype.itemsize, data.stat().st_size
+    claim = f"{times(shape)} {dtype.name}"
+    packed = header.integer("file compression", 0) == 1
+    if packed:
+        require_bytes(data, expected // DEFLATE_LIMIT, actual, f"{claim}, even compressed,")
+    else:
+        require_bytes(data, expected, actual, claim)
+        _check_excess(data, expected, actual, claim, shape[1] * shape[2] * dtype.itemsize, notes)
+
+    def read(window: Window) -> np.ndarray:
+        window = tuple(window["cyx".index(axis)] for axis in axes)
+        read_part = partial(_read_gzip, claim) if packed else partial(read_raw, order="C")
+        block = read_part(data, dtype, offset, stored, window=window)
+        return block.transpose([axes.index(axis) for axis in "cyx"])
+
+    # Interleaved bands lie together, so they are read together.
+    lines = max(1, 2**24 // (shape[0] * shape[2] * dtype.itemsize))
+    strips = (shape[0], min(lines, max(1, shape[1] // 2)), shape[2])
+    dataset = Dataset(
+        data.name,
+        shape,
+        dtype,
+        read,
+        "cyx",
+        chunks=shape if packed else strips if axes == "yxc" else None,
+        spectrum=_spectrum(header),
+        pixel_size_m=_pixel_size(header),
+        stamp=parse_stamp(unquote("".join(header.items(KEY)))),
+    )
+    return [replace(_calibrate(dataset, header), notes=tuple(notes))]
+
+
+def _check_excess(
+    data: Path, expected: int, actual: int, claim: str, plane: int, notes: list[str]
+) -> None:
+    """A few bytes of padding are common; room for another band means a wrong header."""
+    sizes = f"{claim} needs {expected} bytes, but there are {actual}"
+    if actual - expected >= min(plane, max(4096, expected // 100)):
+        raise ConvinvError(
+            f"{data.name} is larger than its header says: {sizes}. Correct samples, lines, bands, "
+            "data type or header offset."
+        )
+    if actual > expected:
+        notes.append(f"Ignored the end of {data.name}: {sizes}.")
+
+
+def _read_gzip(
+    claim: str, path: Path, dtype: np.dtype, offset: int, shape: tuple[int, ...], window: Window
+) -> np.ndarray:
+    expected = offset + math.prod(shape) * dtype.itemsize
+    with gzip.open(path) as stream:
+        raw = stream.read(expected)
+    require_bytes(path, expected, len(raw), claim)
+    return np.frombuffer(raw, dtype, offset=offset).reshape(shape)[window].copy()
+
+
+def _dtype(header: Header, notes: list[str]) -> np.dtype:
+    code, order = header.integer("data type"), header.integer("byte order", 0)
+    if code not in _TYPES or order > 1:
+        raise ConvinvError(
+            f"{header.name} has data type {code} and byte order {order}: ENVI's types are "
+            f"{', '.join(map(str, _TYPES))}, and its byte orders 0 and 1."
+        )
+    if code != 1 and not header.fields.get("byte order"):
+        notes.append("Assumed little-endian values, as the header gives no byte order.")
+    return np.dtype("<>"[order] + _TYPES[code])
+
+
+def _axes(header: Header, data: Path, bands: int, notes: list[str]) -> str:
+    interleave = header.fields.get("interleave", "").lower()
+    if not interleave:
+        interleave = data.suffix.lower()[1:] if bands > 1 else "bsq"
+        if bands > 1:
+            notes.append(f"Assumed the interleave {interleave} from the file's name.")
+    if interleave not in _INTERLEAVES:
+        found = header.fields.get("interleave", "")
+        raise ConvinvError(f"{header.name} has the interleave {found!r}: give bsq, bil or bip.")
+    return _INTERLEAVES[interleave]
+
+
+def _spectrum(header: Header) -> Spectrum | None:
+    values, unit = header.numbers("wavelength"), header.fields.get("wavelength units", "")
+    if not values.size:
+        return from_labels(header.items("band names"))
+    return Spectrum(values, "" if unit.lower().strip("<>") in ("unknown", "unspecified") else unit)
+
+
+def _pixel_size(header: Header) -> float | None:
+    for key, position in (("pixel size", 0), ("map info", 5)):
+        items = header.items(key)
+        if len(items) > position and not re.match("geographic|arbitrary|pixel", items[0], re.I):
+            unit = re.search(r"units\s*=\s*(\w+)", header.fields[key], re.IGNORECASE)
+            return to_metres(items[position], unit[1] if unit else "m")
+    return None
+
+
+def _calibrate(dataset: Dataset, header: Header) -> Dataset:
+    def term(key: str, default: float, counts: tuple[int, ...] = (1,)) -> np.ndarray:
+        values = header.numbers(key)
+        if values.size not in (0, *counts):
+            raise ConvinvError(
+                f"{header.name} has {values.size} entries in {key}: give {counts[-1]}, with "
+                "decimal points."
+            )
+        return (values if values.size else np.array([default])).reshape(-1, 1, 1)
+
+    each = (1, dataset.shape[0])
+    divisor = term("reflectance scale factor", 1).item() or 1
+    gain, offset = term("data gain values", 1, each), term("data offset values", 0, each)
+    return calibrated(
+        dataset, gain / divisor, offset / divisor, term("data ignore value", np.nan).ravel()
+    )
+
+
+def pair_to_write(path: Path) -> tuple[Path, Path]:
+    """The header and data file that saving as `path` makes, leaving any other pair alone."""
+    if path.suffix.lower() == ".hdr":
+        inner = path.with_suffix("")
+        usual = inner if inner.suffix.lower() in _DATA_SUFFIXES[1:] else path.with_suffix(".img")
+        return path, next(iter(_data_files(path) if path.exists() else ()), usual)
+    header = find_header(path) or path.with_suffix(".hdr")
+    if any(other != path for other in _data_files(header)):
+        header = path.with_name(path.name + ".hdr")
+    return header, path
+
+
+def write(header: Path, data: Path, cube: Cube) -> None:
+    """Write a band-sequential pair. A PSF bank is stored as one run of planes."""
+    *stack, rows, cols = cube.data.shape
+    dtype = cube.data.dtype.newbyteorder("<")
+    fields = {
+        "description": "{Written by napari-convinv}",
+        "samples": cols,
+        "lines": rows,
+        "bands": math.prod(stack),
+        "header offset": 0,
+        "file type": "ENVI Standard",
+        "data type": next(code for code, name in _TYPES.items() if dtype == f"<{name}"),
+        "interleave": "bsq",
+        "byte order": 0,
+    }
+    if cube.wavelengths_nm is not None:
+        fields["wavelength units"] = "Nanometers"
+        fields["wavelength"] = format_list(cube.wavelengths_nm.tolist() * math.prod(stack[:-1]))
+    if cube.pixel_size_m:
+        fields["pixel size"] = f"{{{cube.pixel_size_m}, {cube.pixel_size_m}, units=Meters}}"
+    # Percent-encoding keeps braces, commas and line ends in names from becoming header syntax.
+    stamp = quote(make_stamp(cube), safe=":/")
+    fields[KEY] = format_list((stamp[i : i + 96] for i in range(0, len(stamp), 96)), per_line=1)
+    text = "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
+    header.write_text(text, encoding="ascii")
+    with data.open("wb") as stream:
+        for index in np.ndindex(*stack):
+            stream.write(np.ascontiguousarray(cube.data[index], dtype).data)

@@ -1,0 +1,219 @@
+"""Makes sense of named arrays with attributes, as in NPZ, MATLAB, HDF5, NetCDF and Zarr files.
+
+It follows the CF conventions for scaling, missing values and coordinates, and finds a vector of
+wavelengths by its name.
+"""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.io.dataset import Dataset, Standing, calibrated, stacked
+from napari_convinv.io.stamp import KEY, parse_stamp
+from napari_convinv.io.units import (
+    SPECTRAL_NAME,
+    SPREAD_NAME,
+    Spectrum,
+    is_spectral,
+    to_metres,
+    unit_in,
+)
+
+_AXIS_NAMES = {
+    "y": r"y|rows?|lines?|lat|latitude|height|northing|down_?track|along_?track|number_of_lines",
+    "x": r"x|cols?|columns?|samples?|lon|longitude|width|easting|cross_?track|pixels_per_line",
+    "c": r"c|ch|channels?|bands?|spectral|spectrum|number_of_bands",
+    "t": r"t|times?|frames?",
+    "z": r"z|depth|levels?",
+}
+_AUXILIARY = r"lat|latitude|lon|longitude|.*_(bnds|bounds)|(.*/)?(preview|thumbnail)s?(/.*)?"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array of any size, with what the file says about it."""
+
+    dataset: Dataset
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    dimensions: tuple[str, ...] = ()
+    """The name of each axis."""
+    scales: tuple[str, ...] = ()
+    """The variable that holds each axis's coordinates, when it is not named after the axis."""
+
+    @property
+    def leaf(self) -> str:
+        """The name within its group."""
+        return re.split("[/.]", self.dataset.name)[-1]
+
+    def text(self, *keys: str) -> str:
+        """The first of these attributes that is present, in any case, as text."""
+        lowered = {key.lower(): value for key, value in self.attributes.items()}
+        return next((as_text(lowered[key]) for key in keys if key in lowered), "")
+
+    @property
+    def unit(self) -> str:
+        """The unit of the values, from an attribute or from the name."""
+        return self.text("units", "unit") or unit_in(self.leaf)
+
+
+def as_text(value: Any) -> str:
+    """An attribute as text, however the file stores strings."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip("\0 ")
+
+
+def axis_letter(name: str) -> str:
+    """The letter of `Dataset.axes` for an axis's name."""
+    found = (key for key, names in _AXIS_NAMES.items() if re.fullmatch(names, name, re.IGNORECASE))
+    return next(found, "c" if SPECTRAL_NAME.search(name) else "?")
+
+
+def named_arrays(cube: Cube) -> dict[str, Any]:
+    """The names under which a cube's parts are saved, and found again by `interpret`."""
+    parts = {"cube": cube.data, "wavelengths_nm": cube.wavelengths_nm}
+    parts["pixel_size_m"] = cube.pixel_size_m
+    return {name: value for name, value in parts.items() if value is not None}
+
+
+def interpret(variables: Sequence[Variable], stamp: object = None) -> list[Dataset]:
+    """The images among `variables`, calibrated and with their axes and wavelengths."""
+    numeric = {v.dataset.name: v for v in variables if v.dataset.dtype.kind in "biufc"}
+    images = [v for v in numeric.values() if v.dataset.depth > 1 or _is_declared(v, stamp)]
+    datasets = [_describe(variable, numeric, stamp) for variable in images]
+    return _with_band_stack(datasets)
+
+
+def _is_declared(variable: Variable, stamp: object) -> bool:
+    """Whether this is an image even though it may be a single row or pixel."""
+    dataset = variable.dataset
+    return bool(stamp and dataset.name == "cube") or "x" in dataset.axes or len(dataset.shape) > 2
+
+
+def _describe(variable: Variable, numeric: dict[str, Variable], stamp: object) -> Dataset:
+    dataset = _calibrate(variable)
+    count = len(dataset.shape)
+    names = variable.dimensions if len(variable.dimensions) == count else ("",) * count
+    letters = list(dataset.axes or map(axis_letter, names))
+    spectrum, pixel = dataset.spectrum, dataset.pixel_size_m
+    group = dataset.name.rpartition("/")[0]
+    for axis, name in enumerate(variable.scales or names):
+        scale = numeric.get(f"{group}/{name}") or numeric.get(name)
+        if scale is None or scale.dataset.depth > 1:
+            continue
+        letter = letters[axis]
+        if letter == "?":
+            described = scale.text("axis") or scale.text("standard_name", "long_name")
+            letter = letters[axis] = axis_letter(described)
+        values = _calibrate(scale).whole().ravel()
+        if letter == "x" and (values.size > 1 or not scale.dataset.shape):
+            step = values[0] if values.size == 1 else (values[-1] - values[0]) / (values.size - 1)
+            pixel = pixel or to_metres(step, scale.unit)
+        elif letter == "c" and (is_spectral(scale.unit) or SPECTRAL_NAME.search(scale.leaf)):
+            spectrum = spectrum or _spectrum(scale)
+    if "pixel_size_m" in numeric and numeric["pixel_size_m"].dataset.depth == 0:
+        pixel = to_metres(numeric["pixel_size_m"].dataset.whole().item(), "m")
+    dataset = replace(dataset, axes="".join(letters), pixel_size_m=pixel, spectrum=spectrum)
+    if spectrum is None:
+        dataset = _with_named_spectrum(dataset, variable, numeric)
+    if dataset.name == "cube" and (own := parse_stamp(stamp)):
+        spare = "?" * (count - 3)
+        axes = "yxc"[:count] + spare if dataset.bands_last else spare + "cyx"[-count:]
+        return replace(dataset, stamp=own, axes=axes, standing=Standing.MAIN)
+    if re.fullmatch(_AUXILIARY, dataset.name, re.IGNORECASE) or dataset.depth < 2:
+        return replace(dataset, standing=min(dataset.standing, Standing.AUXILIARY))
+    return dataset
+
+
+def _spectrum(variable: Variable) -> Spectrum:
+    # "Wavenumber" says what the values are, and only by habit that they are per centimetre.
+    habit = "Hz" if "freq" in variable.leaf.lower() else ""
+    return Spectrum(_calibrate(variable).whole().ravel(), variable.unit, habit)
+
+
+def _with_named_spectrum(
+    dataset: Dataset, variable: Variable, numeric: dict[str, Variable]
+) -> Dataset:
+    """Add the nearest vector or attribute that is named like wavelengths and fits an axis."""
+    planar = len(dataset.shape) == 2
+    lengths = (
+        [1]
+        if planar
+        else [n for n, letter in zip(dataset.shape, dataset.axes, strict=True) if letter in "c?"]
+    )
+
+    def fits(name: str, size: int) -> bool:
+        named = SPECTRAL_NAME.search(name) and not SPREAD_NAME.search(name)
+        return bool(named) and size in lengths and (size > 1 or "wavelength" in name.lower())
+
+    for key, value in variable.attributes.items():
+        values = np.asarray(value if isinstance(value, list | np.ndarray | float) else "")
+        if values.dtype.kind in "iuf" and fits(key, values.size):
+            unit = variable.text(f"{key.lower()}_units", "wavelength_units", "wavelength_unit")
+            return replace(dataset, spectrum=Spectrum(values.ravel(), unit or unit_in(key)))
+    vectors = [
+        each
+        for each in numeric.values()
+        if each.dataset.depth <= 1
+        and fits(each.leaf, int(np.prod(each.dataset.shape)))
+        and (each.dataset.depth or "/" not in each.dataset.name)
+    ]
+    if not vectors:
+        return dataset
+    vectors.sort(key=lambda each: -len(os.path.commonprefix([each.dataset.name, dataset.name])))
+    vectors.sort(key=lambda each: "wavelength" not in each.leaf.lower())
+    notes = dataset.notes
+    if len(vectors) > 1:
+        others = ", ".join(repr(each.dataset.name) for each in vectors[1:4])
+        notes += (f"Took the wavelengths from {vectors[0].dataset.name!r}, not {others}.",)
+    return replace(dataset, spectrum=_spectrum(vectors[0]), notes=notes)
+
+
+def _calibrate(variable: Variable) -> Dataset:
+    dataset, attributes = variable.dataset, variable.attributes
+    stored = dataset.dtype
+    if variable.text("_unsigned").lower() == "true" and stored.kind == "i":
+        unsigned, read = np.dtype(f"u{stored.itemsize}"), dataset.read
+        dataset = replace(dataset, dtype=unsigned, read=lambda part: read(part).astype(unsigned))
+
+    def numbers(*keys: str, raw: bool = True) -> list[Any]:
+        found = [np.ravel(attributes[key]) for key in keys if key in attributes]
+        values = [value for array in found if array.dtype.kind in "iuf" for value in array]
+        wraps = raw and dataset.dtype != stored
+        return [int(v) % 256**stored.itemsize if wraps and v < 0 else v for v in values]
+
+    missing = numbers("_FillValue", "missing_value", "Data_Ignore_Value", "nodata")
+    limits = numbers("valid_range")
+    if len(limits) != 2:
+        limits = [next(iter(numbers(key)), None) for key in ("valid_min", "valid_max")]
+    scale = next(iter(numbers("scale_factor", raw=False)), 1.0)
+    offset = next(iter(numbers("add_offset", raw=False)), 0.0)
+    if stored.kind in "iu" and any(isinstance(limit, np.floating) for limit in limits):
+        # Limits in floating point on packed integers describe the unpacked values.
+        limits = [None if limit is None else (limit - offset) / scale for limit in limits]
+        limits = [None if limit is None else round(limit) for limit in limits]
+    if "Data_Ignore_Value" in attributes and (divisor := numbers("Scale_Factor", raw=False)):
+        scale = 1 / divisor[0]  # NEON's reflectance files divide, as ENVI does.
+    return calibrated(dataset, scale, offset, missing, (limits[0], limits[1]))
+
+
+def _with_band_stack(datasets: list[Dataset]) -> list[Dataset]:
+    """Add ``Band1``, ``Band2``, ... as one stack, which is how GDAL stores a cube in NetCDF."""
+    bands = [each for each in datasets if re.fullmatch(r"band_?\d+", each.name, re.IGNORECASE)]
+    if len(bands) < 2 or any(len(each.shape) > 2 or each.shape != bands[0].shape for each in bands):
+        return datasets
+    bands.sort(key=lambda each: int(re.sub(r"\D", "", each.name)))
+    stack = stacked(f"{bands[0].name}..{bands[-1].name} stacked", bands)
+    rest = [replace(e, standing=Standing.AUXILIARY) if e in bands else e for e in datasets]
+    return [replace(stack, aliases=("stacked",)), *rest]
+
+
+def stamp_text(variables: Sequence[Variable]) -> str | None:
+    """The stamp of a file that keeps it in a text variable."""
+    found = [v.dataset for v in variables if v.dataset.name == KEY and v.dataset.dtype.kind == "U"]
+    return as_text(found[0].whole()) if found else None

@@ -1,0 +1,74 @@
+"""The user's choices about what to take from a file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.options import Options, option
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Selection(Options):
+    """The options of `read_cube`, `read_psf` and `read_series`. Positions count from 0."""
+
+    dataset: str | int | None = option(None, "The array to read, in a file that holds several.")
+    band_axis: int | None = option(None, "The axis that holds the bands, as the file stores it.")
+    index: tuple[float, ...] | None = option(
+        None, "The position on each further axis, such as time or depth.", minimum=0
+    )
+    bands: tuple[float, ...] | None = option(
+        None, "The first band and the band after the last: 2, 10.", label="Band range", minimum=0
+    )
+    crop: tuple[float, ...] | None = option(
+        None,
+        "Top, bottom, left, right; bottom and right are just outside the part kept.",
+        unit="px",
+        minimum=0,
+    )
+    binning: int = option(
+        1, "Average this many pixels a side into one. PSFs are summed instead.", minimum=1
+    )
+    wavelengths: str | Path | tuple[float, ...] | None = option(
+        None, "Use these wavelengths: 510:10:660, or 33.3, 33.4 nm, or a text or CSV file."
+    )
+    wavelength_unit: str | None = option(
+        None, "The unit of the wavelengths, such as nm, um, Angstrom, cm-1 or GHz."
+    )
+    role: Literal["scene", "measurements", "psf"] | None = option(
+        None, "What the images are. An array named after the role is preferred."
+    )
+    measurements: int | None = option(
+        None,
+        "Split a flat stack of PSFs into this many measurements, each with all its bands.",
+        minimum=1,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, length in (("index", None), ("bands", 2), ("crop", 4)):
+            values = getattr(self, name) or ()
+            if any(value % 1 for value in values) or (values and length not in (None, len(values))):
+                shown = ", ".join(f"{value:g}" for value in values)
+                raise ConvinvError(
+                    f"{name} cannot be {shown}: give {length or 'only'} whole numbers."
+                )
+
+    def spans(self, bands: int, rows: int, cols: int) -> tuple[slice, slice, slice]:
+        """The bands, rows and columns to keep, of so many."""
+        crop = self.crop or (0, rows, 0, cols)
+        return (
+            _span("band range", self.bands or (0, bands), bands, "bands"),
+            _span("crop", crop[:2], rows, "rows"),
+            _span("crop", crop[2:], cols, "columns"),
+        )
+
+
+def _span(option_name: str, limits: tuple[float, ...], length: int, what: str) -> slice:
+    start, stop = map(int, limits)
+    if not start < stop <= length:
+        raise ConvinvError(
+            f"The {option_name} asks for {what} {start} to {stop}, and there are {length}: give a "
+            f"start below the stop, within 0 to {length}."
+        )
+    return slice(start, stop)

@@ -1,0 +1,171 @@
+"""Settings as a versioned JSON file that people can read and edit, and that replays alone."""
+
+from __future__ import annotations
+
+import base64
+import json
+import math
+import os
+import re
+import zlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_convinv.atomic import atomic_path
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io import formats
+from napari_convinv.io.dataset import DEFLATE_LIMIT
+from napari_convinv.io.sources import open_source
+from napari_convinv.io.text import read_text
+from napari_convinv.options import Options, Spec, describe
+
+if TYPE_CHECKING:
+    from napari_convinv.solver.settings import Settings
+
+FORMAT = "napari-convinv settings"
+VERSION = 1
+_SECTIONS = ("format", "version", "prior", "settings")
+
+
+def settings_document(settings: Settings, strict: bool = True) -> dict[str, Any]:
+    """Every setting as JSON values. A function is refused, or only named if not `strict`."""
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "prior": {"name": settings.prior.name, **_encode_options(settings.prior, strict)},
+        "settings": _encode_options(settings, strict),
+    }
+
+
+def save_settings(path: str | os.PathLike[str], settings: Settings) -> None:
+    """Write every setting, arrays included, so that later defaults cannot change the result."""
+    text = json.dumps(settings_document(settings), indent=2)
+    with atomic_path(path) as temporary:
+        temporary.write_text(text + "\n", encoding="ascii")
+
+
+def load_settings(path: str | os.PathLike[str]) -> Settings:
+    """Read a settings file, or the settings recorded in a saved result."""
+    file = Path(path).expanduser()
+    document = _recorded(file) if formats.by_suffix(file) else _parsed(file)
+    try:
+        return settings_from_document(document, file.parent)
+    except ConvinvError as error:
+        raise ConvinvError(f"{file.name}: {error}") from None
+
+
+def settings_from_document(document: Any, folder: Path = Path()) -> Settings:
+    """The inverse of `settings_document`. Relative paths start at `folder`."""
+    from napari_convinv.solver.settings import Settings, make_settings
+
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ConvinvError(f'It lacks "format": "{FORMAT}". Give a saved settings file or result.')
+    if document.get("version") not in (VERSION, str(VERSION)):
+        raise ConvinvError(
+            f"Its version is {document.get('version')!r}, and this release reads version "
+            f"{VERSION}: update napari-convinv, or correct the version."
+        )
+    for key in document.keys() - set(_SECTIONS):
+        raise ConvinvError(f'There is no section {key!r}: put settings inside "settings".')
+    prior, general = document.get("prior", {}), document.get("settings", {})
+    prior = {"name": prior} if isinstance(prior, str) else prior
+    if not (isinstance(prior, dict) and isinstance(general, dict)):
+        raise ConvinvError('"prior" and "settings" must each hold names and values within { }.')
+    for name in prior.keys() & general.keys():
+        raise ConvinvError(f"{name} is given twice: keep one.")
+    values = prior | general
+    base = make_settings(prior=values.pop("name", values.pop("prior", "auto")))
+    specs = {spec.name: spec for spec in describe(Settings) + describe(type(base.prior))}
+    for name in values.keys() & specs.keys():
+        values[name] = _decode(specs[name], values[name], folder)
+    return make_settings(base, **values)
+
+
+def _recorded(path: Path) -> Any:
+    for dataset in open_source(path).datasets:
+        if record := dataset.stamp.get("metadata", {}).get("record"):
+            return record.get("settings")
+    raise ConvinvError(f"{path.name} records no settings: give a saved result or settings file.")
+
+
+def _parsed(path: Path) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        names = [name for name, _ in pairs]
+        for name in names:
+            if names.count(name) > 1:
+                raise ConvinvError(f"{path.name} gives {name} twice: keep one.")
+        return dict(pairs)
+
+    # Editors leave comments, trailing commas and no-break spaces; strings pass through untouched.
+    string = r'("[^"\\\n]*(?:\\.[^"\\\n]*)*")'
+    text = re.sub(rf"{string}|(?://|#).*|\xa0", lambda match: match[1] or " ", read_text(path))
+    text = re.sub(rf"{string}|,(?=\s*[}}\]])", lambda match: match[1] or " ", text)
+    try:
+        return json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        line = text.split("\n")[error.lineno - 1].strip()[:50]
+        raise ConvinvError(
+            f"{path.name} is not valid JSON at line {error.lineno}, {line!r} ({error.msg}): use "
+            "straight double quotes, a decimal point, and commas between entries."
+        ) from None
+    except RecursionError:
+        raise ConvinvError(f"{path.name} is nested too deeply: give a settings file.") from None
+
+
+def _encode_options(options: Options, strict: bool) -> dict[str, Any]:
+    encoded = {}
+    for spec in describe(type(options)):
+        value = getattr(options, spec.name)
+        if isinstance(value, np.ndarray):
+            packed = zlib.compress(value.astype(value.dtype.newbyteorder("<")).tobytes())
+            value = {
+                "dtype": value.dtype.name,
+                "shape": list(value.shape),
+                "zlib_base64": base64.b64encode(packed).decode(),
+            }
+        elif isinstance(value, Path):
+            value = str(value.absolute())
+        elif isinstance(value, tuple):
+            value = list(value)
+        elif callable(value):
+            if strict:
+                raise ConvinvError(
+                    f"{spec.name} is a Python function, which no settings file can hold: use a "
+                    "built-in one or a file, or keep the script."
+                )
+            value = {"function": getattr(value, "__qualname__", type(value).__name__)}
+        encoded[spec.name] = value
+    return encoded
+
+
+def _decode(spec: Spec, value: Any, folder: Path) -> Any:
+    if isinstance(value, dict):
+        if "function" in value:
+            raise ConvinvError(
+                f"{spec.name} was the Python function {value['function']}, which no file can "
+                "hold: run it again from Python."
+            )
+        return _decode_array(spec.name, value)
+    if isinstance(value, str) and "text" not in spec.kinds:
+        if "path" not in spec.kinds and re.fullmatch(r"\s*\d+,\d+\s*", value):
+            raise ConvinvError(
+                f"{spec.name} cannot be {value!r}: write a decimal point, or a [list]."
+            )
+        value = spec.parse(value)
+    return folder / value.expanduser() if isinstance(value, Path) else value
+
+
+def _decode_array(name: str, packed: dict[str, Any]) -> np.ndarray:
+    try:
+        dtype, raw = np.dtype(packed["dtype"]), base64.b64decode(packed["zlib_base64"])
+        size = math.prod(packed["shape"]) * dtype.itemsize
+        if not 0 < size <= DEFLATE_LIMIT * len(raw):
+            raise ValueError(f"{len(raw)} bytes cannot hold {size}")
+        values = np.frombuffer(
+            zlib.decompressobj().decompress(raw, size + 1), dtype.newbyteorder("<")
+        )
+        return values.reshape(packed["shape"]).astype(dtype)
+    except (KeyError, TypeError, ValueError, zlib.error) as error:
+        raise ConvinvError(f"The array {name} is damaged ({error}): save it again.") from None

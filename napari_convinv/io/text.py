@@ -1,0 +1,62 @@
+"""Text files as editors and spreadsheets save and open them."""
+
+import codecs
+import csv
+import io
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from napari_convinv.atomic import atomic_path
+from napari_convinv.errors import ConvinvError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(raw: bytes) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or a Western code page."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw[:2].count(0) == 1:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+    return re.sub("\r*\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\0\x1a")
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The decoded contents of a text file."""
+    try:
+        text = decode(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise ConvinvError(f"Cannot read {path} ({error.strerror}): check the name.") from error
+    if "\0" in text:
+        raise ConvinvError(f"{Path(path).name} is not a text file: save it as plain text or CSV.")
+    return text
+
+
+def write_csv(
+    path: str | os.PathLike[str], header: Iterable[object], rows: Iterable[Iterable[object]]
+) -> None:
+    """Write a table, atomically. Text stays text: a spreadsheet runs none of it as a formula."""
+    table = io.StringIO()
+    writer = csv.writer(table)
+    writer.writerow(map(_inert, header))
+    writer.writerows(map(_inert, row) for row in rows)
+    text = table.getvalue()
+    with atomic_path(path) as temporary:
+        # Excel takes a file with no byte-order mark to be in the local code page.
+        temporary.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
+
+
+def _inert(cell: object) -> object:
+    if not isinstance(cell, str) or re.fullmatch(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?", cell):
+        return cell
+    return f"'{cell}" if re.match(r"[\t\r]|\s*[=+\-@]", cell) else cell

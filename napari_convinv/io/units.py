@@ -1,0 +1,127 @@
+"""Spectral and length units, as files spell them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+
+_LIGHT_NM_S = 2.99792458e17
+_PLANCK_EV_NM = 1239.8419843320026
+_LENGTHS_NM = {
+    "pm picometer": 1e-3,
+    "a aa ang angstrom angstroem 0.1nm": 0.1,
+    "nm nanometer": 1.0,
+    "um micron micrometer mum": 1e3,
+    "mm millimeter": 1e6,
+    "cm centimeter": 1e7,
+    "m meter": 1e9,
+    "km kilometer": 1e12,
+}
+_RECIPROCALS_NM = {
+    "cm-1 1/cm /cm wavenumber": 1e7,
+    "m-1 1/m /m": 1e9,
+    "hz": _LIGHT_NM_S,
+    "khz": _LIGHT_NM_S / 1e3,
+    "mhz": _LIGHT_NM_S / 1e6,
+    "ghz": _LIGHT_NM_S / 1e9,
+    "thz": _LIGHT_NM_S / 1e12,
+    "ev": _PLANCK_EV_NM,
+    "kev": _PLANCK_EV_NM / 1e3,
+}
+NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+SPECTRAL_NAME = re.compile(
+    r"wave_?(l|n|$)|wellenl|longueur|longitud de onda|lambda|λ|freq|band[ _]?cent"
+    r"|(?<![a-z])(c?wl|wvl|wav|wave|lam)s?(?![a-z])",
+    re.IGNORECASE,
+)
+"""Finds a name for the position of each band."""
+SPREAD_NAME = re.compile(r"fwhm|width|err|sigma|good|bad|bounds|bnds|mask", re.IGNORECASE)
+"""Finds a name for something else that is listed band by band."""
+
+
+def _factor(unit: str, table: dict[str, float]) -> float | None:
+    word = unicodedata.normalize("NFKD", unit).lower().replace("\u03bc", "u")
+    word = re.sub(r"[^a-z0-9/.\-]", "", word.replace("\u2212", "-").replace("metre", "meter"))
+    word = word.removesuffix("s") if len(word) > 4 else word
+    return next((factor for names, factor in table.items() if word in names.split()), None)
+
+
+def is_length(unit: str) -> bool:
+    """Whether `unit` is a known unit of length."""
+    return _factor(unit, _LENGTHS_NM) is not None
+
+
+def is_spectral(unit: str) -> bool:
+    """Whether values in `unit` can be turned into wavelengths."""
+    return is_length(unit) or _factor(unit, _RECIPROCALS_NM) is not None
+
+
+def to_metres(value: Any, unit: str) -> float | None:
+    """A pixel size in metres, or None when it is no usable length."""
+    factor = _factor(unit, _LENGTHS_NM)
+    try:
+        size = abs(float(value)) / (1e9 / factor) if factor else 0.0
+    except (TypeError, ValueError):
+        return None
+    return size if 0 < size < np.inf else None
+
+
+def to_nm(values: Any, unit: str) -> np.ndarray:
+    """Wavelengths in nm from lengths, wavenumbers, frequencies or photon energies."""
+    numbers = np.asarray(values, dtype=float).ravel()
+    if factor := _factor(unit, _LENGTHS_NM):
+        return numbers * factor
+    if factor := _factor(unit, _RECIPROCALS_NM):
+        with np.errstate(divide="ignore"):
+            return factor / numbers
+    raise ConvinvError(f"{unit!r} is no spectral unit: use nm, um, Angstrom, m, cm-1, GHz or eV.")
+
+
+def unit_in(title: str) -> str:
+    """The spectral unit in a title such as ``Wavelength (µm)`` or ``lambda_nm``, or blank."""
+    words = re.split(r"[\s_()\[\],;:=]+|(?<!1)/", title)
+    marked = [word for word in words if word != "a" and word != "A" and is_spectral(word)]
+    bracketed = [word for word in re.findall(r"[(\[](.*?)[)\]]", title) if is_spectral(word)]
+    return (bracketed or marked or [""])[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The position of each band, as a file gives it."""
+
+    values: np.ndarray
+    unit: str = ""
+    """Blank when the file gives none."""
+    usual_unit: str = ""
+    """The unit to assume then, if the format has a habit."""
+
+    def resolve(self, unit: str = "") -> tuple[np.ndarray | None, bool, tuple[str, ...]]:
+        """Wavelengths in nm, whether their unit was assumed, and notes. `unit` overrides."""
+        values = np.asarray(self.values, dtype=float).ravel()
+        unit = unit or self.unit
+        span = f"{values[0]:g} to {values[-1]:g}"
+        if unit and not is_spectral(unit):
+            return None, False, (f"The bands are at {span} {unit}, which are not wavelengths.",)
+        if not np.all(np.isfinite(values) & (values > 0)):
+            return None, False, (f"Left out the wavelengths ({span}): not all are above 0.",)
+        if unit:
+            return to_nm(values, unit), False, ()
+        top = values.max()
+        unit = self.usual_unit or ("m" if top < 1e-3 else "um" if top < 15 else "nm")
+        note = f"Assumed {unit} for the wavelengths ({span}), which have no unit: set "
+        return to_nm(values, unit), True, (note + "wavelength_unit if they are in another.",)
+
+
+def from_labels(labels: Iterable[object]) -> Spectrum | None:
+    """The wavelengths in band names such as ``Band 1 (450.5 nm)``, if every name has one."""
+    pattern = r"(?<![\d.])(\d+(?:\.\d+)?(?:e[+-]?\d+)?)[ _]?(nm|[uµμ]m|(?:nano|micro)met\w+|cm-1)"
+    found = [re.search(pattern + "(?![a-z])", str(label), re.IGNORECASE) for label in labels]
+    values = [to_nm(float(match[1]), match[2])[0] for match in found if match]
+    if not values or len(values) != len(found):
+        return None
+    return Spectrum(np.array(values), "nm")

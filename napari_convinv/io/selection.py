@@ -15,7 +15,7 @@ class Selection(Options):
     dataset: str | int | None = option(None, "The array to read, in a file that holds several.")
     band_axis: int | None = option(None, "The axis that holds the bands, as the file stores it.")
     index: tuple[float, ...] | None = option(
-        None, "The position on each further axis, such as time or depth.", minimum=0
+        None, "The position on each further axis, such as time or depth.", minimum=0, advanced=True
     )
     bands: tuple[float, ...] | None = option(
         None, "The first band and the band after the last: 2, 10.", label="Band range", minimum=0
@@ -33,7 +33,7 @@ class Selection(Options):
         None, "Use these wavelengths: 510:10:660, or 33.3, 33.4 nm, or a text or CSV file."
     )
     wavelength_unit: str | None = option(
-        None, "The unit of the wavelengths, such as nm, um, Angstrom, cm-1 or GHz."
+        None, "The unit of the wavelengths, such as nm, um, Angstrom, cm-1 or GHz.", advanced=True
     )
     role: Literal["scene", "measurements", "psf"] | None = option(
         None, "What the images are. An array named after the role is preferred."
@@ -41,6 +41,7 @@ class Selection(Options):
     measurements: int | None = option(
         None,
         "Split a flat stack of PSFs into this many measurements, each with all its bands.",
+        advanced=True,
         minimum=1,
     )
 

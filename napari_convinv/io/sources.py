@@ -27,6 +27,11 @@ class Source:
     format: str
     datasets: list[Dataset]
 
+    @property
+    def stem(self) -> str:
+        """The name without the format's ending."""
+        return re.sub(r"(\.[^\W\d]\w{1,5}){1,2}$", "", self.name) or self.name
+
 
 def open_source(path: Paths) -> Source:
     """List the arrays in a file, in a folder, or in several files taken in natural order."""
@@ -67,6 +72,12 @@ def band_files(folder: Path) -> dict[str, list[Path]]:
     return groups
 
 
+def inner_folders(folder: Path) -> list[Path]:
+    """The folders of images in a folder, one for each measurement or time, in natural order."""
+    inner = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
+    return sorted(filter(band_files, inner), key=natural_key)
+
+
 def _is_envi_pair(paths: list[Path]) -> bool:
     headers = [path for path in paths if path.suffix.lower() == ".hdr"]
     stems = {path.name.lower().split(".")[0] for path in paths}
@@ -76,8 +87,7 @@ def _is_envi_pair(paths: list[Path]) -> bool:
 def _scan_folder(folder: Path) -> list[Dataset]:
     groups = band_files(folder)
     if not groups:
-        inner = [p for p in folder.iterdir() if p.is_dir() and not p.name.startswith(".")]
-        if inner := sorted(filter(band_files, inner), key=natural_key):
+        if inner := inner_folders(folder):
             return [_stack("folders", inner)]
         raise ConvinvError(
             f"The folder {folder.name} holds no PNG, TIFF, FITS or NPY images: give a folder "

@@ -1,0 +1,5 @@
+"""The "Load cube" widget."""
+
+from napari_convinv.widgets.load.widget import LoadCubeWidget
+
+__all__ = ["LoadCubeWidget"]

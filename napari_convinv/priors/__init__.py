@@ -2,6 +2,7 @@
 
 from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior
+from napari_convinv.priors.denoiser import Denoiser
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
 from napari_convinv.priors.transforms import Cosine, Wavelet
@@ -12,5 +13,6 @@ _CLASSES: tuple[type[Prior], ...] = (
     SpectralTV,
     Wavelet,
     Cosine,
+    Denoiser,
 )
 PRIORS = {prior.name: prior for prior in _CLASSES}

@@ -1,4 +1,8 @@
-"""The default prior: it finds out whether the bands are alike, then adapts to the scene."""
+"""The default prior: it finds out whether the bands are alike, then adapts to the scene.
+
+Correlated bands get local spectral models, and cosine shrinkage of their leading principal
+components. Independent bands get light total variation, and cosine shrinkage of each.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -13,13 +17,14 @@ from napari_convinv.priors.sliding_cosines import PATCH, SlidingCosines
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
 
-T = dict(edge=.11, ee=-.35, tex=1.3, te=-.15, th=2., the=0.3, nc=3, shade=6e-3, se=-.5, dim=2., q=.5, fl=.02,
-         tv=.1, itex=2., ith=2., ithe=0., itve=0.)
+_TEXTURED_COMPONENTS = 3
+# A principal component is taken to have at least this share of the first one's spread.
+_WEAKEST_SPREAD = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Automatic(Prior):
-    """Local spectral models and shift-invariant cosine shrinkage, learned from a first estimate."""
+    """Our best method. It learns the scene's spectral statistics from a first estimate."""
 
     name = "auto"
     title = "Automatic"
@@ -32,22 +37,34 @@ class Automatic(Prior):
         return SpectralTV() if self._correlated(scene) else TotalVariation()
 
     def guess_weight(self, scene: Scene) -> float:
-        return scene.noise**2 / scene.statistics().roughness
+        return scene.weight_for(2)
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         image, roughness = scene.image, scene.statistics().roughness
-        variance, r = weight * roughness, scene.noise / roughness / 0.1
+        # Each term is a Gaussian model: `variance` stands where the noise variance would.
+        variance, noisiness = weight * roughness, 10 * scene.noise / roughness
         if not self._correlated(scene):
-            terms = TotalVariation().terms(scene, T['tv'] * weight * r ** T['itve'])
-            if min(scene.frame) >= PATCH:
-                terms.append(SlidingCosines(image, None, weight, T['itex'] * variance, T['ith'] * roughness * r ** T['ithe']))
-            return terms
+            edges = TotalVariation().terms(scene, 0.25 * weight)
+            if min(scene.frame) < PATCH:
+                return edges
+            return [*edges, SlidingCosines(image, None, weight, 1.2 * variance, roughness)]
         axes, whitened = _principal_axes(scene.seen)
+        leading, threshold = axes[:_TEXTURED_COMPONENTS], 2 * roughness * noisiness**0.3
         return [
-            LocalEdges(image, whitened, weight, T['edge'] * variance * r ** T['ee']),
-            SlidingCosines(image, axes[:T['nc']], weight, T['tex'] * variance * r ** T['te'], T['th'] * roughness * r ** T['the']),
-            Shade(image, whitened[1:], weight, T['shade'] * variance * r ** T['se'], T['dim']),
+            LocalEdges(image, whitened, weight, 0.11 * variance / noisiness**0.35),
+            SlidingCosines(image, leading, weight, 1.3 * variance / noisiness**0.15, threshold),
+            Shade(image, whitened[1:], weight, 0.006 * variance / noisiness**0.5),
         ]
+
+    def footprint(self, bands: int) -> tuple[float, float]:
+        return 15.0 + 70 / max(bands, 6), 5.0
+
+    def expected_steps(self, max_iterations: int) -> float:
+        return max_iterations + 25
+
+    @property
+    def couples_bands(self) -> bool:
+        return self.correlated_bands is not False
 
     def _correlated(self, scene: Scene) -> bool:
         if len(scene.image) == 1 or min(scene.frame) < PATCH:
@@ -58,9 +75,9 @@ class Automatic(Prior):
 
 
 def _principal_axes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The spectral axes of the gradients as rows, strongest first; and those over their spread."""
+    """The spectral axes of the gradients as rows, strongest first; and those half whitened."""
     steps = (np.diff(image, axis=axis).reshape(len(image), -1) for axis in (1, 2))
     values, vectors = np.linalg.eigh(sum((part @ part.T).astype(float) for part in steps))
     axes = vectors.T[::-1]
-    variances = (np.maximum(values[::-1], 0) / (values[-1] or 1) + T['fl'] ** 2) ** T['q']
-    return axes, axes / np.sqrt(variances / variances.mean())[:, None]
+    spread = np.sqrt(np.maximum(values[::-1], 0) / (values[-1] or 1) + _WEAKEST_SPREAD**2)
+    return axes, axes / np.sqrt(spread / spread.mean())[:, None]

@@ -34,6 +34,14 @@ class Scene:
     statistics: Callable[[], Statistics]
     """Fits, on first use, how alike the bands are and a better roughness."""
 
+    def weight_for(self, power: float) -> float:
+        """``noise^power / roughness^(power - 1)``, the form of every guess at a weight.
+
+        Bayes' rule gives a power of 2; priors that fit the scene less well do best with less.
+        Detail fainter than the noise is missed by the fit, so the noise is added to it.
+        """
+        return self.noise**power / (self.statistics().roughness + self.noise) ** (power - 1)
+
     @property
     def seen(self) -> np.ndarray:
         """The start, on the frame only."""
@@ -53,7 +61,7 @@ class Prior(Options, ABC):
     searchable: ClassVar[bool] = False
     """Whether it is convex and quick, so that a rule may try many weights on it."""
 
-    def check(self, bands: int, frame: tuple[int, int]) -> None:  # noqa: B027
+    def check(self, bands: int, frame: tuple[int, int]) -> None:
         """Refuse, before any work, an image that these settings do not fit."""
 
     def pilot(self, scene: Scene) -> "Prior | None":

@@ -5,9 +5,9 @@ from abc import abstractmethod
 import numpy as np
 
 from napari_convinv.compiled import in_parallel, kernel
+from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.terms import Sums, Term, total
 from napari_convinv.model.transfer import Curvature
-from napari_convinv.model.band_mixing import mix_bands
 
 _BATCH = 2048
 
@@ -72,7 +72,12 @@ class Filtered(Term):
 
 @kernel
 def _aim(
-    start: int, stop: int, values: np.ndarray, split: np.ndarray, dual: np.ndarray, relaxation: float
+    start: int,
+    stop: int,
+    values: np.ndarray,
+    split: np.ndarray,
+    dual: np.ndarray,
+    relaxation: float,
 ) -> None:
     a, z, u = values[start:stop], split[start:stop], dual[start:stop]
     for j in range(stop - start):

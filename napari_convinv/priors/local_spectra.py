@@ -14,17 +14,17 @@ from napari_convinv.model.transfer import Curvature
 from napari_convinv.priors.differences import gradient_adjoints, gradients
 from napari_convinv.priors.filtering import Filtered
 
-_RELEARN_EVERY = 10
-_LEARN_UNTIL = 15
+# The models are learned at these steps only: going on would teach them their own errors.
+_LEARN_AT = (0, 10)
 # The leading components get a full covariance at each pixel; the rest share one variance.
 _RANK = 6
 _WINDOW = 1.0
 # Covariances are raised by these shares of their own mean variance and of the whole scene's.
 _LOCAL_FLOOR, _GLOBAL_FLOOR = 0.04, 0.006
-# Below 1, this draws the size of each covariance towards the scene's.
-_POWER = 1.0
+# The variance, relative to the scene's, that the filter of a step halves.
 _FILTER_VARIANCE = 0.3
-_DARKEST = 0.2
+# The brightness added to every pixel, and that at which a step halves the colour.
+_DARKEST, _DIM = 0.2, 2.0
 
 
 def _smoothed(plane: np.ndarray, width: float) -> np.ndarray:
@@ -36,7 +36,9 @@ class LocalEdges(Filtered):
 
     saved = (*Filtered.saved, "age", "shares", "rest", "scale")
 
-    def __init__(self, image: np.ndarray, basis: np.ndarray, weight: float, variance: float) -> None:
+    def __init__(
+        self, image: np.ndarray, basis: np.ndarray, weight: float, variance: float
+    ) -> None:
         self._field = np.empty((len(basis), 2, *image.shape[1:]), image.dtype)
         super().__init__(image, basis, weight, 1.0)
         self.scale = max(float(np.mean(self.split**2)), 1e-8)
@@ -58,7 +60,7 @@ class LocalEdges(Filtered):
         super().add_adjoint(self._components, pull)
 
     def observe(self, image: np.ndarray, values: np.ndarray) -> None:
-        if self.age % _RELEARN_EVERY == 0 and self.age < _LEARN_UNTIL:
+        if self.age in _LEARN_AT:
             self._learn(values)
         self.age += 1
 
@@ -83,10 +85,9 @@ class LocalEdges(Filtered):
         rest = mean_product(field[rank:], field[rank:])
         mean = (moments[down == along].sum(0) + (len(field) - rank) * rest) / len(field)
         floor = _LOCAL_FLOOR * mean + _GLOBAL_FLOOR
-        gain = (mean + _GLOBAL_FLOOR) ** (_POWER - 1) / _FILTER_VARIANCE
         moments[down == along] += floor
-        moments *= gain
-        self.rest[:] = (1 / (1 + gain * (rest + floor))).ravel()
+        moments /= _FILTER_VARIANCE
+        self.rest[:] = (1 / (1 + (rest + floor) / _FILTER_VARIANCE)).ravel()
         flat = moments.reshape(len(moments), -1)
         in_parallel(invert_shifted, len(self.shares), flat, self.shares, size=moments.size)
 
@@ -100,15 +101,15 @@ class Shade(Filtered):
     saved = (*Filtered.saved, "age", "shares")
 
     def __init__(
-        self, image: np.ndarray, basis: np.ndarray, weight: float, variance: float, dim: float
+        self, image: np.ndarray, basis: np.ndarray, weight: float, variance: float
     ) -> None:
-        super().__init__(image, basis, weight, variance / dim**2)
-        self.shares, self.age, self._dim = np.empty_like(image[0]), 0, dim
+        super().__init__(image, basis, weight, variance / _DIM**2)
+        self.shares, self.age = np.empty_like(image[0]), 0
 
     def observe(self, image: np.ndarray, values: np.ndarray) -> None:
-        if self.age % _RELEARN_EVERY == 0 and self.age < _LEARN_UNTIL:
+        if self.age in _LEARN_AT:
             brightness = _smoothed(np.maximum(image.mean(0), 0), 1.0) + _DARKEST
-            self.shares[...] = 1 / (1 + (brightness / self._dim) ** 2)
+            self.shares[...] = 1 / (1 + (brightness / _DIM) ** 2)
         self.age += 1
 
     def remove(self, values: np.ndarray, out: np.ndarray) -> None:

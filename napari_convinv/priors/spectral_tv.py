@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 
 from napari_convinv.compiled import in_parallel
+from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.statistics import cosine_basis, spreads
 from napari_convinv.model.terms import Sums, Term, total
 from napari_convinv.model.transfer import Curvature
 from napari_convinv.options import option
-from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.differences import gradient_adjoints, gradients
 from napari_convinv.priors.shrinkage import Shrunk, shrink
@@ -36,7 +36,7 @@ class SpectralTV(Prior):
     )
 
     def guess_weight(self, scene: Scene) -> float:
-        return 0.11 * np.sqrt(len(scene.image) * scene.noise**3 / scene.statistics().roughness)
+        return 0.115 * len(scene.image) ** 0.5 * scene.weight_for(1.5)
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         bands = len(scene.image)

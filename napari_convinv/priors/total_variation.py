@@ -52,7 +52,7 @@ class TotalVariation(Prior):
             )
 
     def guess_weight(self, scene: Scene) -> float:
-        return 0.25 * scene.noise**1.5 / scene.statistics().roughness ** 0.5
+        return 0.38 * scene.weight_for(1.75)
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         if self.method == "chambolle":

@@ -9,12 +9,12 @@ from scipy import fft
 
 from napari_convinv.compiled import in_parallel
 from napari_convinv.errors import ConvinvError
+from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.statistics import cosine_basis
 from napari_convinv.model.terms import Sums, Term, total
 from napari_convinv.model.transfer import Curvature
 from napari_convinv.options import option
 from napari_convinv.priors import wavelet_transform
-from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.shrinkage import Shrunk, shrink
 
@@ -31,7 +31,7 @@ class _Sparsity(Prior):
     )
 
     def guess_weight(self, scene: Scene) -> float:
-        return 0.25 * scene.noise**1.5 / scene.statistics().roughness ** 0.5
+        return 0.25 * scene.weight_for(1.5)
 
     def footprint(self, bands: int) -> tuple[float, float]:
         return 3.0, 2.0

@@ -31,9 +31,6 @@ _BALANCE_EVERY = 10
 # A penalty moves at most this many times, so that the usual proof of convergence holds.
 _BALANCE_MOVES = 12
 _RESIDUAL_SLACK = 100.0
-# The other splits' penalties follow the prior's. That of v = Hx holds back the pixels that were
-# not measured, so the more of those there are, the lower it is.
-_FIT_SHARE, _STIFFEST_FIT = 15.0, 0.5
 _CONSTRAINT_SHARE = 0.3
 
 
@@ -75,8 +72,7 @@ class Admm:
             self.fit = DirectFit(seen, problem.transfer, image)
         else:
             share = seen.valid.sum() / (len(seen.valid) * image[0].size)
-            penalty = min(_FIT_SHARE * stiffness * share / (1.02 - share), _STIFFEST_FIT)
-            self.fit = SplitFit(seen, problem.transfer, image, penalty)
+            self.fit = SplitFit(seen, problem.transfer, image, _fit_penalty(stiffness, share))
         loose_means = feasible.means is not None and not problem.fixed_means
         if feasible.nonnegative or feasible.support is not None or loose_means:
             self.terms.append(Constraints(feasible, image, _CONSTRAINT_SHARE * stiffness))
@@ -184,6 +180,12 @@ class Admm:
             if step() is None and buffer is not self.image:
                 return self._buffers.pop(index)[0]
         return np.empty_like(self.image)
+
+
+def _fit_penalty(stiffness: float, measured_share: float) -> float:
+    """The penalty of v = Hx. It slows the unmeasured pixels, so the more of them, the lower."""
+    odds = measured_share / (1.02 - measured_share)
+    return min(max(15 * stiffness, 0.35 * math.sqrt(stiffness)) * odds, 0.5)
 
 
 @kernel

@@ -4,6 +4,7 @@ Working in these units is what makes a result scale exactly with the data and wi
 """
 
 import math
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -11,10 +12,10 @@ import numpy as np
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.boundary import extend, fill_missing
 from napari_convinv.model.constraints import Feasible
-from napari_convinv.model.statistics import fit_statistics
 from napari_convinv.model.fidelity import Observations
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.noise import noise_levels, roughness
+from napari_convinv.model.statistics import fit_statistics
 from napari_convinv.model.transfer import Curvature, ImageUpdate, transfer_for
 from napari_convinv.priors.base import Scene
 from napari_convinv.solver.inputs import Inputs
@@ -24,7 +25,8 @@ from napari_convinv.solver.settings import Settings
 _ALIKE = 1.5
 # No measurement is taken to be cleaner than this, relative to its own root mean square.
 _CLEANEST = 1e-5
-_DAMPING = 0.01
+# Ridges for the first estimate: against float32 rounding, and against made-up pixels.
+_ROUNDING, _DAMPING = 2e-6, 0.01
 
 
 class Problem:
@@ -67,6 +69,14 @@ class Problem:
         fit = cache(partial(fit_statistics, values, self.transfer, noise, steps))
         known = (noise, steps, contrast, self.unit, fit)
         self.scene = Scene(fourier, optics.frame, start, *known)
+        given = settings.gain if settings.noise == "poisson" else settings.noise_sigma
+        self.noise_is_open = given == "auto"
+        """Whether the noise level is only a first estimate, which `raise_noise` may replace."""
+
+    def raise_noise(self, level: float) -> None:
+        """Count the model's own error as noise, from now on."""
+        self.noise_sigma = self.noise_sigma * level / self.scene.noise
+        self.scene, self.noise_is_open = replace(self.scene, noise=level), False
 
     @property
     def fixed_means(self) -> bool:
@@ -100,7 +110,7 @@ class Problem:
         """The minimiser of ``|y - Hx|^2 + mu |Gx|^2``, with y continued over the margins."""
         transfer, seen = self.transfer, self.observations
         fourier = transfer.fourier
-        curvature = Curvature(gradient=noise_to_step**2)
+        curvature = Curvature(_ROUNDING, noise_to_step**2)
         if seen.maps is not None or self.feasible.frame != fourier.grid or not seen.valid.all():
             # Made-up pixels fit no scene, and the weak directions of H would magnify that.
             curvature += Curvature(level=_DAMPING)
@@ -109,7 +119,9 @@ class Problem:
             shares = seen.maps.mean((1, 2)) / np.sum(seen.maps.mean((1, 2)) ** 2)
             misfit = np.concatenate([misfit * float(share) for share in shares])
         image = np.zeros((transfer.bands, *fourier.shape), misfit.dtype)
-        ImageUpdate(transfer, curvature, blind_below=0.05)(image, misfit, 1.0)
+        means = np.linalg.pinv(transfer.sums, 0.05) @ misfit[:, 0, 0].real
+        ImageUpdate(transfer, curvature)(image, misfit, 1.0)
+        image[:, 0, 0] = means
         if self.feasible.means is not None:
             image[:, 0, 0] = self.feasible.means * math.prod(fourier.grid)
         return fourier.inverse(image)

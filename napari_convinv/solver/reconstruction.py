@@ -3,24 +3,24 @@
 import time
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from napari_convinv.compiled import serial_blas
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import require_memory
-from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.inputs import Inputs
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.resources import estimate_for
 from napari_convinv.solver.results import HISTORY, Result, State
 from napari_convinv.solver.settings import Settings, make_settings
+from napari_convinv.solver.start import piloted
 from napari_convinv.solver.weight import choose_weight
 
 _SNAPSHOT_VERSION = 1
-_PILOT_ITERATIONS = 40
+T = TypeVar("T")
 
 
 class Reconstruction:
@@ -101,7 +101,7 @@ class Reconstruction:
         if self._admm is None:
             raise ConvinvError("There is nothing to save yet: run at least one iteration first.")
         own = {"version": _SNAPSHOT_VERSION, "weight": self._weight, "history": self._history}
-        own |= {"stop_reason": self._stop_reason}
+        own |= {"stop_reason": self._stop_reason, "noise": self._admm.problem.scene.noise}
         return self._admm.snapshot() | {key: np.array(value) for key, value in own.items()}
 
     def _run(self, smoothing: float | None) -> Iterator[State]:
@@ -142,11 +142,14 @@ class Reconstruction:
         yield self._glimpse("Making a first estimate", scene.image)
         if snapshot is not None:
             self._weight = float(snapshot["weight"])
-            scene = replace(scene, image=np.array(snapshot["image"]))
+            problem.raise_noise(float(snapshot["noise"]))
+            scene = replace(problem.scene, image=np.array(snapshot["image"]))
         else:
-            scene = yield from self._piloted(problem, settings.prior)
+            scene = yield from self._watched(
+                "Making a first estimate", piloted(problem, settings.prior)
+            )
             if settings.weight == "auto":
-                search = choose_weight(problem, settings.prior, scene, settings)
+                search = choose_weight(problem, settings.prior, scene, settings.weight_rule)
                 weight = yield from self._watched("Choosing the weight", search)
             else:
                 weight = settings.weight / problem.weight_unit
@@ -165,22 +168,7 @@ class Reconstruction:
             yield replace(picture, atoms=terms[0].atoms)
         return admm
 
-    def _piloted(self, problem: Problem, prior: Prior) -> Generator[State, None, Scene]:
-        """The scene that `prior` starts from: its pilot's result, which may have a pilot too."""
-        pilot = prior.pilot(problem.scene)
-        if pilot is None:
-            return problem.scene
-        scene = yield from self._piloted(problem, pilot)
-        terms = pilot.terms(scene, pilot.guess_weight(scene))
-        admm = Admm(problem, terms, scene.image, Settings(prior=pilot))
-        for _ in range(_PILOT_ITERATIONS):
-            step = admm.step()
-            yield self._glimpse("Making a first estimate", step)
-        return replace(scene, image=admm.image)
-
-    def _watched(
-        self, stage: str, search: Generator[Step, None, float]
-    ) -> Generator[State, None, float]:
+    def _watched(self, stage: str, search: Generator[Step, None, T]) -> Generator[State, None, T]:
         try:
             while True:
                 yield self._glimpse(stage, next(search))

@@ -10,13 +10,16 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Options, describe, option
 from napari_convinv.priors import PRIORS
 from napari_convinv.priors.base import Prior
+from napari_convinv.priors.denoiser import Denoiser
 
 
-def _prior(choice: object) -> Prior:
+def _prior(choice: Any) -> Prior:
     if isinstance(choice, Prior):
         return choice
     if isinstance(choice, str) and choice in PRIORS:
         return PRIORS[choice]()
+    if callable(choice):
+        return _prior(choice()) if choice in PRIORS.values() else Denoiser(function=choice)
     raise ConvinvError(f"There is no prior {choice!r}: choose one of {', '.join(PRIORS)}.")
 
 
@@ -103,8 +106,11 @@ class Settings(Options):
     psf_normalise: bool = option(
         False, "Make each PSF sum to 1.", label="Normalise PSF", advanced=True
     )
-    weight_rule: Literal["auto", "noise", "sure", "cross-validation", "discrepancy"] = option(
-        "auto", "How an automatic weight is chosen.", advanced=True
+    weight_rule: Literal["reference", "noise", "sure", "cross-validation", "discrepancy"] = option(
+        "reference",
+        "How an automatic weight is chosen. Reference: the image nearest to that of the automatic "
+        "prior. Noise: a formula, with no search. The others score how the image fits the data.",
+        advanced=True,
     )
     max_iterations: int = option(200, "Stop after this many iterations.", minimum=1, advanced=True)
     tolerance: float = option(

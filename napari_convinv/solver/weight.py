@@ -1,7 +1,7 @@
 """Choosing the weight from the measurements alone.
 
-Each rule scores a weight by how well its image predicts the measurements. The search starts at
-the prior's own guess and doubles or halves it, each trial going on from the one before.
+A rule scores trial weights. The search starts at the prior's own guess, doubles or halves it
+while the score improves, and ends at the bottom of a parabola through the best three.
 """
 
 from abc import ABC, abstractmethod
@@ -10,80 +10,93 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_convinv.model.fidelity import Observations
+from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
+from napari_convinv.solver.start import roughly_solved
 
-_FIRST_ITERATIONS, _ITERATIONS = 24, 12
+_ITERATIONS = 30
 _FARTHEST = 7
 _HELD_OUT = 0.08
-_PROBE = 0.2
+_NUDGE = 0.2
+# A lower penalty than usual hurries the broad shapes, on which a trial's error mostly depends.
+_TRIAL_PENALTY = 0.35
 
 
 class _Rule(ABC):
-    def __init__(self, problem: Problem, prior: Prior, scene: Scene, weight: float) -> None:
-        self.problem, self.seen, self.noise = problem, problem.observations, scene.noise
-        self.random = np.random.default_rng(0)
-        settings = Settings(prior=prior, adapt_penalty=False)
-        self.runs = [
-            Admm(problem, prior.terms(scene, weight), scene.image, settings, observations)
-            for observations in self.datasets()
-        ]
+    def __init__(self, problem: Problem, scene: Scene) -> None:
+        self.problem, self.scene, self.seen = problem, scene, problem.observations
 
-    def datasets(self) -> list:
-        """The measurements to fit, one run for each."""
+    def datasets(self) -> list[Observations]:
+        """The measurements to fit at each trial weight."""
         return [self.seen]
 
-    def predictions(self) -> list[np.ndarray]:
-        return [self.seen.predict(self.problem.transfer, run.image) for run in self.runs]
-
-    def mean(self, values: np.ndarray, where: np.ndarray) -> float:
-        return float(np.mean(values, where=where, dtype=float))
+    def predicted(self, image: np.ndarray) -> np.ndarray:
+        return self.seen.predict(self.problem.transfer, image)
 
     @abstractmethod
-    def score(self) -> float:
-        """Lower is better."""
+    def score(self, *images: np.ndarray) -> float:
+        """Of the image from each dataset; lower is better."""
+
+
+class _Reference(_Rule):
+    """The distance to the automatic prior's image, which stands in for the posterior mean.
+
+    The expected squared error of any image is its distance to the posterior mean plus a
+    constant. Unlike the other rules, this also sees errors that leave Hx unchanged.
+    """
+
+    def score(self, *images: np.ndarray) -> float:
+        trial, best = (self.problem.feasible.project(x) for x in (images[0], self.scene.image))
+        return float(np.mean((trial - best) ** 2, dtype=float))
 
 
 class _Sure(_Rule):
-    """Stein's unbiased estimate of ``|Hx - H truth|^2``; a second, nudged run gives its trace."""
+    """Stein's unbiased estimate of ``|Hx - H truth|^2``; a second, nudged fit gives its trace."""
 
-    def datasets(self) -> list:
+    def datasets(self) -> list[Observations]:
         values = self.seen.values
-        signs = self.random.choice(np.array([-1, 1], values.dtype), values.shape)
-        self.nudge = _PROBE * self.noise * signs
-        return [self.seen, replace(self.seen, values=values + self.nudge)]
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], values.dtype), values.shape)
+        self._nudge = _NUDGE * self.scene.noise * signs
+        return [self.seen, replace(self.seen, values=values + self._nudge)]
 
-    def score(self) -> float:
-        plain, nudged = self.predictions()
-        response = 2 / _PROBE**2 * self.nudge * (nudged - plain)
+    def score(self, *images: np.ndarray) -> float:
+        plain, nudged = map(self.predicted, images)
+        response = 2 / _NUDGE**2 * self._nudge * (nudged - plain)
         if self.seen.poisson_level:
             response *= self.seen.values / self.seen.poisson_level
-        return self.mean((self.seen.values - plain) ** 2 + response, self.seen.valid)
+        return _mean((self.seen.values - plain) ** 2 + response, self.seen.valid)
 
 
 class _CrossValidation(_Rule):
     """The error at pixels that the fit does not see."""
 
-    def datasets(self) -> list:
+    def datasets(self) -> list[Observations]:
         valid = self.seen.valid
-        self.held = valid & (self.random.random(valid.shape) < _HELD_OUT)
-        return [replace(self.seen, valid=valid & ~self.held)]
+        self._held = valid & (np.random.default_rng(0).random(valid.shape) < _HELD_OUT)
+        return [replace(self.seen, valid=valid & ~self._held)]
 
-    def score(self) -> float:
-        return self.mean((self.seen.values - self.predictions()[0]) ** 2, self.held)
+    def score(self, *images: np.ndarray) -> float:
+        return _mean((self.seen.values - self.predicted(images[0])) ** 2, self._held)
 
 
 class _Discrepancy(_Rule):
     """How far the residual is from being as large as the noise."""
 
-    def score(self) -> float:
-        residual = self.mean((self.seen.values - self.predictions()[0]) ** 2, self.seen.valid)
-        return (residual - self.noise**2) ** 2
+    def score(self, *images: np.ndarray) -> float:
+        residual = _mean((self.seen.values - self.predicted(images[0])) ** 2, self.seen.valid)
+        return (residual - self.scene.noise**2) ** 2
+
+
+def _mean(values: np.ndarray, where: np.ndarray) -> float:
+    return float(np.sum(values, where=where, dtype=float) / max(where.sum(), 1))
 
 
 _RULES: dict[str, type[_Rule]] = {
+    "reference": _Reference,
     "sure": _Sure,
     "cross-validation": _CrossValidation,
     "discrepancy": _Discrepancy,
@@ -91,28 +104,35 @@ _RULES: dict[str, type[_Rule]] = {
 
 
 def choose_weight(
-    problem: Problem, prior: Prior, scene: Scene, settings: Settings
+    problem: Problem, prior: Prior, scene: Scene, name: str
 ) -> Generator[Step, None, float]:
-    """Yield each step of the search, and return the weight."""
-    guess, name = prior.guess_weight(scene), settings.weight_rule
-    if name not in _RULES:
-        return guess
-    rule = _RULES[name](problem, prior, scene, guess)
+    """Yield each step of the search by the named rule, and return the weight.
+
+    The reference rule serves only priors that are `searchable`; the others keep their guess.
+    """
+    if name == "noise" or (name == "reference" and not prior.searchable):
+        return prior.guess_weight(scene)
+    scene = yield from roughly_solved(problem, Automatic())
+    guess, rule = prior.guess_weight(scene), _RULES[name](problem, scene)
+    datasets, settings = rule.datasets(), Settings(adapt_penalty=False)
     scores: dict[int, float] = {}
-    at = target = 0
-    while True:
-        for run in rule.runs:
-            if target != at:
-                run.reweigh(2.0 ** (target - at))
-        for _ in range(_ITERATIONS if scores else _FIRST_ITERATIONS):
-            yield [run.step() for run in rule.runs][0]
-        at, scores[target] = target, rule.score()
+    untried = [0]
+    while untried:
+        images = []
+        for seen in datasets:
+            terms = prior.terms(scene, guess * 2.0 ** untried[0])
+            if terms[0].adaptive:
+                terms[0].rescale(_TRIAL_PENALTY)
+            admm = Admm(problem, terms, scene.image, settings, seen)
+            for _ in range(_ITERATIONS):
+                yield admm.step()
+            images.append(admm.image)
+            del admm, terms
+        scores[untried[0]] = rule.score(*images)
         best = min(scores, key=scores.__getitem__)
-        untried = [near for near in (best + 1, best - 1) if near not in scores]
         if abs(best) == _FARTHEST:
             return guess * 2.0**best
-        if not untried:
-            below, here, above = (scores[best + offset] for offset in (-1, 0, 1))
-            bend = below - 2 * here + above
-            return guess * 2.0 ** (best + ((below - above) / (2 * bend) if bend > 0 else 0))
-        target = untried[0]
+        untried = [near for near in (best - 1, best + 1) if near not in scores]
+    below, here, above = (scores[best + offset] for offset in (-1, 0, 1))
+    bend = below - 2 * here + above
+    return guess * 2.0 ** (best + ((below - above) / (2 * bend) if bend > 0 else 0))

@@ -100,7 +100,7 @@ class Aperture(Options):
         )
 
     def quarter_holes(self) -> Holes:
-        """The holes with positive x and y: each lies at random within an equal share of its zone."""
+        """The holes with positive x and y: each at random within an equal share of its zone."""
         if self.hole_count > _MOST_HOLES:
             raise ConvinvError(
                 f"This sieve has {self.hole_count:,} holes, too many to lay out: use the thin-lens "

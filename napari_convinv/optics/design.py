@@ -51,7 +51,7 @@ class Design(Sampling, PhotonSieve):
     blur_growth_px: float = option(
         3.0,
         "Width that a plain blur gains, in quadrature, for each band away from focus.",
-        label="Blur a band",
+        label="Blur per band",
         unit="px",
         minimum=0,
         maximum=1e6,

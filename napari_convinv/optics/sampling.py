@@ -49,10 +49,10 @@ class Sampling(Options):
     pixel_size_m: float = option(
         7.5e-6, "The detector's pixel pitch.", label="Pixel size", unit="m", minimum=1e-9, maximum=1
     )
-    rows: int = option(256, "Height of the PSF window.", label="Window rows", unit="px", minimum=1)
-    cols: int = option(
-        256, "Width of the PSF window.", label="Window columns", unit="px", minimum=1
+    rows: int = option(
+        256, "Height of the PSF window.", label="Window height", unit="px", minimum=1
     )
+    cols: int = option(256, "Width of the PSF window.", label="Window width", unit="px", minimum=1)
     pixel_integration: bool = option(
         False, "Average the light over each pixel, instead of sampling it at the centre."
     )

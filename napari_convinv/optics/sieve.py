@@ -69,9 +69,9 @@ def _checked_distances(distances_m: Any) -> np.ndarray:
     if (
         distances.ndim != 1
         or not distances.size
-        or not np.all((0 < distances) & (distances < 1e15))
+        or not np.all((distances > 0) & (distances < 1e15))
     ):
         raise ConvinvError(
-            "The detector distances are not a list of positive numbers: give one a plane, in metres."
+            "The distances are not a list of positive numbers: give one a plane, in metres."
         )
     return distances

@@ -111,7 +111,7 @@ def _tabulated_otf(
     sieve: Aperture, radii: np.ndarray, distance_m: float, wavelength_m: float
 ) -> np.ndarray:
     """`lens_otf`, through a spline with 12 knots a ripple where that is less work."""
-    knots = 256 + int(48 * abs(_defocus_waves(sieve, distance_m, wavelength_m)))
+    knots = 256 + int(48 * np.abs(_defocus_waves(sieve, distance_m, wavelength_m)))
     if knots >= len(radii):
         return lens_otf(sieve, radii, distance_m, wavelength_m)
     table = np.linspace(0, sieve.diameter_m / (wavelength_m * distance_m), knots)

@@ -1,0 +1,144 @@
+"""The settings of a `Design`, in the units that an optical engineer would type."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QComboBox, QFormLayout, QLineEdit, QVBoxLayout, QWidget
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io import parse_wavelengths
+from napari_convinv.optics import Design
+from napari_convinv.options import Spec, describe
+from napari_convinv.widgets.fields import Field
+from napari_convinv.widgets.panel import Rows, Section, shrinkable
+
+_UNITS = {
+    "diameter_m": ("mm", 1e3),
+    "smallest_hole_m": ("µm", 1e6),
+    "pixel_size_m": ("µm", 1e6),
+    "distances_m": ("mm", 1e3),
+}
+_PLANES = {"focus": "At each band's focus", "even": "Evenly spaced", "typed": "At typed distances"}
+_PLAIN = (
+    *("preset", "model", "diameter_m", "smallest_hole_m", "blur_width_px", "blur_growth_px"),
+    *("wavelengths_nm", "source", "pixel_size_m", "planes", "distances_m", "plane_count"),
+    *("suggest", "rows", "cols"),
+)
+
+
+class DesignForm(QWidget):
+    """Shows only the settings that the chosen model uses.
+
+    The three controls that its owner drives are placed among the settings that they fill in.
+    """
+
+    changed = Signal()
+
+    def __init__(self, preset: QWidget, source: QWidget, suggest: QWidget) -> None:
+        super().__init__()
+        self._last = Design()
+        self.fields = {s.name: Field(_as_typed(s), None, lambda: None) for s in describe(Design)}
+        self.planes = QComboBox()
+        self.planes.setObjectName("planes")
+        for word, text in _PLANES.items():
+            self.planes.addItem(text, word)
+        entries: dict[str, tuple[str, QWidget, str]] = {
+            "preset": ("Preset", preset, "The instruments of the paper."),
+            "suggest": ("", suggest, suggest.toolTip()),
+            "source": ("From layer", source, "Take the wavelengths of a layer."),
+            "planes": ("Planes", shrinkable(self.planes), "Where the detector is placed."),
+        }
+        for name, field in self.fields.items():
+            spec = field.spec
+            label = f"{spec.label} ({spec.unit})" if spec.unit else spec.label
+            entries[name] = (label, field, f"<p>{spec.help}</p>")
+            field.changed.connect(self._edited)
+        plain, advanced = Rows(), Rows()
+        for name in dict.fromkeys([*_PLAIN, *entries]):
+            (plain if name in _PLAIN else advanced).add(*entries[name])
+        self._editors = {name: editor for name, (_, editor, _) in entries.items()}
+        self.advanced = Section("Advanced", advanced)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(2)
+        layout.addWidget(plain)
+        layout.addWidget(self.advanced)
+        self.planes.currentIndexChanged.connect(self._planes_chosen)
+        self.set_value(self._last)
+
+    def value(self) -> Design:
+        """The design on the form. A wrong entry is refused."""
+        values: dict[str, Any] = {"distances_m": self.planes.currentData()}
+        for name in self.fields.keys() - self._hidden():
+            value = self.fields[name].value()
+            if name == "wavelengths_nm":
+                value = parse_wavelengths(value) if value else ()
+            values[name] = _scaled(value, 1 / _UNITS[name][1]) if name in _UNITS else value
+        if not len(values["wavelengths_nm"]):
+            raise ConvinvError("There are no wavelengths: type some, or take a layer's.")
+        self._last = replace(self._last, **values)
+        return self._last
+
+    def set_value(self, design: Design) -> None:
+        """Show `design`; `changed` is emitted once."""
+        self._last = design
+        typed = isinstance(design.distances_m, tuple)
+        self.blockSignals(True)
+        self.planes.setCurrentIndex(self.planes.findData("typed" if typed else design.distances_m))
+        for name, value in vars(design).items():
+            self._show(name, design.plane_distances_m() if name == "distances_m" else value)
+        self.blockSignals(False)
+        self._edited()
+
+    def set_wavelengths(self, wavelengths_nm: Any) -> None:
+        self._show("wavelengths_nm", wavelengths_nm)
+
+    def _show(self, name: str, value: Any) -> None:
+        if name == "wavelengths_nm":
+            value = ", ".join(f"{nm:.12g}" for nm in value)
+        self.fields[name].set_value(_scaled(value, _UNITS[name][1]) if name in _UNITS else value)
+        for line in self.fields[name].findChildren(QLineEdit):
+            line.setCursorPosition(0)
+
+    def _hidden(self) -> set[str]:
+        untyped = set() if self.planes.currentData() == "typed" else {"distances_m"}
+        return Design.unused_by(self.fields["model"].value()) | untyped
+
+    def _planes_chosen(self) -> None:
+        if self.planes.currentData() == "typed":
+            self._show("distances_m", [float(f"{d:.7g}") for d in self._last.plane_distances_m()])
+        self._edited()
+
+    def _edited(self) -> None:
+        hidden = self._hidden()
+        if "diameter_m" in hidden:
+            hidden.add("suggest")
+        for name, editor in self._editors.items():
+            form = cast(QFormLayout, cast(QWidget, editor.parentWidget()).layout())
+            for part in (editor, cast(QWidget, form.labelForField(editor))):
+                part.setHidden(name in hidden)
+        self.changed.emit()
+
+
+def _as_typed(spec: Spec) -> Spec:
+    """`spec` as the form takes it: lengths in their own units, and wavelengths as text."""
+    if spec.name == "wavelengths_nm":
+        text = f"{spec.help} Give a list, or start:step:stop."
+        return replace(spec, kinds=("text",), default="", help=text)
+    if spec.name not in _UNITS:
+        return spec
+    unit, factor = _UNITS[spec.name]
+    if spec.name == "distances_m":
+        spec = replace(spec, words=(), default=(), help="From the sieve to each detector plane.")
+    numbers: dict[str, Any] = {key: getattr(spec, key) for key in ("default", "minimum", "maximum")}
+    scaled = {key: _scaled(value, factor) for key, value in numbers.items() if value is not None}
+    return replace(spec, name=spec.name.removesuffix("_m"), unit=unit, **scaled)
+
+
+def _scaled(value: Any, factor: float) -> Any:
+    """A length or several in another unit, without the noise of binary fractions."""
+    if np.ndim(value):
+        return tuple(_scaled(each, factor) for each in value)
+    return float(f"{value * factor:.14g}")

@@ -1,0 +1,244 @@
+"""Composes the form, the read-outs, the pictures and the simulator."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from qtpy.QtWidgets import QComboBox, QLabel
+
+from napari_convinv.analysis.bands import as_bands
+from napari_convinv.analysis.mosaics import contribution_steps
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io.design_file import hole_steps, load_design, save_design
+from napari_convinv.model.simulation import Simulation, poisson_gain, simulate
+from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
+from napari_convinv.optics.planes import error_steps, suggestion_steps
+from napari_convinv.optics.sampling import Steps
+from napari_convinv.widgets.chooser import LayerChooser, by_role
+from napari_convinv.widgets.design.figures import Banks, Figure, contribution_figure
+from napari_convinv.widgets.design.form import DesignForm
+from napari_convinv.widgets.design.pictures import PicturesTab
+from napari_convinv.widgets.design.view import FigureView
+from napari_convinv.widgets.form import OptionsForm
+from napari_convinv.widgets.layers import add_cube, layer_cube, layer_role
+from napari_convinv.widgets.panel import Note, Rows, column, row, shrinkable
+from napari_convinv.widgets.workbench import Workbench
+
+_DESIGN_FILES = "Designs (*.json)"
+
+
+class DesignWidget(Workbench):
+    """Design an instrument, look at its PSFs, and simulate what it would measure."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self._banks = Banks()
+        self.pictures = PicturesTab(self, self._banks)
+        self.add_tab("Design", self._design_tab())
+        self.add_tab("Pictures", self.pictures)
+        self.add_tab("Simulate", self._simulate_tab())
+        self.warnings = Note(name="warnings")
+        self.warnings.setStyleSheet("border-left: 3px solid #e69f00; padding-left: 4px;")
+        add = self.button("Add PSFs", "add_psfs", self._add_psfs, "Add the bank as a hidden layer")
+        measure = self.button("Simulate", "simulate", self._simulate, "Measure the chosen scene")
+        self.pin(self.warnings, row(add, measure))
+        self.form.changed.connect(self._follow)
+        self._follow()
+        self.say("Choose a preset or type a design, then add its PSFs or simulate a scene.")
+
+    def _design_tab(self) -> Any:
+        self.preset = QComboBox()
+        self.preset.setObjectName("preset")
+        self.preset.addItems([*PRESETS, "custom"])
+        self.preset.currentTextChanged.connect(self._preset_chosen)
+        self.source = LayerChooser(self.viewer, blank="typed above", name="wavelength_layer")
+        self.source.changed.connect(self.guarded(self._take_wavelengths))
+        tip = "Choose this many planes so that the expected error is least"
+        self.form = DesignForm(
+            shrinkable(self.preset),
+            self.source,
+            self.button("Suggest planes", "suggest", self._suggest, tip),
+        )
+        self.scene_model = OptionsForm(SceneModel)
+        self.form.advanced.add(self.scene_model)
+        self.readouts = QLabel()
+        self.readouts.setObjectName("readouts")
+        self.readouts.setWordWrap(True)
+        files = row(
+            self.button("Load…", "load_design", self._load, "Read a design file"),
+            self.button("Save…", "save_design", self._save, "Write a design file"),
+            self.button("Holes CSV…", "export_holes", self._export_holes, "Export every hole"),
+        )
+        return column(self.form, self.readouts, files)
+
+    def _simulate_tab(self) -> Any:
+        self.scene = LayerChooser(self.viewer, by_role("scene", None, "truth"), name="scene")
+        self.scene.setToolTip("The cube that the instrument looks at")
+        self.simulation = OptionsForm(Simulation)
+        self.simulation.changed.connect(self._enable_noise_fields)
+        self._enable_noise_fields()
+        hint = "Choose a scene with one band for each wavelength of the design, then Simulate."
+        self.contributions = FigureView(self, "contributions", hint, height=300)
+        show = self.button("Show each band's contribution", "contributions", self._contribute)
+        return column(Rows({"Scene": self.scene}), self.simulation, show, self.contributions)
+
+    def _follow(self) -> None:
+        design: Design | None = None
+        try:
+            design = self.form.value()
+            cells = (f"<tr><td>{k}&nbsp;&nbsp;<td>{v}" for k, v in readouts(design).items())
+            self.readouts.setText(f"<table cellspacing=0>{''.join(cells)}</table>")
+            self.warnings.setText("\n".join(design_warnings(design)))
+        except ConvinvError as error:
+            self.readouts.clear()
+            self.warnings.setText(str(error))
+        self.preset.setCurrentText(next((k for k, v in PRESETS.items() if v == design), "custom"))
+        if self.source.layer is not None and design is not None:
+            taken = layer_cube(self.source.layer).wavelengths_nm
+            if not _same_bands(taken, design):
+                self.source.choose(None)
+        self.pictures.follow(design)
+        if not self.job.running:
+            self.say("")
+        if self.contributions.figure is not None:
+            self.contributions.show_text("The design has changed: show the contributions again.")
+
+    def _preset_chosen(self, name: str) -> None:
+        if name in PRESETS and self._differs_from(PRESETS[name]):
+            self.form.set_value(PRESETS[name])
+
+    def _differs_from(self, design: Design) -> bool:
+        try:
+            return self.form.value() != design
+        except ConvinvError:
+            return True
+
+    def _take_wavelengths(self) -> None:
+        layer = self.source.layer
+        if layer is None:
+            return
+        wavelengths = layer_cube(layer).wavelengths_nm
+        if wavelengths is None:
+            self.source.choose(None)
+            raise ConvinvError(f"{layer.name} has no wavelengths: type them, or choose another.")
+        self.form.set_wavelengths(wavelengths)
+
+    def _enable_noise_fields(self) -> None:
+        fields = self.simulation.fields
+        counting = fields["noise"].value() == "poisson"
+        fields["photons"].setEnabled(counting)
+        fields["snr_db"].setEnabled(not counting)
+
+    def _suggest(self) -> None:
+        asked, scene = self.form.value(), self.scene_model.value()
+
+        def steps() -> Steps[tuple[Design, float, float]]:
+            best = yield from suggestion_steps(asked, scene)
+            even = yield from error_steps(replace(asked, distances_m="even"), scene)
+            return best, (yield from error_steps(best, scene)), even
+
+        def then(outcome: tuple[Design, float, float]) -> None:
+            best, error, even = outcome
+            if self._differs_from(asked):
+                raise ConvinvError("The design changed meanwhile: press Suggest planes again.")
+            self.form.set_value(best)
+            self.say(f"Expected error {error:.2%}; evenly spaced planes give {even:.2%}.")
+
+        self.work("Choosing planes", steps(), then)
+
+    def _load(self) -> None:
+        if path := self.ask_open("Load design", _DESIGN_FILES):
+            self.form.set_value(load_design(path))
+            self.say(f"Loaded {path.name}.")
+
+    def _save(self) -> None:
+        design = self.form.value()
+        if path := self.ask_save("Save design", "design.json", _DESIGN_FILES):
+            save_design(path, design)
+            self.say(f"Saved {path.name}.")
+
+    def _export_holes(self) -> None:
+        design = self.form.value()
+        if path := self.ask_save("Export holes", "holes.csv", "CSV (*.csv)"):
+            done = f"Saved {design.hole_count:,} holes in {path.name}."
+            self.work("Writing the holes", hole_steps(path, design), lambda _: self.say(done))
+
+    def _add_psfs(self) -> None:
+        self.work("Computing the PSFs", self._banks.steps(self.form.value()), self._put_bank)
+
+    def _put_bank(self, bank: Cube) -> None:
+        """Add the bank, or raise the layer that has it: the topmost is what Reconstruct picks."""
+        layers = self.viewer.layers
+        held = [np.may_share_memory(bank.data, _bank_of(layer)) for layer in layers]
+        if any(held):
+            layers.move(held.index(True), len(layers))
+        else:
+            add_cube(self.viewer, bank, "PSFs {} x {}".format(*bank.data.shape))
+        self.say(f"{layers[-1].name} is in the layer list, hidden. Reconstruct can use it.")
+
+    def _request(self) -> tuple[Design, Cube, Simulation]:
+        """What to simulate, refused before any work if it does not fit together."""
+        if self.scene.layer is None:
+            raise ConvinvError("There is no scene: open a cube, and choose it on the Simulate tab.")
+        design, scene = self.form.value(), layer_cube(self.scene.layer)
+        bands = as_bands(scene).shape[0]
+        if bands != len(design.wavelengths_nm):
+            raise ConvinvError(
+                f"{self.scene.layer.name} has {bands} bands and the design "
+                f"{len(design.wavelengths_nm)}: type one wavelength a band, or take the layer's."
+            )
+        return design, scene, self.simulation.value()
+
+    def _simulate(self) -> None:
+        (design, scene, settings), layer = self._request(), self.scene.layer
+
+        def steps() -> Steps[tuple[Cube, Cube]]:
+            bank = yield from self._banks.steps(design)
+            data = simulate(scene.data, bank.data, **vars(settings))
+            known: dict[str, Any] = {"boundary": settings.boundary, "noise": settings.noise}
+            if settings.noise == "poisson":
+                yield 1
+                known["gain"] = poisson_gain(
+                    scene.data, bank.data, settings.photons, settings.boundary
+                )
+            focused = bank.wavelengths_nm if design.distances_m == "focus" else None
+            return bank, Cube(
+                data, focused, design.pixel_size_m, metadata=known | {"synthetic": True}
+            )
+
+        def then(outcome: tuple[Cube, Cube]) -> None:
+            if layer_role(layer) in (None, "scene"):
+                layer.metadata["role"] = "truth"
+            self._put_bank(outcome[0])
+            added = add_cube(
+                self.viewer, outcome[1], f"{layer.name} measured", "measurements", layer
+            )
+            differ = scene.wavelengths_nm is not None and not _same_bands(
+                scene.wavelengths_nm, design
+            )
+            caution = " The scene's wavelengths are not the design's." if differ else ""
+            self.say(f"Added {added.name} and its PSFs. Next, open Reconstruct.{caution}")
+
+        self.work("Simulating", steps(), then)
+
+    def _contribute(self) -> None:
+        design, scene, settings = self._request()
+
+        def steps() -> Steps[Figure]:
+            bank = yield from self._banks.steps(design)
+            mosaic = yield from contribution_steps(scene, bank, settings.boundary)
+            return contribution_figure(mosaic, bank)
+
+        self.work("Blurring each band", steps(), self.contributions.show_figure)
+
+
+def _bank_of(layer: Any) -> np.ndarray:
+    bank = layer.metadata.get("psf")
+    return bank if isinstance(bank, np.ndarray) else np.empty(0)
+
+
+def _same_bands(wavelengths_nm: np.ndarray | None, design: Design) -> bool:
+    if wavelengths_nm is None or len(wavelengths_nm) != len(design.wavelengths_nm):
+        return False
+    return np.allclose(wavelengths_nm, design.wavelengths_nm, rtol=1e-6, atol=0)

@@ -1,0 +1,72 @@
+"""Places on the canvas as requests for spectra, which a worker fills without touching a layer."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_convinv.analysis import region_spectrum, spectrum_at
+from napari_convinv.optics.sampling import Steps
+from napari_convinv.widgets.layers import layer_cube
+from napari_convinv.widgets.regions import region_mask
+
+CURSOR = "cursor"
+MOST_PLACES = 24
+
+
+class Trace(NamedTuple):
+    """One layer's spectrum at one place."""
+
+    place: str
+    layer: str
+    wavelengths_nm: np.ndarray | None
+    read: Callable[[], np.ndarray]
+
+
+Spectra = list[tuple[Trace, np.ndarray]]
+
+
+def point_traces(place: str, world: Sequence[float], layers: list[Any]) -> list[Trace]:
+    """The spectra at a position in the world."""
+    return [
+        _trace(
+            place, layer, spectrum_at, *layer.world_to_data((0, *world[-2:])[-layer.ndim :])[-2:]
+        )
+        for layer in layers
+    ]
+
+
+def marked_traces(points: Any, shapes: Any, layers: list[Any]) -> list[Trace]:
+    """The spectra at the first points and shapes of these two layers; either may be None."""
+    traces = []
+    for index, point in enumerate([] if points is None else points.data[:MOST_PLACES]):
+        traces += point_traces(f"P{index}", points.data_to_world(point), layers)
+    for index, corners in enumerate([] if shapes is None else shapes.data[:MOST_PLACES]):
+        alone = SimpleNamespace(
+            data=[corners],
+            shape_type=[shapes.shape_type[index]],
+            ndim=shapes.ndim,
+            data_to_world=shapes.data_to_world,
+        )
+        traces += [
+            _trace(f"R{index}", each, region_spectrum, region_mask(alone, each)) for each in layers
+        ]
+    return traces
+
+
+def reading_steps(traces: list[Trace]) -> Steps[Spectra]:
+    """Read the traces, leaving out those that miss their image."""
+    spectra = []
+    for index, trace in enumerate(traces):
+        yield index / len(traces)
+        values = trace.read()
+        if not np.isnan(values).all():
+            spectra.append((trace, values))
+    return spectra
+
+
+def _trace(place: str, layer: Any, reader: Callable[..., np.ndarray], *where: Any) -> Trace:
+    cube = layer_cube(layer)
+    return Trace(place, layer.name, cube.wavelengths_nm, partial(reader, cube.data, *where))

@@ -1,0 +1,90 @@
+"""What the design and inspection widgets share: tabs, one job with a progress bar, and exports."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from qtpy.QtGui import QPixmap
+from qtpy.QtWidgets import QProgressBar, QTabBar, QWidget
+
+from napari_convinv.atomic import atomic_path
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io import write_csv
+from napari_convinv.widgets.job import Work
+from napari_convinv.widgets.panel import Panel, button, row
+
+_PNG_SCALE = 3
+
+
+class Workbench(Panel):
+    """A panel of tabs. Its `job` runs whatever a button asks for, one thing at a time."""
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(viewer)
+        self.tabs = QTabBar()
+        self.tabs.setObjectName("tabs")
+        self.tabs.setDrawBase(False)
+        self._pages: list[QWidget] = []
+        self.tabs.currentChanged.connect(self._turn)
+        self.add(self.tabs)
+
+        self.job = self.new_job()
+        self._then: Callable[[Any], object] = lambda outcome: None
+        self._bar = QProgressBar()
+        self._busy = row(self._bar, button("Cancel", "cancel", self._cancel))
+        self.pin(self._busy)
+        self._busy.hide()
+        self.job.running_changed.connect(self._busy.setVisible)
+        self.job.progressed.connect(self._progressed)
+        self.job.succeeded.connect(self._succeeded)
+
+    def add_tab(self, title: str, page: QWidget) -> None:
+        self._pages.append(page)
+        self.add(page)
+        self.tabs.addTab(title)
+        self._turn()
+
+    def work(self, doing: str, work: Work, then: Callable[[Any], object]) -> None:
+        """Run `work`, which may yield the fraction done, and hand what it returns to `then`."""
+        if not self.job.start(work):
+            self.say("Still working: wait, or press Cancel.")
+            return
+        self._then = then
+        self._bar.setRange(0, 0)
+        self.say(f"{doing}…")
+
+    def export_png(self, plot: QWidget, name: str) -> None:
+        """Ask where, and save `plot` as it looks, at print resolution."""
+        path = self.ask_save("Export picture", f"{name}.png", "PNG (*.png)")
+        if path is None:
+            return
+        picture = QPixmap(plot.size() * _PNG_SCALE)
+        picture.setDevicePixelRatio(_PNG_SCALE)
+        QWidget.render(plot, picture)
+        with atomic_path(path) as temporary:
+            if not picture.save(str(temporary), "PNG"):
+                raise ConvinvError(f"Cannot write {path}: free some space or choose another place.")
+        self.say(f"Saved {path.name}.")
+
+    def export_csv(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """Ask where, and save a table."""
+        path = self.ask_save("Export numbers", f"{name}.csv", "CSV (*.csv)")
+        if path is not None:
+            write_csv(path, header, rows)
+            self.say(f"Saved {path.name}.")
+
+    def _turn(self) -> None:
+        for index, page in enumerate(self._pages):
+            page.setVisible(index == self.tabs.currentIndex())
+
+    def _cancel(self) -> None:
+        self.job.cancel()
+        self.say("Cancelled.")
+
+    def _progressed(self, done: float) -> None:
+        self._bar.setRange(0, 100)
+        self._bar.setValue(round(100 * done))
+
+    def _succeeded(self, outcome: Any) -> None:
+        then, self._then = self._then, lambda outcome: None
+        self.say("")
+        self.guarded(lambda: then(outcome))()

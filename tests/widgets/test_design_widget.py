@@ -1,0 +1,142 @@
+from dataclasses import replace
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+from qtpy.QtWidgets import QDialog, QLineEdit
+
+import napari_convinv as ci
+from napari_convinv.io.design_file import load_design
+from napari_convinv.optics import PRESETS, Design, expected_error
+from napari_convinv.widgets.design import DesignWidget
+from napari_convinv.widgets.design.figures import FIGURE_NAMES
+from napari_convinv.widgets.layers import add_cube, layer_cube
+
+SMALL = Design(wavelengths_nm=(550, 560, 570), rows=32, cols=32, plane_count=2)
+SCENE = np.random.default_rng(0).random((3, 20, 24))
+
+
+@pytest.fixture
+def widget(viewer):
+    made = DesignWidget(viewer)
+    viewer.window.add_dock_widget(made, name="Design photon sieve")
+    made.form.set_value(SMALL)
+    return made
+
+
+def type_into(widget, name, text):
+    widget.findChild(QLineEdit, name).setText(text)
+
+
+def test_presets_and_typed_values_drive_the_readouts(widget):
+    for name, design in PRESETS.items():
+        widget.preset.setCurrentText(name)
+        assert widget.form.value() == design
+    assert "3.731 to 3.754 m" in widget.readouts.text()
+    assert not widget.warnings.text()
+    type_into(widget, "pixel_size", "4")
+    assert widget.form.value().pixel_size_m == 4e-6
+    assert "Undersampled" in widget.warnings.text()
+    assert widget.preset.currentText() == "custom"
+    widget.form.planes.setCurrentText("At typed distances")
+    assert widget.form.value().distances_m == pytest.approx((3.754, 3.742, 3.731), abs=1e-3)
+
+
+def test_a_mistake_is_named_and_nothing_is_added(widget, viewer, click, notices):
+    mistakes = [
+        ("diameter", "wide", "diameter"),
+        ("smallest_hole", "900", "8 times"),
+        ("wavelengths_nm", "", "no wavelengths"),
+    ]
+    for name, text, cause in mistakes:
+        type_into(widget, name, text)
+        assert cause in widget.warnings.text()
+        click(widget, "add_psfs")
+        assert cause in notices[-1]
+        widget.preset.setCurrentText("solar")
+        assert widget.form.value() == PRESETS["solar"]
+    assert not len(viewer.layers)
+
+
+def test_wavelengths_come_from_a_layer(widget, viewer, notices):
+    widget.source.choose(add_cube(viewer, ci.Cube(SCENE, np.array([500.5, 600, 700])), "scene"))
+    assert widget.form.value().wavelengths_nm == (500.5, 600, 700)
+    widget.source.choose(viewer.add_image(SCENE, rgb=False))
+    assert "no wavelengths" in notices[-1]
+
+
+def test_psfs_are_added_once_hidden_and_with_no_slider(widget, viewer, click):
+    widget.form.fields["model"].set_value("airy")
+    click(widget, "add_psfs")
+    click(widget, "add_psfs")
+    (layer,) = viewer.layers
+    assert not layer.visible and viewer.dims.ndim == 2
+    np.testing.assert_array_equal(layer_cube(layer).data, replace(SMALL, model="airy").bank().data)
+
+
+@pytest.mark.parametrize("settings", [{}, {"noise": "poisson", "boundary": "periodic", "seed": 3}])
+def test_simulation_matches_the_script_and_remembers_its_settings(widget, viewer, click, settings):
+    viewer.add_image(SCENE, rgb=False, scale=(1, 2, 2))
+    widget.simulation.set_values(settings)
+    click(widget, "simulate")
+    layer = viewer.layers[-1]
+    np.testing.assert_array_equal(layer.data, ci.simulate(SCENE, SMALL.bank().data, **settings))
+    assert layer.metadata["boundary"] == settings.get("boundary", "open")
+    assert list(layer.scale) == [1, 2, 2]
+    if settings:
+        photons = layer.data / layer.metadata["gain"]
+        np.testing.assert_allclose(photons, np.rint(photons))
+    click(widget, "contributions")
+    assert widget.contributions.figure.columns == ("550", "560", "570", "sum")
+
+
+def test_a_missing_or_mismatched_scene_is_refused(widget, viewer, click, notices):
+    click(widget, "simulate")
+    assert "no scene" in notices[-1]
+    viewer.add_image(SCENE[:2], rgb=False)
+    click(widget, "simulate")
+    assert "2 bands" in notices[-1]
+
+
+def test_suggested_planes_fill_the_form_and_survive_saving(widget, click, answer, tmp_path):
+    click(widget, "suggest")
+    suggested = widget.form.value()
+    assert len(suggested.distances_m) == 2
+    assert expected_error(suggested) < expected_error(replace(SMALL, distances_m="even"))
+    answer(tmp_path / "mine.json")
+    click(widget, "save_design")
+    assert load_design(tmp_path / "mine.json") == suggested
+    widget.preset.setCurrentText("solar")
+    click(widget, "load_design")
+    assert widget.form.value() == suggested
+    answer(tmp_path / "holes.csv")
+    click(widget, "export_holes")
+    assert len((tmp_path / "holes.csv").read_text().splitlines()) == 1 + SMALL.hole_count
+
+
+def test_cancelling_adds_nothing(widget, viewer, click):
+    widget.form.set_value(replace(PRESETS["visible"], band_width_nm=100))
+    click(widget, "add_psfs", wait=False)
+    click(widget, "cancel")
+    assert not len(viewer.layers)
+    assert widget.status.text() == "Cancelled."
+
+
+def test_every_picture_is_drawn_and_follows_the_design(
+    widget, viewer, qtbot, click, answer, tmp_path
+):
+    viewer.show()
+    widget.tabs.setCurrentIndex(1)
+    view, seen = widget.pictures.view, []
+    for name in FIGURE_NAMES:
+        widget.pictures.choice.setCurrentText(name)
+        qtbot.waitUntil(lambda: view.figure not in [None, *seen], timeout=30_000)
+        seen.append(view.figure)
+    assert [figure.curves is None for figure in seen] == [True, False, False, False, True]
+    answer(tmp_path / "holes.png")
+    click(widget, "picture_png")
+    assert iio.imread(tmp_path / "holes.png")[..., :3].std() > 20
+    click(widget, "picture_enlarge")
+    assert widget.findChild(QDialog).close()
+    type_into(widget, "diameter", "1.2")
+    qtbot.waitUntil(lambda: "10 zones" in view.caption.text(), timeout=30_000)

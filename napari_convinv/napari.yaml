@@ -50,7 +50,8 @@ contributions:
       filename_patterns:
         ["*.hdr", "*.img", "*.dat", "*.raw", "*.bsq", "*.bil", "*.bip", "*.envi",
          "*.fits", "*.fit", "*.fts", "*.fz", "*.fits.gz", "*.mat", "*.tif", "*.tiff", "*.btf",
-         "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.nc", "*.nc4", "*.npy", "*.npz", "*.zarr", "*.png"]
+         "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.nc", "*.nc4", "*.npy", "*.npz", "*.zarr", "*.png",
+         "*.hyspex", "*.hspy", "*.nxs", "*.cdf", "*.tf8"]
   writers:
     - command: napari-convinv.write
       display_name: Spectral cube

@@ -82,20 +82,13 @@ def layer_cube(layer: Any) -> Cube:
     """The cube in any image layer, bands first and at full resolution. Lazy data stays lazy."""
     if layer is None:
         raise ConvinvError("No layer is chosen: open an image, then choose it in the list.")
-    data = layer.data[0] if layer.multiscale else layer.data
-    return data_cube(data, {"metadata": layer.metadata, "rgb": getattr(layer, "rgb", False)})
+    return data_cube(layer.data, _attributes(layer))
 
 
 def data_cube(data: Any, attributes: Mapping[str, Any]) -> Cube:
     """The cube in a layer's data and attributes, as napari hands them to a writer."""
     metadata = attributes.get("metadata") or {}
-    if attributes.get("multiscale"):
-        data = data[0]
-    if _holds_bank(metadata):
-        data = metadata["psf"]
-    elif attributes.get("rgb"):
-        colours = data[..., :3]
-        data = colours.transpose(colours.ndim - 1, *range(colours.ndim - 1))
+    data = _bands_first(data, attributes)
     wavelengths = metadata.get("wavelengths_nm")
     bands = data.shape[-3] if len(data.shape) > 2 else 1
     fits = wavelengths is not None and np.size(wavelengths) == bands
@@ -108,9 +101,15 @@ def data_cube(data: Any, attributes: Mapping[str, Any]) -> Cube:
     )
 
 
+def layer_array(layer: Any) -> Any:
+    """The data of the layer's cube, unchecked: it may be complex, or have any dimensions."""
+    return _bands_first(layer.data, _attributes(layer))
+
+
 def layer_shape(layer: Any) -> tuple[int, ...]:
-    """The shape of the layer's cube."""
-    return tuple(layer_cube(layer).data.shape)
+    """The shape of the layer's cube; a single image is one band."""
+    shape = tuple(layer_array(layer).shape)
+    return (1, *shape) if len(shape) == 2 else shape
 
 
 def layer_role(layer: Any) -> str | None:
@@ -121,8 +120,23 @@ def layer_role(layer: Any) -> str | None:
     return next((key for key, words in _NAMES.items() if re.search(words, layer.name, re.I)), None)
 
 
-def _holds_bank(metadata: Mapping[str, Any]) -> bool:
-    return metadata.get("role") == "psf" and hasattr(metadata.get("psf"), "shape")
+def _attributes(layer: Any) -> dict[str, Any]:
+    return {name: getattr(layer, name, None) for name in ("metadata", "rgb", "multiscale")}
+
+
+def _bands_first(data: Any, attributes: Mapping[str, Any]) -> Any:
+    metadata = attributes.get("metadata") or {}
+    if metadata.get("role") == "psf" and hasattr(metadata.get("psf"), "shape"):
+        return metadata["psf"]
+    if attributes.get("multiscale"):
+        data = data[0]
+    if not attributes.get("rgb"):
+        return data
+    if not hasattr(data, "transpose"):
+        import dask.array as da
+
+        data = da.from_array(data)
+    return data[..., :3].transpose(data.ndim - 1, *range(data.ndim - 1))
 
 
 def _thumbnail(psf: Any) -> np.ndarray:

@@ -27,22 +27,34 @@ def show_wavelength(viewer: Any) -> None:
     update()
 
 
-def band_index(viewer: Any, layer: Any) -> int | None:
-    """The band of a 3D layer that the slider is at, or None when it shows no single band."""
+def band_index(viewer: Any, layer: Any, axis: int = -3) -> int | None:
+    """Where the slider is along a layer's band axis, or None when it shows no single band."""
     dims = viewer.dims
-    if layer.ndim != 3 or dims.ndim < 3 or dims.ndim - 3 in dims.displayed:
+    if min(layer.ndim, dims.ndim) < -axis or dims.ndim + axis in dims.displayed:
         return None
-    index = round(layer.world_to_data(dims.point)[0])
-    return index if 0 <= index < layer.data.shape[0] else None
+    index = round(layer.world_to_data(dims.point)[axis])
+    return index if 0 <= index < layer.data.shape[axis] else None
 
 
 def _caption(viewer: Any) -> str:
+    """That of the topmost layer that has one. A stack of runs names the run as well."""
     for layer in reversed(viewer.layers):
-        wavelengths = layer.metadata.get("wavelengths_nm")
-        if wavelengths is None or not layer.visible:
+        if not layer.visible:
             continue
-        index = band_index(viewer, layer)
-        if index is not None and np.size(wavelengths) == layer.data.shape[0]:
+        parts = []
+        if (run := _entry(viewer, layer, "runs", -4)) is not None:
+            parts.append(str(run))
+        if (wavelength := _entry(viewer, layer, "wavelengths_nm", -3)) is not None:
             assumed = " (unit assumed)" if layer.metadata.get("unit_assumed") else ""
-            return f"{wavelengths[index]:.6g} nm{assumed}"
+            parts.append(f"{wavelength:.6g} nm{assumed}")
+        if parts:
+            return ", ".join(parts)
     return ""
+
+
+def _entry(viewer: Any, layer: Any, key: str, axis: int) -> Any:
+    values = layer.metadata.get(key)
+    index = None if values is None else band_index(viewer, layer, axis)
+    return (
+        values[index] if index is not None and np.size(values) == layer.data.shape[axis] else None
+    )

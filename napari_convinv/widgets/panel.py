@@ -92,6 +92,11 @@ class Rows(QWidget):
         caption.setToolTip(field.toolTip())
         self._form.addRow(caption, field)
 
+    def show_row(self, field: QWidget, shown: bool) -> None:
+        for widget in (field, self._form.labelForField(field)):
+            assert widget is not None
+            widget.setVisible(shown)
+
 
 class _WheelGuard(QObject):
     """Lets the wheel scroll the panel, not change whichever field passes under the pointer."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv.widgets.layers import layer_cube, layer_shape
+from napari_convinv.widgets.layers import layer_array, layer_shape
 
 _ELLIPSE_POINTS = 90
 
@@ -24,7 +24,7 @@ def region_mask(drawn: Any, image: Any) -> np.ndarray:
         return mask
     from scipy.ndimage import affine_transform
 
-    painted = np.asarray(layer_cube(drawn).data) != 0
+    painted = np.asarray(layer_array(drawn)) != 0
     painted = painted.reshape(-1, *painted.shape[-2:]).any(0)
     to_drawn = np.linalg.inv(to_image)
     return affine_transform(painted, to_drawn, output_shape=frame, order=0, mode="grid-constant")

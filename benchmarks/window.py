@@ -1,0 +1,80 @@
+"""How the napari window fares during a 16 x 256 x 256 run: stalls, first picture and memory.
+
+    xvfb-run -a -s "-screen 0 1366x768x24" python benchmarks/window.py [--cold] [--prior NAME]
+
+A timer on the window's thread asks to fire every 5 ms; the longest gap between two of its ticks
+is the longest stall. With --cold, Numba starts from an empty cache and compiles during the run.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+
+import numpy as np
+import psutil
+
+
+def measure(widget, label):
+    from qtpy.QtCore import QEventLoop, QTimer
+    from qtpy.QtWidgets import QPushButton
+
+    ticks, stages, memory, frames = [], [], [], []
+    process, loop, timer = psutil.Process(), QEventLoop(), QTimer()
+
+    def tick():
+        ticks.append(time.perf_counter())
+        stages.append(widget.status.text())
+        if widget.session.curves:
+            memory.append(process.memory_info().rss / 1e6)
+
+    def drawn(event):
+        if event.type in ("data", "inserted"):
+            frames.append(time.perf_counter())
+
+    widget.viewer.layers.events.connect(drawn)
+    timer.timeout.connect(tick)
+    timer.start(5)
+    widget.job.ended.connect(lambda: QTimer.singleShot(200, loop.quit))
+    began = time.perf_counter()
+    widget.findChild(QPushButton, "run").click()
+    loop.exec()
+    timer.stop()
+    widget.viewer.layers.events.disconnect(drawn)
+
+    gaps, result = np.diff([began, *ticks]), widget.session.result
+    _, early, _, late = (np.median(part) for part in np.array_split(memory, 4))
+    print(
+        f"{label}: longest stall {1000 * gaps.max():.0f} ms (at {stages[gaps.argmax()]!r}), "
+        f"{np.sum(gaps > 0.25)} over 250 ms; first picture {frames[0] - began:.2f} s; "
+        f"{len(frames)} frames for {result.iterations} iterations in {ticks[-1] - began:.1f} s; "
+        f"memory {early:.0f} MB in the second quarter, {late:.0f} MB in the last"
+    )
+
+
+def main(prior):
+    import napari
+    from qtpy.QtTest import QTest
+
+    from napari_convinv import Settings
+
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    viewer.open_sample("napari-convinv", "visible")
+    widget = viewer.window.add_plugin_dock_widget("napari-convinv", "Reconstruct")[1]
+    widget.set_settings(Settings(prior=prior, boundary="periodic"))
+    QTest.qWait(2000)
+    for label in ("First run", "Second run"):
+        measure(widget, label)
+    viewer.close()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cold", action="store_true", help="Compile during the first run.")
+    parser.add_argument("--prior", default="wavelet")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as cache:
+        if arguments.cold:
+            os.environ["NUMBA_CACHE_DIR"] = cache
+        main(arguments.prior)

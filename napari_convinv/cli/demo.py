@@ -1,0 +1,53 @@
+"""``convinv demo``."""
+
+import argparse
+
+import numpy as np
+
+from napari_convinv.analysis import colour_view
+from napari_convinv.atomic import atomic_path
+from napari_convinv.cli import INTERRUPTED
+from napari_convinv.cli.flags import add_output, refuse_existing
+from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
+from napari_convinv.cli.watch import describe_run, watch
+from napari_convinv.io import result_cube, write_cube
+from napari_convinv.io.labels import scene_like, simulated_settings
+from napari_convinv.metrics import psnr
+from napari_convinv.samples import SAMPLE_NAMES, make_sample
+from napari_convinv.solver.reconstruction import Reconstruction
+
+_GAP = 4
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--sample", choices=SAMPLE_NAMES, default="visible", help="Default: visible."
+    )
+    parser.add_argument("--size", type=int, metavar="N", help="Pixels a side; smaller is quicker.")
+    add_output(parser, "The folder to write in. Default: convinv-demo.", "convinv-demo")
+    parser.add_argument("-q", "--quiet", action="store_true", help="Show no progress bar.")
+    add_settings_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import imageio.v3 as iio
+
+    cube_path, picture_path = (
+        arguments.output / f"{arguments.sample}{ending}" for ending in (".ome.tif", ".png")
+    )
+    for path in (cube_path, picture_path):
+        refuse_existing(path, arguments.overwrite)
+    sample = make_sample(arguments.sample, arguments.size)
+    settings = settings_from(arguments, **simulated_settings(sample.measurements.metadata))
+    solver = Reconstruction(sample.measurements.data, sample.psf.data, settings)
+    print(f"Reconstructing the synthetic {arguments.sample} sample. A first run compiles as well.")
+    result, stopped = watch(solver, solver.states(), arguments.quiet)
+    write_cube(cube_path, result_cube(result, scene_like(sample.measurements, sample.psf)))
+    cubes = (sample.measurements.data, result.image, sample.truth.data)
+    views = [colour_view(cube, sample.truth.wavelengths_nm) for cube in cubes]
+    picture = np.hstack([np.pad(view, ((_GAP, _GAP), (_GAP, _GAP), (0, 0))) for view in views])
+    with atomic_path(picture_path) as temporary:
+        iio.imwrite(temporary, np.round(255 * np.clip(picture, 0, 1)).astype(np.uint8))
+    print(f"PSNR {psnr(sample.truth.data, result.image):.2f} dB ({describe_run(result)}).")
+    print(f"Wrote {cube_path}, and {picture_path}: measurements, result and truth.")
+    return INTERRUPTED if stopped else 0

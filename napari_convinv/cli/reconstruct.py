@@ -1,0 +1,75 @@
+"""``convinv reconstruct``."""
+
+import argparse
+from contextlib import closing
+from pathlib import Path
+
+from napari_convinv.cli import INTERRUPTED
+from napari_convinv.cli.files import add_inputs, read_inputs
+from napari_convinv.cli.flags import add_output, refuse_existing
+from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
+from napari_convinv.cli.watch import describe_run, watch
+from napari_convinv.io import check_target, result_cube, save_settings, write_cube
+from napari_convinv.io.labels import scene_like, simulated_settings
+from napari_convinv.solver.legs import Leg, follow
+from napari_convinv.solver.reconstruction import Reconstruction
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_inputs(parser, "measurements")
+    add_output(parser, "The result; its ending picks the format.")
+    parser.add_argument("-q", "--quiet", action="store_true", help="Show no progress bar.")
+    parser.add_argument("--save-settings", type=Path, metavar="FILE", help="Write the settings.")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="Save the run here each minute and on Ctrl-C, and resume from it if it exists.",
+    )
+    either.add_argument(
+        "--legs",
+        type=_leg,
+        nargs="+",
+        metavar="SMOOTHING:ITERATION",
+        help="Repeat a run that was steered in the widget: each smoothing up to its iteration.",
+    )
+    add_settings_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    check_target(arguments.output, arguments.overwrite)
+    if arguments.save_settings:
+        refuse_existing(arguments.save_settings, arguments.overwrite)
+    measurements, psf = read_inputs(arguments, "measurements")
+    settings = settings_from(arguments, **simulated_settings(measurements.metadata))
+    checkpoint = None
+    if arguments.checkpoint:
+        from napari_convinv.batch import Checkpoint
+
+        checkpoint = Checkpoint(arguments.checkpoint, measurements.data, psf.data, settings)
+        solver = checkpoint.run
+        with closing(checkpoint.states()) as states:
+            result, stopped = watch(solver, states, arguments.quiet)
+    else:
+        solver = Reconstruction(measurements.data, psf.data, settings)
+        steps = follow(solver, arguments.legs) if arguments.legs else solver.states()
+        result, stopped = watch(solver, steps, arguments.quiet)
+    if stopped and checkpoint is not None:
+        print(f"Stopped. The same command goes on from {arguments.checkpoint}.")
+        return INTERRUPTED
+    write_cube(arguments.output, result_cube(result, scene_like(measurements, psf)))
+    if arguments.save_settings:
+        save_settings(arguments.save_settings, settings)
+    if checkpoint is not None:
+        checkpoint.remove()
+    print(f"Wrote {arguments.output} ({describe_run(result)}).")
+    return INTERRUPTED if stopped else 0
+
+
+def _leg(text: str) -> Leg:
+    smoothing, _, iteration = text.partition(":")
+    try:
+        return float(smoothing), int(iteration)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no leg: give one such as 0.5:80") from None

@@ -1,0 +1,31 @@
+"""What a reconstruction inherits from its inputs."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.options import describe
+from napari_convinv.solver.settings import Settings
+
+
+def scene_like(measurements: Cube, psf: Cube) -> Cube:
+    """For `result_cube`: the PSFs' wavelengths, if any, and the detector's pixels."""
+    return replace(
+        measurements if psf.wavelengths_nm is None else psf,
+        pixel_size_m=measurements.pixel_size_m or psf.pixel_size_m,
+        metadata={key: True for key in ("synthetic",) if measurements.metadata.get(key)},
+    )
+
+
+def simulated_settings(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """The boundary, noise and gain that simulated measurements remember."""
+    found = {}
+    for spec in describe(Settings):
+        if spec.name in ("boundary", "noise", "gain") and spec.name in metadata:
+            # Other software may use the same keys for something else.
+            with suppress(ConvinvError):
+                found[spec.name] = spec.check(metadata[spec.name])
+    return found

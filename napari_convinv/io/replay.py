@@ -1,0 +1,117 @@
+"""A run as Python or as a command line that repeats it."""
+
+import os
+import shlex
+import subprocess
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io import read_cube, read_psf, write_cube
+from napari_convinv.io.labels import simulated_settings
+from napari_convinv.learning import save_dictionary
+from napari_convinv.solver.legs import Leg
+from napari_convinv.solver.results import checksum
+from napari_convinv.solver.settings import Settings
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A run with every array in a file. `legs` is empty unless it was stopped or steered."""
+
+    measurements: Path
+    psf: Path
+    options: dict[str, Any]
+    arrays: dict[str, Path]
+    legs: Sequence[Leg] = ()
+
+    def as_python(self) -> str:
+        def loaded(path: Path, reader: str = "read_cube") -> str:
+            return f"ci.{reader}({str(path)!r}).data"
+
+        plain = {k: str(v) if isinstance(v, Path) else v for k, v in self.options.items()}
+        arguments = [f"{name}={value!r}" for name, value in plain.items()]
+        arguments += [f"{name}={loaded(path)}" for name, path in self.arrays.items()]
+        listed = "".join(f"    {argument},\n" for argument in arguments)
+        imports = ["import napari_convinv as ci"]
+        steps = [f"result = ci.reconstruct(\n    measurements,\n    psf,\n{listed})"]
+        if self.legs:
+            imports += [
+                "from napari_convinv.solver.legs import follow",
+                "from napari_convinv.solver.settings import make_settings",
+            ]
+            steps = [
+                f"settings = make_settings(\n{listed})",
+                "run = ci.Reconstruction(measurements, psf, settings)",
+                f"for state in follow(run, {list(self.legs)}):  # (smoothing, last iteration)",
+                "    pass",
+                "result = run.result()",
+            ]
+        inputs = [
+            f"measurements = {loaded(self.measurements)}",
+            f"psf = {loaded(self.psf, 'read_psf')}",
+        ]
+        return "\n".join([*imports, "", *inputs, *steps, ""])
+
+    def as_command(self, output: str = "result.ome.tif") -> str:
+        words = ["convinv", "reconstruct", str(self.measurements), "--psf", str(self.psf)]
+        words += ["-o", output]
+        for name, value in (self.options | self.arrays).items():
+            text = ",".join(map(repr, value)) if isinstance(value, tuple) else value
+            words.append(f"--{name.replace('_', '-')}={text}")
+        if self.legs:
+            words += ["--legs", *(f"{smoothing!r}:{last}" for smoothing, last in self.legs)]
+        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def make_recipe(
+    measurements: Cube,
+    psf: Cube,
+    settings: Settings,
+    folder: Path,
+    legs: Sequence[Leg] = (),
+    sources: Sequence[str] = (),
+) -> Recipe:
+    """An array that one of the files `sources` holds is read from it; others go in `folder`."""
+    options: dict[str, Any] = {"prior": settings.prior.name}
+    arrays = {}
+    for name, value in (settings.prior.changed() | settings.changed()).items():
+        if callable(value):
+            raise ConvinvError(f"{name} is a function, which text cannot hold: use a built-in one.")
+        if name == "dictionary" and isinstance(value, np.ndarray):
+            atoms, value = value, _place(folder, name, value)
+            save_dictionary(value, atoms)
+        if isinstance(value, np.ndarray):
+            numbers = value.astype(np.uint8) if value.dtype == bool else value
+            arrays[name] = _file(Cube(numbers), name, folder, ())
+        else:
+            options[name] = value.resolve() if isinstance(value, Path) else value
+    # Said even when they are the defaults: the command would take them from a simulated file.
+    options |= {name: getattr(settings, name) for name in simulated_settings(measurements.metadata)}
+    files = _file(measurements, "measurements", folder, sources), _file(psf, "psf", folder, sources)
+    return Recipe(*files, options, arrays, legs)
+
+
+def _file(cube: Cube, name: str, folder: Path, sources: Sequence[str]) -> Path:
+    array = np.asarray(cube.data)
+    for source in sources:
+        try:
+            found = (read_psf if name == "psf" else read_cube)(source).data
+        except ConvinvError:
+            continue
+        alike = (found.shape, found.dtype) == (array.shape, array.dtype)
+        if alike and np.array_equal(found, array, equal_nan=True):
+            return Path(source).resolve()
+    path = _place(folder, name, array)
+    write_cube(path, cube)
+    return path
+
+
+def _place(folder: Path, name: str, array: np.ndarray) -> Path:
+    """A name that follows the contents, so that text copied earlier stays true."""
+    return folder / f"{name}-{checksum(array)[-8:]}.npz"

@@ -1,0 +1,140 @@
+"""The three kinds of work that the widget runs, and how each is shown as it goes."""
+
+import math
+import time
+from collections.abc import Generator
+from typing import TYPE_CHECKING, Any, Protocol
+
+from napari_convinv.solver.results import State
+from napari_convinv.widgets.reconstruct.batch_view import Tally
+from napari_convinv.widgets.reconstruct.compare import Comparison
+from napari_convinv.widgets.reconstruct.history import summary
+from napari_convinv.widgets.reconstruct.output import OutputLayer
+from napari_convinv.widgets.reconstruct.session import Picture, Session, contrast_limits
+
+if TYPE_CHECKING:
+    from napari_convinv.widgets.reconstruct.widget import ReconstructWidget
+
+_PLOT_SECONDS = 0.25
+_ENDINGS = {
+    "converged": "Converged after",
+    "iteration limit": "Reached the limit of",
+    "stopped": "Stopped after",
+}
+
+
+class Activity(Protocol):
+    def steps(self) -> Generator[Any, None, None]:
+        """The work, for the worker's thread."""
+
+    def show(self, item: Any) -> None:
+        """Draw the newest thing that the work yielded."""
+
+    def conclude(self) -> str:
+        """Draw the outcome, however the work ended, and sum it up."""
+
+
+class Solving:
+    """One run or preview, drawn live."""
+
+    def __init__(self, widget: "ReconstructWidget", session: Session, output: OutputLayer) -> None:
+        self._widget, self._session, self._output = widget, session, output
+        self._drawn: Picture | None = None
+        self._plotted = -math.inf
+
+    def steps(self) -> Generator[State, None, None]:
+        return self._session.steps()
+
+    def show(self, state: State) -> None:
+        widget, session = self._widget, self._session
+        if self._output.deleted:
+            widget.cancel()
+            return
+        picture = session.picture
+        if picture is not None and picture is not self._drawn:
+            self._drawn = picture
+            self._output.draw(session.given.labelled(picture.image), picture.limits)
+            widget.atoms.show_mosaic(picture.mosaic)
+        session.wants_picture = True
+        if session.run is not None:
+            widget.warnings.show_warnings(session.run.warnings)
+        widget.show_stage(state.stage, state.iteration, session.last if state.iteration else 0)
+        if state.iteration and time.perf_counter() - self._plotted > _PLOT_SECONDS:
+            self._plotted = time.perf_counter()
+            widget.plot.show_run(session)
+            widget.smoothing.show_weight(state.weight / session.legs[-1][0])
+
+    def conclude(self) -> str:
+        widget, session = self._widget, self._session
+        result, picture = session.result, session.picture
+        if result is None or picture is None:
+            return "Stopped before the first picture."
+        cube = session.cube or session.given.labelled(picture.image)
+        extra = {} if session.residual is None else {"residual": session.residual}
+        self._output.draw(cube, picture.limits, **extra)
+        widget.atoms.show_mosaic(picture.mosaic)
+        widget.warnings.show_warnings(result.warnings)
+        widget.plot.show_run(session)
+        widget.smoothing.show_weight(result.weight / result.settings.smoothing)
+        psnr = session.psnr[-1][1] if session.psnr else None
+        if session.region is not None:
+            return f"Preview: {summary(result, psnr)}."
+        if result.iterations:
+            widget.history.record(result, psnr)
+        return f"{_ENDINGS.get(result.stop_reason, 'Ended after')} {summary(result, psnr)}."
+
+
+class Comparing:
+    """Several runs, into one stack with a slider."""
+
+    def __init__(
+        self, widget: "ReconstructWidget", comparison: Comparison, output: OutputLayer
+    ) -> None:
+        self._widget, self._comparison, self._output = widget, comparison, output
+        self._options = widget.batch.options.value()
+        self._labels: list[str] = []
+
+    def steps(self) -> Generator[Any, None, None]:
+        return self._comparison.steps(self._options)
+
+    def show(self, event: Any) -> None:
+        self._widget.show_stage(event.stage, event.done, event.total)
+        self._draw()
+
+    def conclude(self) -> str:
+        comparison = self._comparison
+        self._draw()
+        cautions = [text for result in comparison.results.values() for text in result.warnings]
+        self._widget.warnings.show_warnings([*comparison.failures, *dict.fromkeys(cautions)])
+        return f"Compared {len(self._labels)} of {len(comparison.variants)} runs."
+
+    def _draw(self) -> None:
+        comparison = self._comparison
+        if comparison.stack is None or comparison.stack[0] == self._labels:
+            return
+        labels, stack = comparison.stack
+        self._output.draw(comparison.given.labelled(stack), contrast_limits(stack), runs=labels)
+        self._widget.compare.show_table(comparison, labels)
+        for label in labels:
+            if label not in self._labels:
+                psnr = comparison.scores[label].get("psnr")
+                self._widget.history.record(comparison.results[label], psnr)
+        self._labels = labels
+
+
+class Batching:
+    """Many files or time points, written to a folder. `arguments` are those of `run_batch`."""
+
+    def __init__(self, widget: "ReconstructWidget", *arguments: Any) -> None:
+        self._widget, self._arguments, self._tally = widget, arguments, Tally()
+
+    def steps(self) -> Generator[Any, None, None]:
+        return self._tally.steps(*self._arguments)
+
+    def show(self, event: Any) -> None:
+        self._widget.show_stage(event.stage, event.done, event.total)
+        self._widget.batch.show_tally(self._tally)
+
+    def conclude(self) -> str:
+        self._widget.batch.show_tally(self._tally)
+        return f"Batch: {self._tally}."

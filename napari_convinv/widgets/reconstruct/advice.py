@@ -1,0 +1,64 @@
+"""What can be said before a run: its cost, and what looks wrong with the PSFs."""
+
+from collections.abc import Sequence
+
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QVBoxLayout, QWidget
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.solver.inputs import Optics
+from napari_convinv.solver.resources import estimate_for
+from napari_convinv.solver.settings import Settings
+from napari_convinv.widgets.panel import Note, button
+from napari_convinv.widgets.reconstruct.controls import duration
+from napari_convinv.widgets.reconstruct.session import Given
+
+_CURES = {
+    "psf_background": ("Subtract the PSF's background", "auto"),
+    "psf_recentre": ("Recentre the PSF", True),
+    "psf_normalise": ("Normalise the PSF", True),
+}
+
+
+def forecast(given: Given, settings: Settings) -> tuple[str, list[str]]:
+    """A sentence on the time and memory that a run needs, or on why it cannot run; and warnings."""
+    shape = tuple(given.measurements.data.shape)
+    if len(shape) > 3:
+        return f"The measurements have shape {shape}: run a time series under Batch.", []
+    try:
+        optics = Optics(given.bank.data, shape, settings)
+    except ConvinvError as error:
+        return str(error), []
+    need = estimate_for(optics, settings, complete=True)
+    megabytes = need.memory_bytes / 1e6
+    memory = f"{megabytes / 1e3:.1f} GB" if megabytes >= 1e3 else f"{max(1, megabytes):.0f} MB"
+    return f"Estimate: up to {duration(need.seconds)} and {memory}.", optics.warnings
+
+
+class WarningsView(QWidget):
+    """Warnings, with a button for each PSF preparation that they name."""
+
+    cure_chosen = Signal(dict)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._text = Note(name="warnings")
+        self._text.setStyleSheet("border-left: 3px solid #e69f00; padding-left: 4px;")
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(3)
+        layout.addWidget(self._text)
+        self._buttons = {}
+        for name, (text, value) in _CURES.items():
+            cure = {name: value}
+            made = button(text, f"fix_{name}", lambda cure=cure: self.cure_chosen.emit(cure))
+            layout.addWidget(made)
+            self._buttons[name] = made
+        self.show_warnings([])
+
+    def show_warnings(self, warnings: Sequence[str]) -> None:
+        text = "\n".join(warnings)
+        self._text.setText(text)
+        for name, made in self._buttons.items():
+            made.setVisible(name in text)
+        self.setVisible(bool(text))

@@ -1,0 +1,85 @@
+"""The settings on show, applied to a folder or a time series."""
+
+from collections import Counter
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QLineEdit
+
+from napari_convinv.batch import BatchOptions, run_batch
+from napari_convinv.errors import ConvinvError
+from napari_convinv.widgets.form import OptionsForm
+from napari_convinv.widgets.panel import Note, Panel, Rows, Section, button, row, shrinkable
+
+_FAILURES_SHOWN = 10
+
+
+@dataclass(eq=False)
+class Tally:
+    """What has become of a batch's items."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    failures: list[str] = field(default_factory=list)
+
+    def steps(self, *arguments: Any) -> Generator[Any, None, None]:
+        """The progress of ``run_batch(*arguments)``."""
+        with closing(run_batch(*arguments)) as events:
+            for event in events:
+                self.counts[event.status] += 1
+                if event.status == "failed":
+                    self.failures.append(f"{event.name}: {event.message}")
+                yield event
+
+    def __str__(self) -> str:
+        return ", ".join(f"{self.counts[key]} {key}" for key in ("done", "skipped", "failed"))
+
+
+class BatchView(Section):
+    """Where to read and write, and how Dask runs it. Compare uses the same Dask settings."""
+
+    run_asked = Signal()
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__("Batch")
+        self._panel = panel
+        self._source, self._target = QLineEdit(), QLineEdit()
+        self._source.setPlaceholderText("the measurements layer")
+        places = Rows()
+        for label, name, line, tooltip in (
+            ("From", "batch_source", self._source, "A folder or a file; blank for the layer."),
+            ("To folder", "batch_target", self._target, "Finished results there are skipped."),
+        ):
+            line.setObjectName(name)
+            browse = button("…", f"{name}_browse", lambda line=line: self._browse(line))
+            places.add(label, row(shrinkable(line), browse), tooltip)
+        self.options = OptionsForm(BatchOptions)
+        self._report = Note(name="batch_report")
+        for widget in (places, self.options, button("Run batch", "run_batch", self.run_asked)):
+            self.add(widget)
+        self.add(self._report)
+
+    def source(self) -> Path | None:
+        return _typed(self._source)
+
+    def target(self) -> Path:
+        path = _typed(self._target)
+        if path is None:
+            raise ConvinvError("The batch has nowhere to write: choose a folder under To folder.")
+        return path
+
+    def show_tally(self, tally: Tally) -> None:
+        self._report.setText("\n".join([f"{tally}.", *tally.failures[-_FAILURES_SHOWN:]]))
+
+    def _browse(self, line: QLineEdit) -> None:
+        folder = self._panel.ask_folder("Choose a folder")
+        if folder is not None:
+            line.setText(str(folder))
+
+
+def _typed(line: QLineEdit) -> Path | None:
+    text = line.text().strip().strip('"')
+    return Path(text).expanduser() if text else None

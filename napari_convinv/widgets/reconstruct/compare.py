@@ -1,0 +1,119 @@
+"""Several priors, or a sweep of weights, side by side."""
+
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QCheckBox, QHeaderView, QLineEdit, QTableWidget, QTableWidgetItem
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.metrics import scores
+from napari_convinv.priors import PRIORS
+from napari_convinv.solver.results import Result
+from napari_convinv.solver.settings import Settings
+from napari_convinv.widgets.panel import Note, Rows, Section, button, shrinkable
+from napari_convinv.widgets.reconstruct.session import Given
+
+_COLUMNS = ("Run", "Weight", "PSNR", "SSIM", "SAM", "s")
+
+
+@dataclass(eq=False)
+class Comparison:
+    """The runs that have finished, in the order asked for."""
+
+    given: Given
+    variants: dict[str, Settings]
+    results: dict[str, Result] = field(default_factory=dict)
+    scores: dict[str, dict[str, float]] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)
+    stack: tuple[list[str], np.ndarray] | None = None
+    """Their labels, and their images as ``(runs, bands, rows, cols)``."""
+
+    def steps(self, options: Any) -> Generator[Any, None, None]:
+        """Run them on Dask, as the `BatchOptions` say, yielding its progress."""
+        from napari_convinv.batch import sweep
+
+        inputs = self.given.measurements.data, self.given.bank.data
+        with closing(sweep(*inputs, self.variants, options)) as events:
+            for event in events:
+                if event.status == "failed":
+                    self.failures.append(f"{event.name}: {event.message}")
+                elif event.result is not None:
+                    self._keep(event.name, event.result)
+                yield event
+
+    def _keep(self, label: str, result: Result) -> None:
+        truth = self.given.truth_for(result.image)
+        self.scores[label] = {} if truth is None else scores(truth, result.image)
+        self.results[label] = result
+        labels = [each for each in self.variants if each in self.results]
+        self.stack = labels, np.stack([self.results[each].image for each in labels])
+
+
+class CompareView(Section):
+    """What to compare, and the table of scores and times."""
+
+    run_asked = Signal()
+    row_chosen = Signal(int)
+
+    def __init__(self) -> None:
+        super().__init__("Compare")
+        self.add(Note("Tick priors, or none for the one above. Each runs at each smoothing."))
+        self._boxes = {name: QCheckBox(prior.title) for name, prior in PRIORS.items()}
+        for name, box in self._boxes.items():
+            box.setObjectName(f"compare_{name}")
+            self.add(box)
+        self._factors = QLineEdit()
+        self._factors.setObjectName("compare_smoothing")
+        self._factors.setPlaceholderText("such as 0.5, 1, 2")
+        self._factors.setToolTip("Multiples of the weight to try.")
+        self.add(Rows({"Smoothing": shrinkable(self._factors)}))
+        self.add(button("Compare", "compare", self.run_asked))
+        self.table = QTableWidget(0, len(_COLUMNS))
+        self.table.setObjectName("scores")
+        self.table.setHorizontalHeaderLabels(_COLUMNS)
+        self.table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        self.table.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
+        self.table.setFixedHeight(150)
+        self.table.setStyleSheet("QHeaderView::section { padding: 1px; }")
+        across, down = self.table.horizontalHeader(), self.table.verticalHeader()
+        assert across is not None and down is not None
+        down.hide()
+        down.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        across.setMinimumSectionSize(20)
+        across.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        across.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
+        self.table.cellClicked.connect(lambda row, _: self.row_chosen.emit(row))
+        self.add(self.table)
+        self.table.hide()
+
+    def variants(self, settings_for: Callable[[str | None], Settings]) -> dict[str, Settings]:
+        """The runs asked for, by label. `settings_for` gives a prior's settings."""
+        ticked = [name for name, box in self._boxes.items() if box.isChecked()]
+        typed = self._factors.text().replace(",", " ").replace(";", " ").split()
+        try:
+            factors = [float(word) for word in typed]
+        except ValueError:
+            raise ConvinvError("The smoothing is not a list of numbers: type 0.5, 1, 2.") from None
+        variants = {}
+        for base in map(settings_for, ticked or [None]):
+            for factor in factors or [base.smoothing]:
+                times = f" \N{MULTIPLICATION SIGN} {factor:g}" if factors else ""
+                variants[base.prior.name + times] = replace(base, smoothing=factor)
+        if len(variants) < 2:
+            raise ConvinvError("There is only one run: tick two priors, or type two smoothings.")
+        return variants
+
+    def show_table(self, comparison: Comparison, labels: list[str]) -> None:
+        self.table.setRowCount(len(labels))
+        for row, label in enumerate(labels):
+            result, found = comparison.results[label], comparison.scores[label]
+            cells = [label, f"{result.weight:.2g}"]
+            for score, digits in (("psnr", 2), ("ssim", 3), ("sam", 1)):
+                cells.append(f"{found[score]:.{digits}f}" if found else "")
+            for place, text in enumerate([*cells, f"{result.seconds:.1f}"]):
+                self.table.setItem(row, place, QTableWidgetItem(text))
+        self.table.setVisible(bool(labels))

@@ -1,0 +1,75 @@
+"""The layer that a run draws in."""
+
+from typing import Any
+
+from napari_convinv.cube import Cube
+from napari_convinv.widgets.layers import layer_data, placement
+
+
+class OutputLayer:
+    """One layer that successive runs share. Renaming it keeps it: the next run makes another.
+
+    Its contrast follows the data until the user sets it.
+    """
+
+    def __init__(self, viewer: Any, suffix: str, role: str) -> None:
+        self._viewer, self._suffix, self._role = viewer, suffix, role
+        self.layer: Any = None
+        self._name = self._wanted_name = ""
+        self._like: Any = None
+        self._corner = (0, 0)
+        self._limits: Any = None
+        self._fresh = True
+
+    @property
+    def deleted(self) -> bool:
+        """Whether the user removed the layer that this run was drawing in."""
+        return not self._fresh and self.layer not in self._viewer.layers
+
+    def aim(self, like: Any, corner: tuple[int, int] = (0, 0)) -> None:
+        """Begin a run whose image lies on the pixel `corner` of the layer `like`."""
+        name = f"{like.name} {self._suffix}"
+        if self.layer is not None and (self.layer.name != self._name or name != self._wanted_name):
+            self.layer = None
+        self._like, self._corner, self._wanted_name, self._fresh = like, corner, name, True
+
+    def resume(self) -> None:
+        """Go on with the last run, in a new layer if its own is gone."""
+        self._fresh = self._fresh or self.deleted
+
+    def draw(self, cube: Cube, limits: tuple[float, float], **metadata: Any) -> None:
+        if self.deleted:
+            return
+        data, attributes, _ = layer_data(cube, self._wanted_name, self._role)
+        if self._like.ndim == 2 and data.shape[:-2] == (1,):
+            data = data[0]
+        if self._fresh:
+            self._claim(data, attributes, limits)
+        layer = self.layer
+        layer.metadata = attributes["metadata"] | metadata
+        if self._fresh or list(layer.contrast_limits) == self._limits:
+            low, high = limits
+            # Each change of contrast draws the layer again, so small ones wait.
+            drift = max(abs(new - old) for new, old in zip(limits, self._limits, strict=True))
+            if self._fresh or drift > 0.03 * (high - low):
+                layer.contrast_limits_range = (low - (high - low) / 2, high + (high - low))
+                layer.contrast_limits = limits
+                self._limits = list(layer.contrast_limits)
+        if layer.data is not data:
+            layer.data = data
+        self._fresh = False
+
+    def _claim(self, data: Any, attributes: dict[str, Any], limits: tuple[float, float]) -> None:
+        layers, ndim = self._viewer.layers, data.ndim
+        place = placement(self._like, ndim, self._corner)
+        self._limits = list(limits)
+        if self.layer is not None and self.layer in layers:
+            if self.layer.ndim == ndim:
+                for name, value in place.items():
+                    setattr(self.layer, name, value)
+                self.layer.visible = True
+                layers.move(layers.index(self.layer), len(layers))
+                return
+            layers.remove(self.layer)
+        self.layer = self._viewer.add_image(data, contrast_limits=limits, **attributes, **place)
+        self._name = self.layer.name

@@ -1,0 +1,167 @@
+"""One run as the widget sees it: its inputs, its curves and its latest picture. No Qt here."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.io import result_cube
+from napari_convinv.io.labels import scene_like
+from napari_convinv.learning import atom_mosaic
+from napari_convinv.metrics import psnr
+from napari_convinv.solver.legs import Leg
+from napari_convinv.solver.preview import Window, plan_preview
+from napari_convinv.solver.reconstruction import Reconstruction
+from napari_convinv.solver.results import Result, State
+from napari_convinv.solver.settings import Settings
+from napari_convinv.widgets.reconstruct.readings import read_as
+
+_WHOLE = (slice(None), slice(None))
+_CONTRAST_SAMPLES = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """The chosen layers' contents. `reading` says how a PSF stack becomes a bank."""
+
+    measurements: Cube
+    psf: Cube
+    reading: str | None = None
+    truth: Cube | None = None
+    files: tuple[str, ...] = ()
+    """The files that the layers were opened from."""
+
+    @cached_property
+    def bank(self) -> Cube:
+        count = (1, *self.measurements.data.shape[:-2])[-1]
+        return replace(self.psf, data=read_as(self.psf.data, self.reading, count))
+
+    def labelled(self, image: np.ndarray) -> Cube:
+        """`image` with the wavelengths and the pixel size of the inputs."""
+        like = scene_like(self.measurements, self.psf)
+        fits = like.wavelengths_nm is not None and len(like.wavelengths_nm) == image.shape[-3]
+        return replace(like, data=image, wavelengths_nm=like.wavelengths_nm if fits else None)
+
+    def truth_for(self, image: np.ndarray, region: Window = _WHOLE) -> np.ndarray | None:
+        """The truth, if there is one of the image's shape."""
+        if self.truth is None:
+            return None
+        truth = np.array(self.truth.data[(..., *region)], ndmin=3, copy=None)
+        return truth if truth.shape == image.shape else None
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """An image that is ready to draw, with its contrast limits and its dictionary's mosaic."""
+
+    image: np.ndarray
+    limits: tuple[float, float]
+    mosaic: np.ndarray | None = None
+
+
+def contrast_limits(image: np.ndarray) -> tuple[float, float]:
+    """A range that a few hot pixels do not stretch."""
+    flat = image.reshape(-1)
+    sample = flat[:: flat.size // _CONTRAST_SAMPLES | 1]
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
+        return 0.0, 1.0
+    low, high = map(float, np.percentile(sample, (0.1, 99.9)))
+    high = high if high > low else float(np.nanmax(flat))
+    return (low, high) if high > low else (low, low + (abs(low) or 1))
+
+
+class Session:
+    """A run that can be watched and steered from another thread.
+
+    `steps` may be called again to go on. With a `region`, it is a quick preview of that part.
+    """
+
+    def __init__(self, given: Given, settings: Settings, region: Window | None = None) -> None:
+        self.given, self.settings, self.region = given, settings, region
+        self.smoothing = settings.smoothing
+        """Set it at any time; the run goes on from its current image."""
+        self.picture: Picture | None = None
+        self.wants_picture = True
+        """Set it when the last picture has been drawn: no other is made until then."""
+        self.curves: list[tuple[int, float, float, float]] = []
+        """Each iteration, with its cost and both residuals."""
+        self.psnr: list[tuple[int, float]] = []
+        self.legs: list[Leg] = []
+        self.last = settings.max_iterations
+        """The iteration at which it will end at the latest."""
+        self.result: Result | None = None
+        self.residual: np.ndarray | None = None
+        self.cube: Cube | None = None
+        """The result with its record, as it is saved."""
+        self.run: Reconstruction | None = None
+        self._window = _WHOLE
+        self._ended = False
+        self.atoms: np.ndarray | None = None
+
+    @property
+    def steered(self) -> bool:
+        """Whether its settings alone would not give its image."""
+        return len(self.legs) > 1 or not self._ended
+
+    def steps(self) -> Generator[State, None, None]:
+        """Run. However it ends, `result` and `picture` are then the latest."""
+        yield State("Checking the input")
+        if self.run is None:
+            self.run = Reconstruction(*self._arguments())
+        try:
+            while True:
+                smoothing = self.smoothing
+                yield from self._leg(self.run, smoothing)
+                if self.smoothing == smoothing:
+                    return
+        finally:
+            self._conclude(self.run)
+
+    def _arguments(self) -> tuple[Any, Any, Settings]:
+        arguments = self.given.measurements.data, self.given.bank.data, self.settings
+        if self.region is None:
+            return arguments
+        preview = plan_preview(*arguments, self.region)
+        self._window = preview.window
+        return preview.measurements, preview.psf, preview.settings
+
+    def _leg(self, run: Reconstruction, smoothing: float) -> Generator[State, None, None]:
+        index, done, most = len(self.legs), len(self.curves), run.settings.max_iterations
+        resumed = smoothing == run.settings.smoothing and not self._ended
+        self.last = done + most - (done % most if resumed else 0)
+        for state in run.states(smoothing):
+            if state.iteration:
+                self.legs[index:] = [(smoothing, state.iteration)]
+                self.curves.append(
+                    (state.iteration, state.cost, state.primal_residual, state.dual_residual)
+                )
+            if self.wants_picture and state.image is not None:
+                self.wants_picture = False
+                self._show(state.image, state.iteration, state.atoms)
+            yield state
+            if state.iteration and self.smoothing != smoothing:
+                return
+
+    def _show(self, image: np.ndarray, iteration: int, atoms: np.ndarray | None) -> None:
+        image = image[(..., *self._window)]
+        mosaic = self.picture.mosaic if self.picture else None
+        if atoms is not None and atoms is not self.atoms:
+            self.atoms, mosaic = atoms, atom_mosaic(atoms)
+        truth = self.given.truth_for(image, self.region or _WHOLE) if iteration else None
+        if truth is not None:
+            self.psnr.append((iteration, psnr(truth, image)))
+        self.picture = Picture(image, contrast_limits(image), mosaic)
+
+    def _conclude(self, run: Reconstruction) -> None:
+        self.result = result = run.result()
+        if result is None:
+            return
+        self._ended = result.stop_reason != "stopped"
+        self._show(result.image, result.iterations, result.atoms)
+        if self.region is None:
+            self.cube = result_cube(result, self.given.labelled(result.image))
+            self.residual = run.residual() if result.iterations else None

@@ -1,0 +1,89 @@
+"""The forms of `Settings` and of the chosen prior."""
+
+from collections.abc import Callable, Mapping
+from html import escape
+from typing import Any
+
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
+
+from napari_convinv.options import describe
+from napari_convinv.priors import PRIORS
+from napari_convinv.solver.settings import Settings
+from napari_convinv.widgets.form import OptionsForm
+from napari_convinv.widgets.panel import Rows, Section, column, shrinkable
+
+_DETECTOR = ("noise", "noise_sigma", "gain", "dark", "saturation", "dead_pixels")
+
+
+class SettingsView(QWidget):
+    """Every setting but the smoothing, which has its own control."""
+
+    changed = Signal()
+
+    def __init__(self, viewer: Any, image: Callable[[], Any]) -> None:
+        super().__init__()
+        self.prior = QComboBox()
+        self.prior.setObjectName("prior")
+        for name, prior in PRIORS.items():
+            self.prior.addItem(prior.title, name)
+        self._prior_forms: dict[str, OptionsForm] = {}
+        self._prior_place = column()
+        self._viewer = viewer
+        groups: dict[str, list[str]] = {"": [], "Detector": [], "PSF preparation": [], "Solver": []}
+        for spec in describe(Settings):
+            group = "Solver" if spec.advanced else ""
+            if spec.name in _DETECTOR or spec.name.startswith("psf_"):
+                group = "Detector" if spec.name in _DETECTOR else "PSF preparation"
+            if spec.name != "smoothing":
+                groups[group].append(spec.name)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(3)
+        layout.addWidget(Rows({"Prior": shrinkable(self.prior)}))
+        layout.addWidget(self._prior_place)
+        self._forms = []
+        for title, names in groups.items():
+            form = OptionsForm(Settings, viewer, only=names, fold=None, image=image)
+            form.changed.connect(self.changed)
+            self._forms.append(form)
+            layout.addWidget(Section(title, form) if title else form)
+        self.prior.currentIndexChanged.connect(self._show_prior)
+        self.prior.setCurrentIndex(self.prior.findData(Settings().prior.name))
+        self._show_prior()
+
+    def value(self, smoothing: float, prior: str | None = None) -> Settings:
+        """The settings on show, or the same with another prior as its own form has it."""
+        values = {name: value for form in self._forms for name, value in form.values().items()}
+        chosen = self._prior_form(prior or self.prior.currentData()).value()
+        return Settings(prior=chosen, smoothing=smoothing, **values)
+
+    def set_value(self, settings: Settings) -> None:
+        self.prior.setCurrentIndex(self.prior.findData(settings.prior.name))
+        self._prior_form(settings.prior.name).set_value(settings.prior)
+        self.set_values(vars(settings))
+
+    def set_values(self, values: Mapping[str, Any]) -> None:
+        """Change some fields of `Settings`, by name."""
+        for form in self._forms:
+            form.set_values(values)
+
+    def _prior_form(self, name: str) -> OptionsForm:
+        if name not in self._prior_forms:
+            form = OptionsForm(PRIORS[name], self._viewer, fold="More on this prior")
+            form.changed.connect(self.changed)
+            form.hide()
+            layout = self._prior_place.layout()
+            assert layout is not None
+            layout.addWidget(form)
+            self._prior_forms[name] = form
+        return self._prior_forms[name]
+
+    def _show_prior(self) -> None:
+        name = self.prior.currentData()
+        shown = self._prior_form(name)
+        for form in self._prior_forms.values():
+            form.setVisible(form is shown)
+        summary = (PRIORS[name].__doc__ or "").split("\n\n")[0]
+        self.prior.setToolTip(f"<p>{escape(summary, quote=False)}</p>")
+        self.changed.emit()

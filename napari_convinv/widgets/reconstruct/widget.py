@@ -1,0 +1,274 @@
+"""The parent that wires the views to one another and to the worker."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from napari.layers import Labels, Shapes
+from qtpy.QtCore import QTimer
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io.labels import simulated_settings
+from napari_convinv.solver.legs import Leg
+from napari_convinv.solver.preview import Window, bounding_window
+from napari_convinv.solver.settings import Settings
+from napari_convinv.widgets.chooser import LayerChooser
+from napari_convinv.widgets.layers import layer_cube
+from napari_convinv.widgets.panel import Note, Panel, Rows, Section, row
+from napari_convinv.widgets.reconstruct.activities import Activity, Batching, Comparing, Solving
+from napari_convinv.widgets.reconstruct.advice import WarningsView, forecast
+from napari_convinv.widgets.reconstruct.atoms import AtomsView
+from napari_convinv.widgets.reconstruct.batch_view import BatchView
+from napari_convinv.widgets.reconstruct.compare import CompareView, Comparison
+from napari_convinv.widgets.reconstruct.controls import RunControls, SmoothingControl
+from napari_convinv.widgets.reconstruct.convergence import ConvergencePlot
+from napari_convinv.widgets.reconstruct.history import HistoryView
+from napari_convinv.widgets.reconstruct.inputs import InputsView
+from napari_convinv.widgets.reconstruct.keeping import KeepView
+from napari_convinv.widgets.reconstruct.output import OutputLayer
+from napari_convinv.widgets.reconstruct.session import Given, Session
+from napari_convinv.widgets.reconstruct.settings_view import SettingsView
+from napari_convinv.widgets.regions import region_mask
+
+_TYPING_MS = 250
+_SILENCE_MS = 3000
+
+
+class ReconstructWidget(Panel):
+    """Recover the bands from measurement and PSF layers, and watch it happen."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.session: Session | None = None
+        """The latest run or preview."""
+        self._current = False
+        """Whether the form still describes `session`."""
+        self._activity: Activity | None = None
+        self._failed = self._stopped = False
+        self._followed: dict[str, Any] = {}
+        self.job, self._adviser = self.new_job(), self.new_job()
+        self._result = OutputLayer(self.viewer, "reconstruction", "result")
+        self._preview = OutputLayer(self.viewer, "preview", "view")
+        self._stack = OutputLayer(self.viewer, "comparison", "view")
+        self._advice_due = self._timer(_TYPING_MS, self._advise)
+        self._silence = self._timer(_SILENCE_MS, self._explain_silence)
+        self._lay_out()
+        self._connect()
+        self._follow_measurements()
+        self._changed()
+
+    def _lay_out(self) -> None:
+        self.inputs = InputsView(self.viewer)
+        self.warnings = WarningsView()
+        self.form = SettingsView(self.viewer, lambda: self.inputs.measurements.layer)
+        self.atoms, self.compare, self.history = AtomsView(), CompareView(), HistoryView()
+        self.batch, self.keep = BatchView(self), KeepView(self, self)
+        self.region = LayerChooser(self.viewer, lambda _: 0, (Shapes, Labels), name="region")
+        preview = Section(
+            "Preview",
+            Rows({"Region": self.region}),
+            row(
+                self.button("Draw a region", "draw_region", self._draw_region),
+                self.button("Preview", "preview", self.preview, "A quick run on the region."),
+            ),
+        )
+        self.add(self.inputs, self.warnings, self.atoms, self.form)
+        self.add(preview, self.compare, self.history, self.keep, self.batch)
+        self.plot, self.smoothing = ConvergencePlot(self.viewer), SmoothingControl()
+        self.estimate, self.controls = Note(name="estimate"), RunControls()
+        self.pin(self.plot, self.smoothing, self.estimate, self.controls)
+
+    def _connect(self) -> None:
+        for signal, action in (
+            (self.inputs.measurements_changed, self._follow_measurements),
+            (self.inputs.changed, self._changed),
+            (self.form.changed, self._changed),
+            (self.controls.run_asked, self.run),
+            (self.controls.pause_asked, self._toggle_pause),
+            (self.controls.cancel_asked, self.cancel),
+            (self.controls.continue_asked, self.go_on),
+            (self.smoothing.moved, self._smoothed),
+            (self.compare.run_asked, self._run_comparison),
+            (self.batch.run_asked, self._run_batch),
+            (self.atoms.save_asked, self.keep.save_atoms),
+            (self.job.ended, self._ended),
+        ):
+            signal.connect(self.guarded(action))
+        self.warnings.cure_chosen.connect(self.form.set_values)
+        self.history.restored.connect(self.set_settings)
+        self.keep.settings_loaded.connect(self.set_settings)
+        self.compare.row_chosen.connect(self._show_compared)
+        self.job.progressed.connect(self._progressed)
+        self.job.failed.connect(self._note_failure)
+        self._adviser.succeeded.connect(self._advised)
+
+    def settings(self, prior: str | None = None) -> Settings:
+        """The settings on show."""
+        return self.form.value(self.smoothing.value, prior)
+
+    def set_settings(self, settings: Settings) -> None:
+        self.form.set_value(settings)
+        self.smoothing.set_value(settings.smoothing)
+        self.say("The settings are restored: press Run.")
+
+    def repeatable(self) -> tuple[Given, Settings, list[Leg]]:
+        """The latest run, or what Run would do if the form has changed since."""
+        session = self.session
+        if session is None or not (self._current and session.legs) or session.region is not None:
+            return self.inputs.given(), self.settings(), []
+        legs = list(session.legs)
+        settings = replace(session.settings, smoothing=legs[0][0])
+        return session.given, settings, legs if session.steered else []
+
+    def run(self) -> None:
+        self._solve(None)
+
+    def preview(self) -> None:
+        self.inputs.given()
+        if self.region.layer is None:
+            raise ConvinvError("There is no region: press Draw a region, and drag on the image.")
+        mask = region_mask(self.region.layer, self.inputs.measurements.layer)
+        self._solve(bounding_window(mask))
+
+    def go_on(self) -> None:
+        """Continue the latest run from its current image."""
+        if self.session is not None and self._current and not self.job.running:
+            output = self._result if self.session.region is None else self._preview
+            output.resume()
+            self._start(Solving(self, self.session, output))
+
+    def cancel(self) -> None:
+        """Stop, and keep the latest image."""
+        if self.job.running:
+            self._stopped = True
+            self.job.cancel()
+            self.say("Stopping…")
+            self._show_state()
+
+    def show_stage(self, stage: str, done: int, total: int) -> None:
+        self.controls.show_progress(done, total)
+        self.say("Paused." if self.job.paused else f"{stage}…")
+        self._silence.start()
+
+    def _solve(self, region: Window | None) -> None:
+        if self.job.running:
+            return
+        self.session, self._current = Session(self.inputs.given(), self.settings(), region), True
+        output = self._result if region is None else self._preview
+        corner = (0, 0) if region is None else (region[0].start, region[1].start)
+        output.aim(self.inputs.measurements.layer, corner)
+        self.plot.clear_run()
+        self.smoothing.show_weight(math.nan)
+        self._start(Solving(self, self.session, output))
+
+    def _run_comparison(self) -> None:
+        if not self.job.running:
+            comparison = Comparison(self.inputs.given(), self.compare.variants(self.settings))
+            self._stack.aim(self.inputs.measurements.layer)
+            self._start(Comparing(self, comparison, self._stack))
+
+    def _run_batch(self) -> None:
+        if self.job.running:
+            return
+        source: Any = self.batch.source()
+        if source is None or self.inputs.psf.layer is None:
+            given = self.inputs.given()
+            source, psf = given.measurements, given.bank
+        else:
+            psf = layer_cube(self.inputs.psf.layer)
+        options = self.batch.options.value()
+        self._start(Batching(self, source, psf, self.batch.target(), self.settings(), options))
+
+    def _start(self, activity: Activity) -> None:
+        self._activity, self._failed, self._stopped = activity, False, False
+        self._advice_due.stop()
+        self.job.start(activity.steps())
+        self._show_state()
+        self.show_stage("Starting", 0, 0)
+
+    def _progressed(self, item: Any) -> None:
+        assert self._activity is not None
+        self._activity.show(item)
+
+    def _note_failure(self) -> None:
+        self._failed = True
+        self._current = False
+
+    def _ended(self) -> None:
+        activity, self._activity = self._activity, None
+        assert activity is not None
+        self._silence.stop()
+        self._show_state()
+        outcome = activity.conclude()
+        if not self._failed:
+            self.say(outcome)
+        session = self.session
+        # The slider may have moved just as the last iteration ended.
+        late = session and session.legs and session.legs[-1][0] != session.smoothing
+        if late and isinstance(activity, Solving) and not self._stopped and self.parent():
+            self.go_on()
+
+    def _toggle_pause(self) -> None:
+        self.job.pause(not self.job.paused)
+        self.say("Paused." if self.job.paused else "Resuming…")
+        self._show_state()
+
+    def _smoothed(self) -> None:
+        if self.session is not None:
+            self.session.smoothing = self.smoothing.value
+            self.go_on()
+
+    def _show_state(self) -> None:
+        job = self.job
+        self.controls.show_state(job.running, job.paused, job.cancelling, self._current)
+        self.estimate.setVisible(not job.running and bool(self.estimate.text()))
+
+    def _explain_silence(self) -> None:
+        if self.job.running and not self.job.paused:
+            self.say(f"{self.status.text()} The first run also compiles, which can take a minute.")
+
+    def _changed(self) -> None:
+        self._current = False
+        self._show_state()
+        self._advice_due.start()
+
+    def _follow_measurements(self) -> None:
+        """Take on how a simulated layer was made, and let go of that for a layer from elsewhere."""
+        layer = self.inputs.measurements.layer
+        defaults = {name: getattr(Settings, name) for name in self._followed}
+        self._followed = {} if layer is None else simulated_settings(layer.metadata)
+        self.form.set_values(defaults | self._followed)
+
+    def _advise(self) -> None:
+        try:
+            self._adviser.restart(partial(forecast, self.inputs.given(), self.settings()))
+        except ConvinvError as error:
+            self._adviser.cancel()
+            self._advised((str(error), []))
+
+    def _advised(self, advice: tuple[str, list[str]]) -> None:
+        self.estimate.setText(advice[0])
+        if self.job.running:
+            self.estimate.hide()
+        elif not self._current:
+            self.warnings.show_warnings(advice[1])
+
+    def _draw_region(self) -> None:
+        layer = self.viewer.add_shapes(
+            name="preview region", ndim=2, face_color="transparent", edge_color="#e69f00"
+        )
+        layer.mode = "add_rectangle"
+        self.region.choose(layer)
+        self.say("Drag a rectangle on the image, then press Preview.")
+
+    def _show_compared(self, index: int) -> None:
+        if self._stack.layer is not None and self._stack.layer in self.viewer.layers:
+            self.viewer.dims.set_point(self.viewer.dims.ndim - 4, index)
+
+    def _timer(self, milliseconds: int, action: Any) -> QTimer:
+        timer = QTimer(self)
+        timer.setSingleShot(True)
+        timer.setInterval(milliseconds)
+        timer.timeout.connect(action)
+        return timer

@@ -40,7 +40,7 @@ class Cube:
 
 
 def _checked_data(data: Any) -> Any:
-    if np.ma.isMaskedArray(data) and data.dtype.kind in "biuf":
+    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
         data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
     if not isinstance(getattr(data, "dtype", None), np.dtype):
         try:

@@ -1,7 +1,7 @@
 """One array in a file, described but not yet read. Every format lists its contents as these."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -115,7 +115,7 @@ def calibrated(
     dataset: Dataset,
     scale: Any = 1.0,
     offset: Any = 0.0,
-    missing: Sequence[Any] = (),
+    missing: Iterable[Any] = (),
     valid: tuple[Any, Any] = (None, None),
 ) -> Dataset:
     """`dataset` as ``raw * scale + offset``, with NaN where raw is `missing` or not `valid`."""

@@ -19,7 +19,7 @@ from napari_convinv.io import formats
 from napari_convinv.io.dataset import DEFLATE_LIMIT
 from napari_convinv.io.sources import open_source
 from napari_convinv.io.text import read_text
-from napari_convinv.options import Options, Spec, describe
+from napari_convinv.options import Spec, describe
 
 if TYPE_CHECKING:
     from napari_convinv.solver.settings import Settings
@@ -114,7 +114,7 @@ def _parsed(path: Path) -> Any:
         raise ConvinvError(f"{path.name} is nested too deeply: give a settings file.") from None
 
 
-def _encode_options(options: Options, strict: bool) -> dict[str, Any]:
+def _encode_options(options: object, strict: bool) -> dict[str, Any]:
     encoded = {}
     for spec in describe(type(options)):
         value = getattr(options, spec.name)

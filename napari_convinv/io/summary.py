@@ -19,7 +19,7 @@ def summarise(cube: Cube) -> dict[str, str]:
         wavelengths = " to ".join(ends) + (" nm (unit assumed)" if cube.unit_assumed else " nm")
     return {
         "Shape": f"{times(data.shape)} ({_AXES[len(data.shape)]})",
-        "Values": f"{data.dtype}, {data.nbytes / 1e6:.3g} MB",
+        "Values": f"{data.dtype}, {data.nbytes / 1e6:,.1f} MB",
         "Wavelengths": wavelengths,
         "Pixel size": f"{cube.pixel_size_m:g} m" if cube.pixel_size_m else "not given",
     }

@@ -92,7 +92,7 @@ def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
 
 def _number(cell: str) -> re.Match[str] | None:
     """Splits a cell such as ``1.234,5 nm`` into its digits and its unit."""
-    digits = r"[+-]?[.,]?\d(?:[\d.,]|['\u2019\s](?=\d{3}(?!\d)))*(?:[eE][+-]?\d+)?"
+    digits = r"[+-]?[.,]?\d(?:[\d.,]|['\u2019\xa0\u202f](?=\d{3}(?!\d)))*(?:[eE][+-]?\d+)?"
     match = re.fullmatch(rf"({digits})\s*([^\W\d].*|1?/c?m|)", cell)
     return match if match and (not match[2] or is_spectral(match[2])) else None
 
@@ -103,7 +103,7 @@ def _split(text: str) -> list[_Row]:
         lines, delimiter = lines[1:], declared[1]
     else:
         delimiter = _delimiter([line for _, line in lines])
-    rows = []
+    rows: list[_Row] = []
     for number, line in lines:
         if line.lstrip().startswith(("#", "%")) and (rows or not SPECTRAL_NAME.search(line)):
             continue
@@ -111,11 +111,27 @@ def _split(text: str) -> list[_Row]:
             line = re.sub(r"\s+(?=[(\[])", "", line.lstrip("#% ")).strip()
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         rows.append((number, [cell.strip().lstrip("'").replace("\u2212", "-") for cell in cells]))
-    return rows
+    return _aligned(rows) if delimiter in ", " else rows
+
+
+def _aligned(rows: list[_Row]) -> list[_Row]:
+    """Commas and spaces also occur within numbers and titles, so their columns must line up."""
+    data = [row for row in rows if row[1] and all(_number(cell) for cell in row[1] if cell)]
+    width = len(data[-1][1]) if data else 0
+    for line, cells in data:
+        if len(cells) != width:
+            raise ConvinvError(
+                f"line {line} has {len(cells)} values and line {data[-1][0]} has {width}: give "
+                "every line the same columns, and no thousands separator."
+            )
+    return [
+        (line, [""] * width + [" ".join(cells)] if 0 < width < len(cells) else cells)
+        for line, cells in rows
+    ]
 
 
 def _delimiter(lines: list[str]) -> str:
-    bare = [re.sub(r'"[^"]*"', "0", line).strip(" \xa0") for line in lines]
+    bare = [re.sub(r'"[^"]*"', "0.0", line).strip(" \xa0") for line in lines]
     body = [line for line in bare if re.search(r"(^|[\s,;|])[+-]?[.,]?\d", line)] or bare
     body = body[len(body) // 2 :]  # The second half is clear of titles.
     for mark in ";\t|":
@@ -128,7 +144,9 @@ def _delimiter(lines: list[str]) -> str:
     decimal = not any("." in word for word in words) and all(map(_may_be_decimal, words))
     if not decimal and any("," in line for line in body):
         return ","
-    if titles and re.search(r"\S,\s*\S", titles[-1]) and all("," in line for line in body):
+    counting = len(body) > 1 and _counts([(0, b.split(",")[0]) for b in bare if b not in titles])
+    headed = titles and re.search(r"\S,\s*\S", titles[-1])
+    if (counting or headed) and all("," in line for line in body):
         return ","
     return "\x1f" if all(map(_number, body)) else " "
 
@@ -209,7 +227,7 @@ def _to_spectrum(cells: list[tuple[int, str]], unit: str) -> Spectrum:
     values = []
     for line, digits, _ in parts:
         plain = re.sub(rf"(?<=\d)[{group}](?=\d{{3}}(?!\d))", "", digits)
-        if group in plain or plain.count(point) > 1 or not 0 < float(plain.replace(",", ".")):
+        if group in plain or plain.count(point) > 1 or float(plain.replace(",", ".")) <= 0:
             raise ConvinvError(
                 f"line {line} has {digits!r}: give a number above 0, with one kind of decimal mark."
             )

@@ -8,8 +8,6 @@ import pytest
 from napari_convinv import ConvinvError
 from napari_convinv.io import AssumptionWarning, read_cube, read_psf
 
-pytestmark = pytest.mark.filterwarnings("ignore::napari_convinv.io.AssumptionWarning")
-
 
 def matches(data, answer):
     data = np.asarray(data, dtype=float)

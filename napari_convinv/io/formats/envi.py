@@ -29,8 +29,9 @@ _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16"}
 _TYPES |= {12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _INTERLEAVES = {"bsq": "cyx", "bil": "ycx", "bip": "yxc"}
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".hyspex", ".cube")
-_SIDECARS = ".hdr .sta .xml .ovr .enp .txt .csv .json .log .prj .png .jpg .tif .tiff .bak".split()
-_SIDECARS += ".npy .npz .mat .h5 .hdf5 .nc .fits .pdf .py".split()
+_SIDECARS = re.compile(
+    r"\.(hdr|sta|xml|ovr|enp|txt|csv|json|log|prj|png|jpg|tiff?|bak|np[yz]|mat|h5|nc|fits|pdf)"
+)
 
 
 def find_header(path: Path) -> Path | None:
@@ -49,7 +50,7 @@ def _data_files(header: Path) -> list[Path]:
         path
         for path in sorted(header.parent.iterdir())
         if stem in (path.name.lower(), path.stem.lower())
-        and path.suffix.lower() not in _SIDECARS
+        and not _SIDECARS.fullmatch(path.suffix.lower())
         and path.is_file()
         and (find_header(path) or header).name.lower() == header.name.lower()
     ]

@@ -119,7 +119,6 @@ def _listed_spectrum(file: fits.HDUList, hdu: Any) -> Spectrum | None:
 def pixel_size_m(header: fits.Header, axes: str) -> float | None:
     """The pixel's width, if it is given as a length and not as an angle."""
     n = len(axes) - axes.index("x")
-    if f"CDELT{n}" in header or f"CD{n}_{n}" in header:
-        if size := to_metres(_step(header, n), str(header.get(f"CUNIT{n}", ""))):
-            return size
-    return to_metres(header.get("XPIXSZ"), "um")
+    stated = f"CDELT{n}" in header or f"CD{n}_{n}" in header
+    size = to_metres(_step(header, n), str(header.get(f"CUNIT{n}", ""))) if stated else None
+    return size or to_metres(header.get("XPIXSZ"), "um")

@@ -58,7 +58,7 @@ def _check_length(path: Path, file: tifffile.TiffFile) -> None:
             require_bytes(path, least, min(size, sum(page.databytecounts)), claim)
         elif len(page.dataoffsets) < math.prod(key.chunked) or key.nbytes > max(2**32, size << 16):
             require_bytes(path, key.nbytes, sum(page.databytecounts), claim)
-    file.filehandle.seek(file.pages.next_page_offset)
+    file.filehandle.seek(file.pages.next_page_offset or size)
     link = file.filehandle.read(form.offsetsize).ljust(form.offsetsize, b"\0")
     require_bytes(path, struct.unpack(form.offsetformat, link)[0], size, "its next page")
     if file.is_imagej and pages[0].compression == 1:
@@ -117,7 +117,7 @@ def _read(path: Path, index: int, window: Window) -> np.ndarray:
     with tifffile.TiffFile(path) as file:
         series = file.series[index]
         if series.dataoffset is not None and not series.is_multifile:
-            dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)  # type: ignore[arg-type]
+            dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)
             return np.array(np.memmap(path, dtype, "r", series.dataoffset, series.shape)[window])
         if series.nbytes <= LAZY_BYTES // 8:
             return series.asarray()[window]

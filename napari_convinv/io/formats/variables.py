@@ -4,7 +4,6 @@ It follows the CF conventions for scaling, missing values and coordinates, and f
 wavelengths by its name.
 """
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -165,7 +164,8 @@ def _with_named_spectrum(
     ]
     if not vectors:
         return dataset
-    vectors.sort(key=lambda each: -len(os.path.commonprefix([each.dataset.name, dataset.name])))
+    place = set(enumerate(re.split("[/.]", dataset.name)[:-1]))
+    vectors.sort(key=lambda each: -len(place & set(enumerate(re.split("[/.]", each.dataset.name)))))
     vectors.sort(key=lambda each: "wavelength" not in each.leaf.lower())
     notes = dataset.notes
     if len(vectors) > 1:

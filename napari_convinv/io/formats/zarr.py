@@ -110,7 +110,7 @@ def _ome_levels(folder: Path, attributes: dict[str, Any]) -> dict[Path, dict[str
 def write(path: Path, cube: Cube) -> None:
     """Write OME-Zarr 0.4 with one level. A bank's measurements go on the time axis."""
     *stack, rows, cols = cube.data.shape
-    shape = (stack[-1], rows, cols)
+    shape: tuple[int, ...] = (stack[-1], rows, cols)
     shape = (math.prod(stack[:-1]), *shape) if len(stack) > 1 else shape
     chunks = (1,) * (len(shape) - 2) + (min(rows, _CHUNK_SIDE), min(cols, _CHUNK_SIDE))
     group = zarr.open_group(path, mode="w", zarr_format=2)

@@ -52,9 +52,9 @@ class Choices(QWidget):
         layout.addWidget(self.form)
 
     def offer(self, source: Source) -> None:
-        """Start afresh on a file. The binning stays, since a PSF and its image share it."""
+        """Start afresh on a file."""
         self._source = source
-        self.form.set_values(vars(Selection(binning=self.form.fields["binning"].value())))
+        self.form.set_values(vars(Selection()))
         _fill(self.dataset, {f"{e.name} ({times(e.shape)})": e.name for e in source.datasets})
         _fill(self.band_axis, {})
         self.role.setCurrentIndex(0)

@@ -58,9 +58,9 @@ class LoadCubeWidget(Panel):
                 self.button("File…", "browse", lambda: self.open(self.ask_open("Open a cube"))),
                 self.button("Folder…", "folder", lambda: self.open(self.ask_folder("Open bands"))),
             ),
-            self.preview,
-            self.notes,
             self.choices,
+            self.notes,
+            self.preview,
             self._save_section(),
         )
         self.pin(

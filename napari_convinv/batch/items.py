@@ -1,0 +1,105 @@
+"""The items of a batch: which files, which time points, and where each result goes."""
+
+import os
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from napari_convinv.batch.receipts import Receipt
+from napari_convinv.batch.tasks import Shared
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io import Selection, formats
+from napari_convinv.io.formats.envi import find_header
+from napari_convinv.io.reading import extract
+from napari_convinv.io.sources import band_files, natural_key, open_source
+
+
+@dataclass(frozen=True)
+class Item:
+    """One stack of measurements under one variant of the settings."""
+
+    name: str
+    source: Path | None
+    """None for measurements that were given in memory."""
+    time: int
+    variant: str
+    receipt: Receipt
+
+    def open(self, shared: Shared) -> Cube:
+        """The measurements, not yet read if they are in a file."""
+        series = open_series(self.source, shared)
+        return replace(series, data=series.data[self.time])
+
+    def like(self, shared: Shared, measured: Cube) -> Cube:
+        """What the result inherits: the PSFs' wavelengths first, and the detector's pixel size."""
+        named = shared.psf if shared.psf.wavelengths_nm is not None else measured
+        pixel_size_m = measured.pixel_size_m or shared.psf.pixel_size_m
+        return replace(named, pixel_size_m=pixel_size_m, metadata=measured.metadata)
+
+
+def open_series(source: Path | None, shared: Shared) -> Cube:
+    """A source as ``(time, measurements, rows, cols)``."""
+    if source is None:
+        assert shared.measurements is not None
+        return shared.measurements
+    return extract(open_source(source), shared.selection or Selection(), lazy=True, series=True)
+
+
+def list_sources(
+    given: Sequence[str | os.PathLike[str]], output: Path, ignored: Collection[Path]
+) -> dict[str, Path]:
+    """The files given, and the images in the folders given, each under a name of its own."""
+    found: list[Path] = []
+    for path in map(absolute, given):
+        if not path.exists():
+            raise ConvinvError(f"There is no file or folder {path}: check the name.")
+        if output.resolve() == path.resolve() or formats.is_zarr(output):
+            raise ConvinvError(
+                f"The results would be mixed with the images in {output}: give them a folder "
+                "of their own."
+            )
+        if path.is_dir() and not formats.is_zarr(path):
+            left_out = {each.resolve() for each in (output, *ignored)}
+            inside = [each for each in _images_in(path) if each.resolve() not in left_out]
+            if not inside:
+                raise ConvinvError(f"The folder {path} holds no images: check the name.")
+            found += inside
+        else:
+            found.append(path)
+    # Either file of an ENVI pair stands for both.
+    headers = {find_header(path) for path in found if path.suffix.lower() != ".hdr"}
+    return _named([path for path in dict.fromkeys(found) if path not in headers])
+
+
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """A path that means the same to a worker in another directory."""
+    return Path(os.path.abspath(os.path.expanduser(path)))
+
+
+def _images_in(folder: Path) -> list[Path]:
+    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
+    return sorted(filter(_is_image, visible), key=natural_key)
+
+
+def _is_image(path: Path) -> bool:
+    if path.is_dir():
+        return formats.is_zarr(path) or (os.access(path, os.R_OK) and bool(band_files(path)))
+    return bool(formats.by_suffix(path) or (not path.suffix and find_header(path)))
+
+
+def _named(paths: list[Path]) -> dict[str, Path]:
+    """Name each by its stem; where those clash, add its ending and then its folders."""
+    names = {path: _stem(path) for path in paths}
+    for depth in range(1, max(len(path.parts) for path in paths)):
+        uses = Counter(name.casefold() for name in names.values())
+        for path in [path for path, name in names.items() if uses[name.casefold()] > 1]:
+            names[path] = "_".join(path.parts[1:][-depth:])
+    return {name: path for path, name in names.items()}
+
+
+def _stem(path: Path) -> str:
+    if not formats.by_suffix(path):
+        return path.name
+    return Path(path.name.removesuffix(".gz")).stem.removesuffix(".ome")

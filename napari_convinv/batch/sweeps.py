@@ -1,0 +1,91 @@
+"""One image under several settings."""
+
+import itertools
+from collections.abc import Generator, Iterable, Mapping
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+from napari_convinv.batch.options import BatchOptions
+from napari_convinv.batch.pools import open_pool
+from napari_convinv.batch.progress import Progress
+from napari_convinv.batch.tasks import Context, Failure, Shared
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.model.arrays import as_real, as_stack
+from napari_convinv.solver.results import Result
+from napari_convinv.solver.settings import Settings, make_settings
+
+
+def vary(settings: Settings | None = None, **values: Iterable[Any]) -> dict[str, Settings]:
+    """`settings` with every combination of the values listed, by label.
+
+    Examples
+    --------
+    >>> list(vary(prior=["tv"], smoothing=[0.5, 2]))
+    ['prior=tv smoothing=0.5', 'prior=tv smoothing=2']
+    """
+    lists = {
+        name: list(each) if isinstance(each, Iterable) and not isinstance(each, str) else [each]
+        for name, each in values.items()
+    }
+    variants: dict[str, Settings] = {}
+    for combination in itertools.product(*lists.values()):
+        changes = dict(zip(lists, combination, strict=True))
+        label = " ".join(f"{name}={_shown(value)}" for name, value in changes.items())
+        variant = make_settings(settings, **changes)
+        if variants.get(label, variant) != variant:
+            label += f" ({len(variants) + 1})"
+        variants[label] = variant
+    return checked(variants)
+
+
+def _shown(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(getattr(value, "name", value))[:40]
+
+
+def checked(variants: Mapping[str, Settings]) -> dict[str, Settings]:
+    """`variants`, refused if there are none or if one is not a `Settings`."""
+    if not variants:
+        raise ConvinvError("There is nothing to sweep: list at least one value of each setting.")
+    return {str(label): make_settings(settings) for label, settings in variants.items()}
+
+
+def sweep(
+    measurements: Any,
+    psf: Any,
+    variants: Mapping[str, Settings],
+    options: BatchOptions | None = None,
+) -> Generator[Progress, None, None]:
+    """Reconstruct under each of `variants`, in memory. Closing the generator stops the work.
+
+    The event that ends a variant has its label as `name`, and its `result`.
+    """
+    options, variants = options or BatchOptions(), checked(variants)
+    stack, bank = as_stack(measurements, "measurement stack"), as_real(psf, "PSF")
+    shared = Shared(Cube(bank), variants, options.solver_bytes, None, Cube(stack[None]))
+    labels, done, inputs = list(variants), 0, {"measurements": stack, "psf": bank}
+    yield Progress("Starting", done, len(labels))
+    with (
+        closing(open_pool(shared, options)) as pool,
+        closing(pool.map(_solve_variant, [(label,) for label in labels])) as stream,
+    ):
+        for outcomes in stream:
+            if not outcomes:
+                yield Progress("Solving", done, len(labels))
+            for index, outcome in outcomes.items():
+                done += 1
+                event = Progress("Solving", done, len(labels), labels[index], "done")
+                if isinstance(outcome, Failure):
+                    yield replace(event, status="failed", message=outcome.message)
+                else:
+                    result = replace(outcome, settings=variants[event.name], _inputs=inputs)
+                    yield replace(event, result=result, warnings=tuple(result.warnings))
+
+
+def _solve_variant(context: Context, label: str) -> Result:
+    shared = context.shared
+    assert shared.measurements is not None
+    result = context.solve(shared.measurements.data[0], shared.psf.data, shared.variants[label])
+    # The caller has the inputs, so they need not travel back.
+    return replace(result, settings=Settings(), _inputs={})

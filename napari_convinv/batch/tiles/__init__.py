@@ -1,0 +1,1 @@
+"""An image too large for memory, solved in overlapping tiles."""

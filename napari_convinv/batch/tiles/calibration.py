@@ -1,0 +1,144 @@
+"""What all the tiles of an image have in common: the weight, the noise level and the guide."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_convinv.atomic import atomic_path
+from napari_convinv.batch.items import Item
+from napari_convinv.batch.tasks import Context
+from napari_convinv.batch.tiles.guide import Grid
+from napari_convinv.batch.tiles.layout import Layout, Tile
+from napari_convinv.batch.tiles.windows import Measured, TileProblem
+from napari_convinv.errors import ConvinvError
+from napari_convinv.solver.results import checksum
+from napari_convinv.solver.settings import Settings
+
+_TRIALS = 3
+_LAG = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Chosen once for the whole image, and saved beside its tiles."""
+
+    weight: float
+    noise_sigma: np.ndarray
+    level: float
+    """The mean measurement. A Poisson weight and noise level refer to this much light."""
+    guide: np.ndarray
+    checksum: str
+    warnings: tuple[str, ...]
+
+    def settings_for(self, problem: TileProblem) -> Settings:
+        """A tile's settings, with which its cost is its part of the whole image's."""
+        settings = replace(problem.settings, weight=self.weight, smoothing=1)
+        if settings.noise == "gaussian":
+            return replace(settings, noise_sigma=tuple(self.noise_sigma))
+        gain = float(self.noise_sigma[0]) ** 2 / self.level
+        return replace(settings, weight=self.weight * problem.level / self.level, gain=gain)
+
+    def save(self, path: Path) -> None:
+        with atomic_path(path) as temporary:
+            np.savez(temporary, **vars(self))
+
+    @classmethod
+    def load(cls, path: Path) -> "Calibration":
+        with np.load(path) as saved:
+            values = {name: array if array.ndim else array.item() for name, array in saved.items()}
+        return cls(**values | {"warnings": tuple(values["warnings"].tolist())})
+
+
+class Look(NamedTuple):
+    """What one reading of a tile's core finds."""
+
+    sums: np.ndarray
+    """In each cell: the light and the known pixels of each measurement, then the support."""
+    known: int
+    lit: int
+    saturated: int
+    detail: float
+    checksum: str
+
+
+def look_at_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> Look:
+    """Read a tile's core."""
+    measured = Measured(context.shared, item)
+    rows, cols = layout.rows.core(tile[0]), layout.cols.core(tile[1])
+    (values, saturated), support = measured.values(rows, cols), measured.support(rows, cols)
+    known = np.isfinite(values)
+    sums = Grid(layout).patch(rows, cols).gather([*np.where(known, values, 0), *known, support])
+    steps = (values[:, _LAG:, _LAG:] - values[:, :-_LAG, :-_LAG]).astype(float)
+    detail = np.nansum(steps**2) / max(np.isfinite(steps).sum(), 1)
+    counts = int(known.sum()), int((known & support).sum()), saturated
+    return Look(sums, *counts, float(detail), checksum(values))
+
+
+class Overview:
+    """The whole image at a glance, gathered from a `Look` at each tile."""
+
+    def __init__(self, layout: Layout, looks: list[Look]) -> None:
+        grid, self._layout, self.looks = Grid(layout), layout, looks
+        if not any(look.known for look in looks):
+            raise ConvinvError(
+                "Every pixel is NaN, dead or saturated: check the measurements, dead_pixels "
+                "and saturation."
+            )
+        if not any(look.lit for look in looks):
+            raise ConvinvError("The support holds no measured pixel: mark where the scene is lit.")
+        sums = np.zeros((len(looks[0].sums), *grid.shape))
+        for (i, j), look in zip(layout.tiles, looks, strict=True):
+            np.add.at(sums, grid.patch(layout.rows.core(i), layout.cols.core(j)).cells, look.sums)
+        light, known = np.split(sums[:-1], 2)
+        self.level = float(light.sum() / known.sum())
+        self.values = light / np.where(known > grid.cell_area / 2, known, np.nan)
+        if np.isnan(self.values).mean() > 0.5:
+            self.values = light / np.where(known > 0, known, np.nan)
+        self.support = sums[-1] > 0
+
+    def typical_tiles(self) -> list[Tile]:
+        """The well-filled tiles whose detail is nearest to that of the whole image."""
+        known, lit, detail = np.array([(k.known, k.lit, k.detail) for k in self.looks]).T
+        distance = np.abs(detail - np.average(detail, weights=known))
+        order = [i for i in np.argsort(distance, kind="stable") if lit[i] >= lit.max() / 2]
+        return [self._layout.tiles[index] for index in order[:_TRIALS]]
+
+
+def try_tile(
+    context: Context, item: Item, layout: Layout, tile: Tile, level: float
+) -> np.ndarray | None:
+    """The weight and then the noise levels that a tile would choose for the whole image."""
+    problem = Measured(context.shared, item).problem(layout, tile)
+    if problem.is_blank:
+        return None
+    settings = replace(problem.settings, max_iterations=1)
+    result = context.solve(problem.values, problem.psf, settings)
+    brighter = level / problem.level if settings.noise == "poisson" else 1.0
+    weight = result.weight * (brighter if settings.weight == "auto" else 1.0)
+    return np.r_[weight, result.noise_sigma * np.sqrt(brighter)]
+
+
+def solve_guide(
+    context: Context,
+    item: Item,
+    layout: Layout,
+    values: np.ndarray,
+    support: np.ndarray,
+    noise_sigma: np.ndarray,
+) -> tuple[np.ndarray, list[str]]:
+    """The guide, and what the solver says about the band means."""
+    grid, asked = Grid(layout), context.shared.variants[item.variant]
+    settings = Settings(
+        prior=asked.prior if asked.prior.searchable else Settings().prior,
+        boundary=asked.boundary,
+        nonnegative=asked.nonnegative,
+        support=None if asked.support is None else support,
+        band_means=asked.band_means,
+        noise_sigma=tuple(noise_sigma / np.sqrt(grid.cell_area)),
+        precision=asked.precision,
+    )
+    bank = grid.bank(context.shared.psf.data, len(values), asked)
+    result = context.solve(values, bank, settings)
+    return result.image, [warning for warning in result.warnings if "band_means" in warning]

@@ -1,0 +1,123 @@
+"""The guide: the whole image, solved on a coarse grid, which gives every tile its slow parts.
+
+PSFs of equal sum all pass the lowest frequencies alike, so those are shared between the bands
+by the prior and by the constraints, which act from far beyond a tile. Tiles left to themselves
+disagree on each band's mean and on its slow slopes. Blurring commutes with H, so the blurred and
+subsampled measurements are those of the blurred scene under PSFs resampled to the coarse grid.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from napari_convinv.batch.tiles.layout import Axis, Layout
+from napari_convinv.solver.inputs import Optics
+from napari_convinv.solver.settings import Settings
+
+_LONGEST_SIDE = 512
+_LEAST_FACTOR = 4
+_LEAST_CELLS = 8
+# The guide's part of a tile is what a Gaussian of this share of the window's side passes.
+_SLOW = 1 / 16
+_LEAST_SIGMA_CELLS = 2.0
+
+
+def _b_spline(distance: np.ndarray) -> np.ndarray:
+    """Cubic. It is never negative, and lets almost nothing alias to the low frequencies."""
+    return (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+
+
+def _keys(distance: np.ndarray) -> np.ndarray:
+    """Cubic convolution. It keeps a PSF's sum, centroid and width, which rule low frequencies."""
+    near = (1.5 * distance - 2.5) * distance**2 + 1
+    return np.where(distance < 1, near, -0.5 * (distance - 1) * np.maximum(2 - distance, 0) ** 2)
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The cells of the coarse grid that a part of the image touches."""
+
+    cells: tuple[Any, ...]
+    """An index into a coarse array. On a periodic image a cell may appear twice."""
+    down: np.ndarray
+    across: np.ndarray
+    """Each pixel's share in each cell, as ``(cells, pixels)``."""
+
+    def gather(self, images: np.ndarray) -> np.ndarray:
+        """The weighted sum in each cell."""
+        return np.array([self.down @ image @ self.across.T for image in images])
+
+    def spread(self, coarse: np.ndarray) -> np.ndarray:
+        """A smooth image through one band's values in the cells."""
+        return self.down.T @ coarse @ self.across
+
+
+class Grid:
+    """The coarse grid. It has no more pixels than a tile, so it fits wherever a tile does."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._axes = rows, cols = layout.rows, layout.cols
+        area = min(rows.longest * cols.longest, _LONGEST_SIDE**2)
+        factor = max(_LEAST_FACTOR, math.sqrt(rows.size * cols.size / area))
+        self.shape = tuple(
+            max(math.ceil(axis.size / factor), min(axis.size, _LEAST_CELLS)) for axis in self._axes
+        )
+        self._steps = [axis.size / n for axis, n in zip(self._axes, self.shape, strict=True)]
+        self.cell_area = math.prod(self._steps)
+
+    def patch(self, rows: range, cols: range) -> Patch:
+        """The cells that these pixels touch."""
+        parts = map(_shares, self._axes, self.shape, (rows, cols))
+        (tops, down), (lefts, across) = parts
+        return Patch((..., *np.ix_(tops, lefts)), down, across)
+
+    def bank(self, psf: Any, frames: int, settings: Settings) -> np.ndarray:
+        """The prepared PSFs on this grid."""
+        # With one pixel for each bank of a grid, the modes' weights give the banks back.
+        optics = Optics(psf, (frames, *(psf.shape[:2] if psf.ndim == 6 else (1, 1))), settings)
+        down, across = map(_resampler, optics.bank.shape[-2:], self._steps)
+        bank = np.array([down @ psfs @ across.T for psfs in optics.bank])
+        if optics.maps is None:
+            return bank
+        return np.tensordot(optics.maps, bank.reshape(-1, frames, *bank.shape[1:]), (0, 0))
+
+    def correct(
+        self, image: np.ndarray, patch: Patch, guide: np.ndarray, trust: np.ndarray
+    ) -> None:
+        """Give a tile's `image` the slow parts of the `guide`, judged on the pixels in `trust`."""
+        sigma = [
+            max(_SLOW * axis.longest / step, _LEAST_SIGMA_CELLS)
+            for axis, step in zip(self._axes, self._steps, strict=True)
+        ]
+        # Only cells that lie almost wholly on trusted pixels compare like with like.
+        cover = patch.gather(trust[None])[0] / self.cell_area
+        weights = cover**8
+        smooth: Callable[[np.ndarray], np.ndarray] = lambda values: ndimage.gaussian_filter(  # noqa: E731
+            values, sigma, mode="constant"
+        )
+        reach = np.maximum(smooth(weights), 1e-12)
+        for band, wanted in zip(image, guide, strict=True):
+            found = patch.gather([band * trust])[0] / np.maximum(cover * self.cell_area, 1e-12)
+            band += patch.spread(smooth(weights * (wanted - found)) / reach)
+
+
+def _shares(axis: Axis, count: int, span: range) -> tuple[np.ndarray, np.ndarray]:
+    places = (np.array(span) + 0.5) * count / axis.size - 0.5
+    cells = np.arange(math.floor(places[0]) - 1, math.ceil(places[-1]) + 2)
+    shares = _b_spline(np.abs(cells[:, None] - places))
+    if axis.periodic:
+        return cells % count, shares
+    # What falls past an edge is mirrored back in.
+    mirrored = np.minimum(cells % (2 * count), (-1 - cells) % (2 * count))
+    inside = np.unique(mirrored)
+    return inside, (inside[:, None] == mirrored) @ shares
+
+
+def _resampler(size: int, step: float) -> np.ndarray:
+    reach = math.ceil(size // 2 / step) + 1
+    places = (np.arange(size) - size // 2) / step
+    return _keys(np.abs(np.arange(-reach, reach + 1)[:, None] - places))

@@ -1,0 +1,132 @@
+"""A solved tile on disk, and the image that the tiles make together."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.atomic import atomic_path
+from napari_convinv.batch.items import Item
+from napari_convinv.batch.tasks import Context
+from napari_convinv.batch.tiles.calibration import Calibration
+from napari_convinv.batch.tiles.guide import Grid
+from napari_convinv.batch.tiles.layout import Layout, Tile, common, within
+from napari_convinv.batch.tiles.windows import Measured
+from napari_convinv.cube import Cube
+from napari_convinv.io import result_cube
+from napari_convinv.solver.inputs import Optics
+from napari_convinv.solver.results import Result
+
+_BLOCK_SIDE = 1024
+
+
+def calibration_path(item: Item) -> Path:
+    return item.receipt.scratch / "calibration.npz"
+
+
+def piece_path(item: Item, tile: Tile) -> Path:
+    """A folder, which exists only once the tile is solved."""
+    return item.receipt.scratch / f"{tile[0]}-{tile[1]}"
+
+
+def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None:
+    """Solve a tile, and save it times its share in the blend."""
+    measured, grid = Measured(context.shared, item), Grid(layout)
+    problem, calibration = measured.problem(layout, tile), Calibration.load(calibration_path(item))
+    rows, cols, settings = problem.rows, problem.cols, problem.settings
+    patch, support = grid.patch(rows, cols), measured.support(rows, cols)
+    guide, facts = calibration.guide[patch.cells], {"iterations": 0, "converged": True}
+    kept = layout.rows.kept(tile[0]), layout.cols.kept(tile[1])
+    inner = within(kept[0], rows), within(kept[1], cols)
+    if problem.is_blank:
+        image = np.array([patch.spread(band) for band in guide], settings.precision)
+    else:
+        result = context.solve(problem.values, problem.psf, calibration.settings_for(problem))
+        facts = {"iterations": result.iterations, "converged": result.stop_reason == "converged"}
+        image, trust = result.image, np.zeros(support.shape)
+        trust[inner] = 1
+        grid.correct(image, patch, guide, trust)
+    share = layout.share(tile) * support[inner]
+    image = image[:, inner[0], inner[1]]
+    if settings.nonnegative:
+        image = np.maximum(image, 0)
+    image = image * share.astype(image.dtype)
+    totals = {"light": image.sum((1, 2), dtype=float).tolist(), "area": float(share.sum())}
+    context.check()
+    with atomic_path(piece_path(item, tile)) as folder:
+        folder.mkdir()
+        np.save(folder / "image.npy", image)
+        (folder / "facts.json").write_text(json.dumps(facts | totals))
+
+
+def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
+    """Write the result a block at a time, and return its warnings."""
+    import dask.array as da
+
+    shared, calibration = context.shared, Calibration.load(calibration_path(item))
+    measured, cube = Measured(shared, item), item.open(shared)
+    settings, bands = measured.settings, len(calibration.guide)
+    facts = [json.loads((piece_path(item, t) / "facts.json").read_text()) for t in layout.tiles]
+    scale, shift = np.ones(bands), np.zeros(bands)
+    if settings.band_means is not None:
+        # The guide has the means already; this takes up what blending and clipping moved.
+        wanted = np.array(settings.band_means) * layout.rows.size * layout.cols.size
+        light, area = (np.sum([each[key] for each in facts], 0) for key in ("light", "area"))
+        if settings.nonnegative:
+            np.divide(wanted, light, out=scale, where=light > 0)
+        shift = (wanted - scale * light) / area
+
+    def block(block_info: dict[Any, Any]) -> np.ndarray:
+        context.check()
+        (band, _), rows, cols = block_info[None]["array-location"]
+        spans = range(*rows), range(*cols)
+        image = _blend(item, layout, band, *spans) * scale[band]
+        return (image + shift[band] * measured.support(*spans)).astype(settings.precision)[None]
+
+    shape = (bands, layout.rows.size, layout.cols.size)
+    chunks = da.core.normalize_chunks((1, _BLOCK_SIDE, _BLOCK_SIDE), shape)
+    meta = np.empty((0, 0, 0), settings.precision)
+    name = f"join-{item.receipt.key}"
+    image = da.map_blocks(block, chunks=chunks, dtype=meta.dtype, meta=meta, name=name)
+    optics = Optics(shared.psf.data, (len(cube.data), 1, 1), settings)
+    warnings = [*optics.warnings, *calibration.warnings]
+    result = Result(
+        image=image,
+        iterations=max(each["iterations"] for each in facts),
+        history={},
+        settings=settings,
+        weight=calibration.weight,
+        noise_sigma=calibration.noise_sigma,
+        warnings=warnings,
+        stop_reason="converged" if all(each["converged"] for each in facts) else "iteration limit",
+        seconds=np.nan,
+        atoms=None,
+        _inputs={"psf": shared.psf.data},
+    )
+    item.receipt.write(_recorded(result_cube(result, item.like(shared, cube)), layout, calibration))
+    item.receipt.clear_scratch()
+    return (*cube.notes, *warnings)
+
+
+def _recorded(cube: Cube, layout: Layout, calibration: Calibration) -> Cube:
+    record = cube.metadata["record"]
+    record["checksums"]["measurement_tiles"] = calibration.checksum
+    record["tiles"] = {"rows": layout.rows.count, "cols": layout.cols.count}
+    record["tiles"]["overlap"] = layout.rows.overlap
+    return cube
+
+
+def _blend(item: Item, layout: Layout, band: int, rows: range, cols: range) -> np.ndarray:
+    out = np.zeros((len(rows), len(cols)))
+    down, across = (
+        [(index, axis.kept(index)) for index in range(axis.count) if common(axis.kept(index), span)]
+        for axis, span in ((layout.rows, rows), (layout.cols, cols))
+    )
+    for i, tall in down:
+        for j, wide in across:
+            piece = np.load(piece_path(item, (i, j)) / "image.npy", mmap_mode="r")
+            high, broad = common(tall, rows), common(wide, cols)
+            part = piece[band, within(high, tall), within(broad, wide)]
+            out[within(high, rows), within(broad, cols)] += part
+    return out

@@ -1,0 +1,97 @@
+"""The stages of a tiled reconstruction: look, choose the weight, guide, solve, join."""
+
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.batch.fingerprint import fingerprint
+from napari_convinv.batch.items import Item
+from napari_convinv.batch.pools import LocalPool, Pool
+from napari_convinv.batch.progress import Progress
+from napari_convinv.batch.tasks import Context, Failure, Shared
+from napari_convinv.batch.tiles.calibration import (
+    Calibration,
+    Look,
+    Overview,
+    look_at_tile,
+    solve_guide,
+    try_tile,
+)
+from napari_convinv.batch.tiles.layout import Layout
+from napari_convinv.batch.tiles.pieces import calibration_path, join_tiles, piece_path, solve_tile
+
+
+class _ItemFailedError(Exception):
+    """Carries the `Failure` that ends an image, but not its batch."""
+
+
+def solve_in_tiles(
+    pool: Pool, shared: Shared, item: Item, layout: Layout
+) -> Generator[Progress, None, Failure | tuple[str, ...]]:
+    """Do what is left of an image, and return its warnings or its failure."""
+
+    def stage(
+        title: str, task: Callable[..., Any], each: Sequence[tuple], on: Pool = pool, done: int = 0
+    ) -> Generator[Progress, None, list[Any]]:
+        found: dict[int, Any] = {}
+        with closing(on.map(task, [(item, layout, *more) for more in each])) as stream:
+            for outcomes in stream:
+                found |= outcomes
+                yield Progress(title, done + len(found), done + len(each), item.name)
+        ordered = [found[index] for index in range(len(each))]
+        for outcome in ordered:
+            if isinstance(outcome, Failure):
+                raise _ItemFailedError(outcome)
+        return ordered
+
+    # The first and last steps join many outcomes, so they run where those arrive.
+    with closing(LocalPool(shared, 1)) as here:
+        try:
+            if not calibration_path(item).exists():
+                looks = yield from stage("Reading", look_at_tile, [(t,) for t in layout.tiles])
+                (overview,) = yield from stage("Reading", _overview, [(looks,)], here)
+                trials = [(tile, overview.level) for tile in overview.typical_tiles()]
+                choices = yield from stage("Choosing the weight", try_tile, trials)
+                if all(choice is None for choice in choices):
+                    return Failure(
+                        "Poisson noise needs counts above zero, and the mean is not: check dark, "
+                        "or use Gaussian noise."
+                    )
+                choice = np.median([each for each in choices if each is not None], axis=0)
+                coarse = [(overview.values, overview.support, choice[1:])]
+                (guide,) = yield from stage("Solving a coarse whole", solve_guide, coarse)
+                yield from stage("Solving a coarse whole", _keep, [(overview, choice, *guide)], here)
+            left = [(tile,) for tile in layout.tiles if not piece_path(item, tile).exists()]
+            yield from stage("Solving tiles", solve_tile, left, done=len(layout.tiles) - len(left))
+            (warnings,) = yield from stage("Joining the tiles", join_tiles, [()], here)
+        except _ItemFailedError as error:
+            return error.args[0]
+    return warnings
+
+
+def _overview(context: Context, item: Item, layout: Layout, looks: list[Look]) -> Overview:
+    return Overview(layout, looks)
+
+
+def _keep(
+    context: Context,
+    item: Item,
+    layout: Layout,
+    overview: Overview,
+    choice: np.ndarray,
+    guide: np.ndarray,
+    warnings: list[str],
+) -> None:
+    saturated = sum(look.saturated for look in overview.looks)
+    if saturated and context.shared.variants[item.variant].saturation is None:
+        warnings.append(
+            f"{saturated} pixels at the largest value of their type were left out as saturated. "
+            "If they are not, set saturation higher."
+        )
+    if empty := sum(not look.known for look in overview.looks):
+        warnings.append(f"{empty} tiles have no usable pixel, and are filled from around them.")
+    digest = "sha256:" + fingerprint([look.checksum for look in overview.looks])
+    calibration = Calibration(choice[0], choice[1:], overview.level, guide, digest, tuple(warnings))
+    calibration.save(calibration_path(item))

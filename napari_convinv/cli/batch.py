@@ -1,0 +1,100 @@
+"""``convinv batch``: one set of settings over many files, a time series or a very large image."""
+
+import argparse
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from napari_convinv.batch import BatchOptions, Progress, run_batch, vary
+from napari_convinv.cli import INTERRUPTED
+from napari_convinv.cli.flags import add_flags, given
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io import AssumptionWarning, Selection, load_settings
+from napari_convinv.options import describe
+from napari_convinv.priors import PRIORS
+from napari_convinv.solver.settings import Settings, make_settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "sources", nargs="+", type=Path, metavar="MEASUREMENTS", help="Folders, or files."
+    )
+    parser.add_argument("--psf", type=Path, required=True, help="The PSF bank's file.")
+    parser.add_argument("-o", "--output", type=Path, required=True, help="The results' folder.")
+    parser.add_argument("--settings", type=Path, help="A settings file, or a saved result.")
+    parser.add_argument("--prior", choices=PRIORS, help="The prior.")
+    parser.add_argument(
+        "--sweep",
+        action="append",
+        default=[],
+        metavar="NAME=A,B,...",
+        help="Solve with each of these values of a setting. Repeat it for every combination.",
+    )
+    add_flags(parser.add_argument_group("running"), BatchOptions)
+    add_flags(parser.add_argument_group("reading"), Selection, ("role", "measurements"))
+    add_flags(parser.add_argument_group("settings, which replace those of the file"), Settings)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    changes = given(arguments, Settings) | ({"prior": arguments.prior} if arguments.prior else {})
+    settings = make_settings(arguments.settings and load_settings(arguments.settings), **changes)
+    variants = vary(settings, **_swept(arguments.sweep))
+    options = BatchOptions(**given(arguments, BatchOptions))
+    places = arguments.sources, arguments.psf, arguments.output
+    events = run_batch(*places, settings, options, variants, Selection(**given(arguments, Selection)))
+    counts: Counter[str] = Counter()
+    try:
+        with warnings.catch_warnings(), closing(events):
+            warnings.simplefilter("always", AssumptionWarning)
+            warnings.showwarning = lambda message, *_: _say(f"Warning: {message}")
+            _follow(events, counts)
+    except KeyboardInterrupt:
+        _say(f"Interrupted: {_summary(counts)}. Run the same command again to go on.")
+        return INTERRUPTED
+    print(f"{_summary(counts)}, in {arguments.output}")
+    return 1 if counts["failed"] else 0
+
+
+def _swept(requests: list[str]) -> dict[str, list[Any]]:
+    specs = {spec.name: spec for cls in (*PRIORS.values(), Settings) for spec in describe(cls)}
+    swept: dict[str, list[Any]] = {}
+    for request in requests:
+        name, _, listed = request.partition("=")
+        name, words = name.strip().replace("-", "_"), [w.strip() for w in listed.split(",")]
+        if not all(words):
+            raise ConvinvError(f"Cannot sweep {request!r}: write it as smoothing=0.5,1,2.")
+        values = [specs[name].parse(word) for word in words] if name in specs else words
+        swept.setdefault(name, []).extend(values)
+    return swept
+
+
+def _follow(events: Iterator[Progress], counts: Counter[str]) -> None:
+    """Show a bar, each failure, and each warning once."""
+    warned: set[str] = set()
+    with tqdm(disable=None, leave=False, miniters=0, unit="") as bar:
+        for event in events:
+            if (bar.desc, bar.total) != (event.stage, event.total):
+                bar.set_description_str(event.stage, refresh=False)
+                bar.reset(event.total)
+            bar.update(event.done - bar.n)
+            counts[event.status] += 1
+            if event.status == "failed":
+                _say(f"{event.name} failed: {event.message}")
+            for warning in event.warnings:
+                if warning not in warned:
+                    warned.add(warning)
+                    _say(f"Warning ({event.name}): {warning}")
+
+
+def _summary(counts: Counter[str]) -> str:
+    return ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
+
+
+def _say(line: str) -> None:
+    tqdm.write(line, file=sys.stderr)

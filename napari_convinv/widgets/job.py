@@ -114,21 +114,19 @@ class Job(QObject):
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._collect)
-        self._tasks: list[_Task] = []
-        tasks = self._tasks
-        self.destroyed.connect(lambda: [task.cancel() for task in tasks])
+        self._task: _Task | None = None
 
     @property
     def running(self) -> bool:
-        return bool(self._tasks)
+        return self._task is not None
 
     @property
     def paused(self) -> bool:
-        return any(task.paused and not task.cancelled for task in self._tasks)
+        return self._task is not None and self._task.paused and not self._task.cancelled
 
     @property
     def cancelling(self) -> bool:
-        return any(task.cancelled for task in self._tasks)
+        return self._task is not None and self._task.cancelled
 
     def start(self, work: Work) -> bool:
         """Begin `work`, unless other work is running. Say whether it began."""
@@ -137,7 +135,8 @@ class Job(QObject):
         task = _Task(work)
         worker = thread_worker(task.drive, start_thread=False)()
         worker.finished.connect(lambda: task.finish())
-        self._tasks.append(task)
+        self.destroyed.connect(task.cancel)
+        self._task = task
         _crew.join(task)
         worker.start()
         self._timer.start(0)
@@ -151,16 +150,17 @@ class Job(QObject):
             self._next = work
 
     def pause(self, paused: bool = True) -> None:
-        for task in self._tasks:
-            task.paused = paused
+        if self._task is not None:
+            self._task.paused = paused
 
     def cancel(self) -> None:
         self._next = None
-        for task in self._tasks:
-            task.cancel()
+        if self._task is not None:
+            self._task.cancel()
 
     def _collect(self) -> None:
-        task, began = self._tasks[0], time.perf_counter()
+        task, began = self._task, time.perf_counter()
+        assert task is not None
         over = task.over
         try:
             if task.latest and not task.cancelled:
@@ -174,7 +174,8 @@ class Job(QObject):
                 self._timer.start(round(1000 * min(rest, 0.5)))
 
     def _conclude(self, task: _Task) -> None:
-        self._tasks.clear()
+        self._task = None
+        self.destroyed.disconnect(task.cancel)
         task.latest.clear()
         self.running_changed.emit(False)
         if task.errors:

@@ -48,8 +48,8 @@ class Feasible:
 class Constraints(Term):
     """The split z = x, with z allowed."""
 
-    # Where few pixels touch a constraint, balancing drives its penalty to nothing.
-    adaptive = False
+    # Where few pixels touch a constraint, balancing would drive its penalty to nothing.
+    may_soften = False
 
     def __init__(self, feasible: Feasible, image: np.ndarray, penalty: float) -> None:
         self.feasible, self.penalty = feasible, penalty

@@ -7,7 +7,7 @@ import numpy as np
 from napari_convinv.model.transfer import Transfer
 
 _SAMPLES = 4096
-_ENOUGH = 200
+_ENOUGH = 0.25
 _MEDIAN_OF_NORMAL = 0.6744897501960817
 _LAG = 3
 
@@ -42,7 +42,7 @@ def noise_levels(measurements: np.ndarray, robust: bool = True) -> np.ndarray:
     for k, image in enumerate(measurements):
         for order in (6, 3, 1):
             detail = _finest_detail(image, order) if max(image.shape) > order else np.empty(0)
-            if detail.size >= _ENOUGH:
+            if detail.size >= _ENOUGH * min(image.size, _SAMPLES):
                 break
         # Areas that were clipped or padded to a constant say nothing about the noise.
         detail = detail[detail > 1e-12 * detail.max(initial=0)] if robust else detail

@@ -43,6 +43,8 @@ class Term(ABC):
     """The attributes, numbers or arrays, that a checkpoint holds."""
     adaptive: ClassVar[bool] = True
     """Whether the solver may change `penalty` to balance the residuals."""
+    may_soften: ClassVar[bool] = True
+    """Whether that may lower the penalty as well as raise it."""
 
     penalty: float
     dual: np.ndarray

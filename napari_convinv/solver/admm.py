@@ -29,7 +29,7 @@ _BALANCE_RATIO = 10.0
 _BALANCE_FACTOR = 2.0
 _BALANCE_EVERY = 10
 # A penalty moves at most this many times, so that the usual proof of convergence holds.
-_BALANCE_MOVES = 12
+_BALANCE_MOVES = 40
 _RESIDUAL_SLACK = 100.0
 _CONSTRAINT_SHARE = 0.3
 
@@ -167,7 +167,7 @@ class Admm:
                 continue
             if sums.primal > _BALANCE_RATIO * sums.dual:
                 part.rescale(_BALANCE_FACTOR)
-            elif sums.dual > _BALANCE_RATIO * sums.primal:
+            elif sums.dual > _BALANCE_RATIO * sums.primal and part.may_soften:
                 part.rescale(1 / _BALANCE_FACTOR)
             else:
                 continue

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.arrays import as_real, as_stack
+from napari_convinv.model.arrays import as_real, as_stack, require_memory
 from napari_convinv.model.boundary import open_grid
 from napari_convinv.model.measured_psf import prepare_psf, psf_warnings
 from napari_convinv.model.psf import as_bank, survey
 from napari_convinv.model.varying import blur_modes
 from napari_convinv.solver.settings import Settings
+
+# No run needs less than this, so a hopeless job is refused before its pixels are looked at.
+_BYTES_A_PIXEL = 16
 
 
 class Optics:
@@ -52,12 +55,18 @@ class Inputs:
 
     def __init__(self, measurements: Any, psf: Any, settings: Settings) -> None:
         self.raw = raw = as_stack(measurements, "measurement stack")
+        require_memory(_BYTES_A_PIXEL * raw.size)
         self.psf = as_real(psf, "PSF")
         self.optics = optics = Optics(self.psf, raw.shape, settings)
         self.warnings = list(optics.warnings)
         settings.prior.check(optics.bands, optics.frame)
         self.dark = _fitted(settings.dark, "dark frame", raw.shape)
         self.valid = self._valid_pixels(settings)
+        if settings.noise == "poisson" and _mean(raw, self.valid) <= _mean(self.dark, self.valid):
+            raise ConvinvError(
+                "Poisson noise needs counts above zero, and the mean is not: "
+                "check dark, or use Gaussian noise."
+            )
         self.support = None
         if settings.support is not None:
             self.support = _fitted(settings.support, "support", optics.frame) != 0
@@ -104,10 +113,14 @@ class Inputs:
 
 def _fitted(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """A number, one image or a whole stack, spread to `shape`."""
-    array = np.asarray(0 if value is None else value)
+    array = np.asarray(0.0 if value is None else value)
     if array.shape not in ((), shape, shape[-2:], (1, *shape[-2:])):
         either = f"{shape[-2:]} or {shape}" if len(shape) == 3 else shape
         raise ConvinvError(
             f"The {name} has shape {array.shape}: give one of shape {either}, as the measurements."
         )
     return np.broadcast_to(array.reshape(array.shape[-len(shape) :]), shape)
+
+
+def _mean(values: np.ndarray, where: np.ndarray) -> float:
+    return float(np.mean(values, where=where, dtype=float))

@@ -9,7 +9,6 @@ from functools import cache, partial
 
 import numpy as np
 
-from napari_convinv.errors import ConvinvError
 from napari_convinv.model.boundary import extend, fill_missing
 from napari_convinv.model.constraints import Feasible
 from napari_convinv.model.fidelity import Observations
@@ -25,6 +24,7 @@ from napari_convinv.solver.settings import Settings
 _ALIKE = 1.5
 # No measurement is taken to be cleaner than this, relative to its own root mean square.
 _CLEANEST = 1e-5
+_FLATTEST = 0.02
 # Ridges for the first estimate: against float32 rounding, and against made-up pixels.
 _ROUNDING, _DAMPING = 2e-6, 0.01
 
@@ -61,7 +61,7 @@ class Problem:
         self.transfer = transfer_for(optics.bank, optics.survey, fourier, gains)
         self.feasible = self._feasible(inputs, settings)
         noise /= self.data_unit
-        contrast = max(float(values[:, ::2, ::2].std()), noise)
+        contrast = max(float(values[:, ::2, ::2].std()), noise, _FLATTEST)
         # A mean is unseen when noise alone would move it by a tenth of the image's level.
         self.blind_below = float(np.clip(10 * noise / math.sqrt(values[0].size), 1e-6, 1e-2))
         steps = roughness(values, self.transfer, noise)
@@ -131,11 +131,6 @@ def _noise_sigma(values: np.ndarray, mean: float, unit: float, settings: Setting
     """Each measurement's noise level; under Poisson noise, that at the mean light level."""
     count, given = len(values), settings.noise_sigma
     if settings.noise == "poisson":
-        if mean <= 0:
-            raise ConvinvError(
-                "Poisson noise needs counts above zero, and the mean is not: "
-                "check dark, or use Gaussian noise."
-            )
         if settings.gain != "auto":
             return np.full(count, math.sqrt(settings.gain * mean))
     elif given != "auto":

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+import pywt
+from scipy import fft
+
+from napari_convinv.priors import wavelet_transform
+from napari_convinv.priors.differences import gradient_adjoints, gradients
+from napari_convinv.priors.local_spectra import LocalEdges
+from napari_convinv.priors.shrinkage import shrink
+from napari_convinv.priors.sliding_cosines import small_cosines
+
+
+def test_differences_and_their_adjoint(dense, rng):
+    image, field = rng.random((1, 5, 7)), rng.random((1, 2, 5, 7))
+    forward, back = np.empty_like(field), np.empty_like(image)
+    gradients(0, 1, image, forward)
+    gradient_adjoints(0, 1, field, back)
+    np.testing.assert_allclose(forward.ravel(), dense.differences((5, 7)) @ image.ravel())
+    np.testing.assert_allclose(back.ravel(), dense.differences((5, 7)).T @ field.ravel())
+
+
+@pytest.mark.parametrize("members", [1, 3])
+def test_shrink_is_one_relaxed_admm_step(rng, members):
+    values, split, dual = rng.standard_normal((3, members, 700))
+    target = split + 1.5 * (values - split) + dual
+    z = target * np.maximum(1 - 0.4 / np.linalg.norm(target, axis=0), 0)
+    u = target - z
+    squares = [np.sum(part**2) for part in (values - z, values, z - split, u)]
+    cost, pull = 0.8 * np.linalg.norm(values, axis=0).sum(), 2 * (z - u - values)
+    sums = shrink(0, 700, values, split, dual, np.array([0.8, 2, 1.5]))
+    np.testing.assert_allclose([values, split, dual], [pull, z, u], atol=1e-12)
+    np.testing.assert_allclose(sums, [cost, *squares])
+
+
+@pytest.mark.filterwarnings("ignore:Level value")
+@pytest.mark.parametrize("family", ["haar", "db3", "sym8", "coif2"])
+@pytest.mark.parametrize("shape", [(32, 64), (40, 24), (37, 21), (8, 8)])
+def test_wavelets_equal_pywavelets_and_keep_lengths(rng, family, shape):
+    image, taps = rng.standard_normal(shape), wavelet_transform.filter_taps(family, np.dtype(float))
+    coefficients, back = np.empty(wavelet_transform.coefficient_shape(shape, 3)), np.empty(shape)
+    wavelet_transform.analyse(image, taps, 3, coefficients)
+    padded = np.pad(image, [(0, -size % 8) for size in shape])
+    expected, _ = pywt.coeffs_to_array(pywt.wavedec2(padded, family, "periodization", 3))
+    np.testing.assert_allclose(coefficients.T, expected, atol=1e-10)
+    wavelet_transform.synthesise(coefficients, taps, 3, back)
+    np.testing.assert_allclose(back, image, atol=1e-9)
+    other = rng.standard_normal(coefficients.shape)
+    wavelet_transform.synthesise(other, taps, 3, back)
+    assert np.vdot(back, image) == pytest.approx(np.vdot(other, coefficients))
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (11, 19), (9, 32)])
+def test_sliding_cosines_equal_patch_by_patch_shrinkage(rng, shape):
+    image, expected = rng.standard_normal(shape), np.zeros(shape)
+    for top, left in np.ndindex(shape):
+        patch = np.ix_((top + np.arange(8)) % shape[0], (left + np.arange(8)) % shape[1])
+        cosines = fft.dctn(image[patch], norm="ortho")
+        cosines[0, 0] = 0
+        expected[patch] += fft.idctn(cosines / (1 + (cosines / 0.7) ** 4), norm="ortho") / 64
+    np.testing.assert_allclose(small_cosines(image, 0.7), expected, atol=1e-12)
+
+
+def test_local_edges_spare_the_colour_of_an_edge_and_remove_others(rng):
+    colour = np.array([1.0, 2, -1, 0.5, 1, 2, 0, 0])
+    other = np.array([2.0, -1, 0, 0, 0, 0, 0, 0])
+    pattern = rng.standard_normal((9, 11))
+    image = colour[:, None, None] * pattern
+    term = LocalEdges(image, np.eye(8), 1.0, 1.0)
+    term.observe(image, term.analyse(image))
+    shares = []
+    for direction in (colour, other):
+        field = term.analyse(direction[:, None, None] * pattern).copy()
+        removed = np.full_like(field, np.nan)
+        term.remove(field, removed)
+        shares.append(np.linalg.norm(removed) / np.linalg.norm(field))
+    assert shares[0] < 0.1 < 0.7 < shares[1] < 1
+
+
+def test_local_inverses_equal_numpys(rng):
+    from napari_convinv.priors.local_spectra import invert_shifted
+
+    roots = rng.standard_normal((32, 3, 3))
+    covariances, out = roots @ roots.swapaxes(1, 2), np.empty((2, 3, 3, 16))
+    invert_shifted(0, 2, covariances[:, *np.tril_indices(3)].T.copy(), out)
+    expected = np.linalg.inv(covariances + np.eye(3))
+    np.testing.assert_allclose(out.transpose(0, 3, 1, 2).reshape(32, 3, 3), expected, atol=1e-12)

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from napari_convinv.model.fourier import Fourier
+from napari_convinv.model.psf import survey
+from napari_convinv.model.transfer import Curvature, ImageUpdate, Transfer, transfer_for
+
+
+def random_bank(random, frames, bands, window, symmetric):
+    bank = random.random((frames, bands, *window))
+    if symmetric:
+        bank = np.pad(bank, ((0, 0), (0, 0), *((0, 1 - size % 2) for size in window)))
+        bank = bank + bank[..., ::-1, :]
+        bank = bank + bank[..., ::-1]
+    return bank / bank.sum((2, 3), keepdims=True)
+
+
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(
+    frames=st.integers(1, 4),
+    bands=st.integers(1, 4),
+    grid=st.sampled_from([(4, 5), (7, 6), (1, 6), (35, 2), (32, 3)]),
+    window=st.tuples(st.integers(1, 8), st.integers(1, 8)),
+    symmetric=st.booleans(),
+    coupled=st.booleans(),
+    dtype=st.sampled_from(["float32", "float64"]),
+)
+def test_the_image_update_equals_a_dense_solve(
+    dense, frames, bands, grid, window, symmetric, coupled, dtype
+):
+    random = np.random.default_rng(frames + 5 * bands)
+    bank, fourier = random_bank(random, frames, bands, window, symmetric), Fourier(grid, dtype)
+    transfer = Transfer(bank, survey(bank), fourier, 1.0)
+    assert transfer.symmetric or not symmetric
+    level, gradient = 0.3 * np.eye(bands), 0.2 * np.eye(bands)
+    curvature = Curvature(0.3, 0.2)
+    if coupled:
+        level, gradient = (part @ part.T + 0.1 * level for part in random.random((2, bands, bands)))
+        curvature = Curvature(level, gradient)
+    blur, steps = dense.blur(bank, grid), dense.differences(grid)
+    normal = 0.7 * blur.T @ blur + np.kron(level, np.eye(np.prod(grid)))
+    normal += np.kron(gradient, steps.T @ steps)
+    pull, misfit = random.standard_normal((bands, *grid)), random.standard_normal((frames, *grid))
+    step = np.linalg.solve(normal, 0.7 * blur.T @ misfit.ravel() + pull.ravel())
+
+    spectra = fourier.forward(pull), fourier.forward(misfit)
+    blurred = fourier.inverse(transfer.apply(spectra[0]))
+    ImageUpdate(transfer, curvature, penalty=0.7)(*spectra, keep=1.0)
+    tolerance = {"atol": 2e-4 if dtype == "float32" else 1e-10}
+    np.testing.assert_allclose(blurred.ravel(), blur @ pull.ravel(), **tolerance)
+    np.testing.assert_allclose(fourier.inverse(spectra[0]).ravel(), step, **tolerance)
+    left = misfit.ravel() - blur @ step
+    np.testing.assert_allclose(fourier.inverse(spectra[1]).ravel(), left, **tolerance)
+
+
+@pytest.mark.parametrize("frames", [1, 3])
+def test_unseen_band_means_do_not_move(dense, rng, frames):
+    grid, bank = (6, 7), random_bank(rng, frames, 3, (3, 3), False)
+    fourier = Fourier(grid, "float32")
+    blur, steps = dense.blur(bank, grid), dense.differences(grid)
+    misfit = rng.random((frames, *grid))
+    normal = blur.T @ blur + 0.1 * np.kron(np.eye(3), steps.T @ steps)
+    shortest = np.linalg.pinv(normal, 1e-10) @ blur.T @ misfit.ravel()
+    step = fourier.forward(np.zeros((3, *grid)))
+    update = ImageUpdate(Transfer(bank, survey(bank), fourier, 1.0), Curvature(gradient=0.1))
+    update(step, fourier.forward(misfit), 1.0)
+    np.testing.assert_allclose(fourier.inverse(step).ravel(), shortest, atol=1e-4)
+
+
+def test_the_transfer_is_kept_only_for_the_same_bank(rng):
+    bank, fourier = random_bank(rng, 2, 2, (5, 5), False), Fourier((8, 8), "float32")
+    first = transfer_for(bank, survey(bank), fourier, 1.0)
+    assert transfer_for(bank.copy(), survey(bank), fourier, 1.0) is first
+    assert first.factorise(Curvature(1.0)) is first.factorise(Curvature(1.0))
+    bank[0, 0, 0, :2] = bank[0, 0, 0, 1::-1]
+    assert transfer_for(bank, survey(bank), fourier, 1.0) is not first

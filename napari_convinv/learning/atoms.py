@@ -30,6 +30,11 @@ def unit_atoms(atoms: np.ndarray) -> np.ndarray:
     return (atoms / np.sqrt(np.where(squares > 0, squares, 1))).astype(atoms.dtype)
 
 
+def describe_atoms(atoms: np.ndarray) -> str:
+    """Their number and size, in words."""
+    return f"{len(atoms)} atom{'s' * (len(atoms) != 1)} of {' x '.join(map(str, atoms.shape[1:]))}"
+
+
 def atom_mosaic(atoms: Any) -> np.ndarray:
     """One roughly square 2D picture of all atoms, from 0 to 1, with zero at mid-grey.
 

@@ -1,0 +1,190 @@
+"""What both synthesis priors share: the split t = z of the codes, and its soft threshold.
+
+The term is ``coupling (1/2 |Dz - Px|^2 + threshold |z|_1)``. In the paper's letters `coupling`
+is 1 / beta, `threshold` lambda, `weight` lambda / beta and `penalty` rho / beta. Only s = t + u is
+stored, which halves the memory: u is s clipped at lambda / rho, and t is the rest.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_convinv.compiled import kernel
+from napari_convinv.model.band_mixing import mix_bands
+from napari_convinv.model.terms import Sums, Term
+from napari_convinv.model.transfer import Curvature
+
+_SMALLEST_COUPLING = 1e-8
+_BALANCE_RATIO = 10.0
+_BALANCE_FACTOR = 2.0
+_BALANCE_RANGE = 64.0
+
+
+class Plan(NamedTuple):
+    """The numbers of a synthesis term, in the units of the image that it codes."""
+
+    weight: float
+    threshold: float
+    code_penalty: float
+    """The paper's rho."""
+    atom_penalty: float = 0.0
+    """The first sigma; 0 takes it from the energy of the codes."""
+    update_every: int = 0
+    """Steps between updates of the dictionary; 0 keeps it fixed."""
+    head_start: int = 0
+    """Steps that the codes take alone, before they first pull on the image."""
+    stop_after: int | None = None
+    mixing: np.ndarray | None = None
+    """A matrix across the bands that is applied first, as part of P."""
+
+
+class SparseCodes(Term):
+    """Sparse codes of an image, which take one ADMM step each time the image changes."""
+
+    saved: tuple[str, ...] = (
+        *("weight", "penalty", "coupling", "state", "thresholds"),
+        *("mixing", "steps", "deadline", "finished"),
+    )
+    state: np.ndarray
+    """s, whose last axis runs over positions."""
+    thresholds: np.ndarray
+    """Lambda for each row of `state`; the rows go through them again and again."""
+    overlap = 1
+    """The largest eigenvalue of P^T P, or more."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.weight = plan, plan.weight
+        self.coupling = max(plan.weight / plan.threshold, _SMALLEST_COUPLING)
+        self.penalty = self.coupling * plan.code_penalty
+        self.mixing = np.empty((0, 0)) if plan.mixing is None else plan.mixing
+        self.steps, self.deadline = 0, plan.stop_after or np.inf
+
+    @abstractmethod
+    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> Sums:
+        """Update z, t and u, and the dictionary if it is `due`; the cost lacks the coupling.
+
+        Adds ``coupling P^T (Dz - Px)`` to `pull`.
+        """
+
+    @property
+    def rho(self) -> float:
+        return self.penalty / self.coupling
+
+    @property
+    def due(self) -> bool:
+        """Whether this step updates the dictionary."""
+        every = self.plan.update_every
+        return bool(every and self.steps and self.steps % every == 0)
+
+    def mixed(self, image: np.ndarray) -> np.ndarray:
+        """The image that is coded."""
+        if not self.mixing.size:
+            return image
+        out = np.empty_like(image)
+        mix_bands(self.mixing, image, out)
+        return out
+
+    def limits(self) -> np.ndarray:
+        """Lambda / rho."""
+        return (self.thresholds / self.rho).astype(self.state.dtype)
+
+    def codes(self) -> np.ndarray:
+        """The sparse codes t, in the shape of `state`."""
+        limits = self.limits()[:, None]
+        state = self.state.reshape(-1, len(limits), self.state.shape[-1])
+        return (state - np.clip(state, -limits, limits)).reshape(self.state.shape)
+
+    def curvature(self) -> Curvature:
+        across = self.mixing.T @ self.mixing if self.mixing.size else 1.0
+        return Curvature(level=across) * (self.coupling * self.overlap)
+
+    def update(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> Sums:
+        mixed = self.mixed(image)
+        for _ in range(0 if self.steps else self.plan.head_start):
+            self.step(mixed, None, relaxation)
+        if self.mixing.size and pull is not None:
+            own = np.zeros_like(pull)
+            sums = self.step(mixed, own, relaxation)
+            mix_bands(self.mixing.T, own, pull, add=True)
+        else:
+            sums = self.step(mixed, pull, relaxation)
+        self.finished = self.steps >= self.deadline
+        self.steps += 1
+        return sums._replace(cost=self.coupling * sums.cost)
+
+    def rescale(self, factor: float) -> None:
+        _scale_duals(rows(self.state), self.limits(), 1 / factor)
+        self.penalty *= factor
+
+    def reweigh(self, factor: float) -> None:
+        if self.weight:
+            self.coupling *= factor
+        super().reweigh(factor)
+        self.deadline = self.steps + (self.plan.stop_after or np.inf)
+
+
+def balanced(sigma: float, first: float, residuals: Sums) -> float:
+    """The paper's rule for sigma, on relative residuals, and within reach of its `first` value."""
+    if residuals.primal > _BALANCE_RATIO * residuals.dual and sigma < first * _BALANCE_RANGE:
+        return sigma * _BALANCE_FACTOR
+    if residuals.dual > _BALANCE_RATIO * residuals.primal and sigma > first / _BALANCE_RANGE:
+        return sigma / _BALANCE_FACTOR
+    return sigma
+
+
+def rows(codes: np.ndarray) -> np.ndarray:
+    """A view of `codes` as the kernels below take it."""
+    return codes.reshape(-1, codes.shape[-1], copy=False)
+
+
+@kernel
+def reflect(start: int, stop: int, state: np.ndarray, limits: np.ndarray, out: np.ndarray) -> None:
+    """out = t - u."""
+    for i in range(start, stop):
+        s, target, limit = state[i], out[i], limits[i % len(limits)]
+        for j in range(len(s)):
+            dual = min(max(s[j], -limit), limit)
+            target[j] = s[j] - dual - dual
+
+
+@kernel
+def settle(
+    start: int,
+    stop: int,
+    codes: np.ndarray,
+    state: np.ndarray,
+    limits: np.ndarray,
+    relaxation: float,
+    rho: float,
+) -> np.ndarray:
+    """The steps of t and u. `codes` holds z, and is replaced by t. Returns the five `Sums`."""
+    sums, real = np.zeros(5), state.dtype.type
+    alpha = real(relaxation)
+    for i in range(start, stop):
+        z, s, limit = codes[i], state[i], limits[i % len(limits)]
+        length = gap = size = motion = force = real(0)
+        for j in range(len(s)):
+            value = z[j]
+            before = s[j] - min(max(s[j], -limit), limit)
+            moved = s[j] + alpha * (value - before)
+            dual = min(max(moved, -limit), limit)
+            after = moved - dual
+            s[j], z[j] = moved, after
+            length += abs(after)
+            gap += (value - after) * (value - after)
+            size += value * value
+            motion += (after - before) * (after - before)
+            force += dual * dual
+        sums[0] += rho * limit * length
+        for index, part in enumerate((gap, size, motion, force)):
+            sums[index + 1] += part
+    return sums
+
+
+@kernel
+def _scale_duals(state: np.ndarray, limits: np.ndarray, factor: float) -> None:
+    for i in range(len(state)):
+        s, limit = state[i], limits[i % len(limits)]
+        for j in range(len(s)):
+            s[j] += (factor - 1) * min(max(s[j], -limit), limit)

@@ -1,0 +1,101 @@
+"""The settings that training and both dictionary priors share, and the shapes that they imply."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.options import Options, option
+
+Shape = tuple[int, int, int, int]
+# The paper's sizes. Patches: their side. Filters: count, depth and side, in 2D and in 3D.
+_PATCH_SIDE = 6
+_FILTERS = {False: (4, 1, 12), True: (6, 5, 32)}
+_DEEPEST_PATCH = 32
+# No spectral axis is taken to be weaker than this, relative to the strongest.
+_WEAKEST_AXIS = 0.02
+
+HIGHPASS_HELP = (
+    "Filters code only the detail: the image minus a copy smoothed with this Tikhonov weight. "
+    "0 codes the whole image, as the paper does. Use the same value to train and to reconstruct."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class AtomOptions(Options):
+    """How large atoms are, and how they see the bands."""
+
+    correlated_bands: bool | Literal["auto"] = option(
+        "auto", "Neighbouring bands look alike: use 3D atoms, not 2D ones. Auto finds out."
+    )
+    atom_size: int | Literal["auto"] = option(
+        "auto",
+        "An atom's side (the paper's Q or L). Auto: 6 for patches; 12 for 2D and 32 for 3D filters.",
+        unit="px",
+        minimum=1,
+        maximum=256,
+    )
+    atom_depth: int | Literal["auto"] = option(
+        "auto",
+        "The bands that an atom spans (T or R). Auto: up to 32 for 3D patches, 5 for 3D filters.",
+        minimum=1,
+        advanced=True,
+    )
+    atom_count: int | Literal["auto"] = option(
+        "auto",
+        "The number of atoms. Auto: as many as a patch has values; 4 2D or 6 3D filters.",
+        minimum=1,
+    )
+    whitening: float = option(
+        1.0,
+        "How far the spectral axes of correlated bands are evened out before coding. "
+        "0 codes the bands as they are, as the paper does.",
+        minimum=0,
+        maximum=1,
+        advanced=True,
+    )
+
+    def atom_shape(self, convolutional: bool, image: tuple[int, ...], correlated: bool) -> Shape:
+        """``(count, depth, rows, cols)`` for an image ``(bands, rows, cols)``, which must fit."""
+        count, depth, side = _FILTERS[correlated]
+        if not convolutional:
+            depth, side = _DEEPEST_PATCH if correlated else 1, _PATCH_SIDE
+        depth = min(depth, image[0]) if self.atom_depth == "auto" else self.atom_depth
+        rows, cols = (
+            min(side, n) if self.atom_size == "auto" else self.atom_size for n in image[1:]
+        )
+        if self.atom_count != "auto":
+            count = self.atom_count
+        elif not convolutional:
+            count = depth * rows * cols
+        self.require_fit((count, depth, rows, cols), image)
+        return count, depth, rows, cols
+
+    def require_fit(self, atoms: tuple[int, ...], image: tuple[int, ...]) -> None:
+        """Refuse atoms that are larger than the image, or 3D when the bands are said to differ."""
+        atom, whole = (" x ".join(map(str, shape)) for shape in (atoms[1:], image))
+        if any(part > size for part, size in zip(atoms[1:], image, strict=True)):
+            raise ConvinvError(
+                f"Atoms of {atom} do not fit an image of {whole} (bands x rows x cols): use a "
+                "dictionary trained on such images, or a smaller atom_size or atom_depth."
+            )
+        if atoms[1] > 1 and self.correlated_bands is False:
+            raise ConvinvError(
+                f"Atoms of {atom} span several bands of the {whole} image, but correlated_bands "
+                "is off: turn it on, or use atoms of depth 1."
+            )
+
+    def whitener(self, covariance: np.ndarray) -> np.ndarray | None:
+        """The symmetric matrix that lifts the weak axes of a `band_covariance`, if any does."""
+        values, axes = np.linalg.eigh(covariance)
+        if not (self.whitening and len(values) > 1 and values[-1] > 0):
+            return None
+        variances = np.maximum(values / values[-1], 0) + _WEAKEST_AXIS**2
+        return axes * variances ** (-self.whitening / 2) @ axes.T
+
+
+def band_covariance(image: np.ndarray) -> np.ndarray:
+    """The sum over pixels of the outer products of the spectra of the spatial differences."""
+    steps = (np.diff(image, axis=axis).reshape(len(image), -1) for axis in (1, 2))
+    return np.sum([part @ part.T for part in steps], axis=0, dtype=float)

@@ -41,7 +41,7 @@ class Cube:
 
 def _checked_data(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
-        data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+        data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
     if not isinstance(getattr(data, "dtype", None), np.dtype):
         try:
             data = np.asarray(data)

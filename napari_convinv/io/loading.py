@@ -10,6 +10,7 @@ from napari_convinv.io.dataset import Dataset, Window, refusing_damage, times
 
 LAZY_BYTES = 256 * 2**20
 _BLOCK_BYTES = 32 * 2**20
+_SMALL_PLANE = 256 * 256
 
 
 class _Stored:
@@ -58,8 +59,9 @@ def load(
     blocks = dataset.chunks or tuple(
         length if axis in plane else 1 for axis, length in enumerate(dataset.shape)
     )
-    # One plane a block suits a slider. Small stored blocks merge, and huge planes split.
-    sizes = tuple("auto" if axis in plane else size for axis, size in enumerate(blocks))
+    # One plane a block suits a slider. Small blocks and planes merge, and huge planes split.
+    tiny = math.prod(dataset.shape[axis] for axis in plane) < _SMALL_PLANE
+    sizes = tuple("auto" if tiny or axis in plane else size for axis, size in enumerate(blocks))
     chunks = da.core.normalize_chunks(
         dataset.shape if indivisible else sizes,
         dataset.shape,

@@ -114,9 +114,10 @@ def _parsed(path: Path) -> Any:
         raise ConvinvError(f"{path.name} is nested too deeply: give a settings file.") from None
 
 
-def _encode_options(options: object, strict: bool) -> dict[str, Any]:
+def _encode_options(options: Any, strict: bool) -> dict[str, Any]:
     encoded = {}
-    for spec in describe(type(options)):
+    cls: type = type(options)
+    for spec in describe(cls):
         value = getattr(options, spec.name)
         if isinstance(value, np.ndarray):
             packed = zlib.compress(value.astype(value.dtype.newbyteorder("<")).tobytes())
@@ -160,12 +161,13 @@ def _decode(spec: Spec, value: Any, folder: Path) -> Any:
 def _decode_array(name: str, packed: dict[str, Any]) -> np.ndarray:
     try:
         dtype, raw = np.dtype(packed["dtype"]), base64.b64decode(packed["zlib_base64"])
-        size = math.prod(packed["shape"]) * dtype.itemsize
+        shape = [int(length) for length in packed["shape"]]
+        size = math.prod(shape) * dtype.itemsize
         if not 0 < size <= DEFLATE_LIMIT * len(raw):
             raise ValueError(f"{len(raw)} bytes cannot hold {size}")
         values = np.frombuffer(
             zlib.decompressobj().decompress(raw, size + 1), dtype.newbyteorder("<")
         )
-        return values.reshape(packed["shape"]).astype(dtype)
-    except (KeyError, TypeError, ValueError, zlib.error) as error:
+        return values.reshape(shape).astype(dtype)
+    except (KeyError, TypeError, ValueError, OverflowError, zlib.error) as error:
         raise ConvinvError(f"The array {name} is damaged ({error}): save it again.") from None

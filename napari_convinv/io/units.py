@@ -46,7 +46,8 @@ SPREAD_NAME = re.compile(r"fwhm|width|err|sigma|good|bad|bounds|bnds|mask", re.I
 
 def _factor(unit: str, table: dict[str, float]) -> float | None:
     word = unicodedata.normalize("NFKD", unit).lower().replace("\u03bc", "u")
-    word = re.sub(r"[^a-z0-9/.\-]", "", word.replace("\u2212", "-").replace("metre", "meter"))
+    word = word.replace("\u2212", "-").replace("metre", "meter")
+    word = re.sub(r"[\s^*_'\"<>(){}\[\]\u0300-\u036f]|\.$", "", word)
     word = word.removesuffix("s") if len(word) > 4 else word
     return next((factor for names, factor in table.items() if word in names.split()), None)
 

@@ -83,7 +83,10 @@ def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
     try:
         rows = _split(text)
         title, cells = _wavelength_cells(rows)
+        if (lost := re.search(r"[(\[](\S{1,3}m)[)\]]", title)) and not is_spectral(lost[1]):
+            raise ConvinvError(f"the unit {lost[1]!r} is garbled or unknown: write nm or um.")
         above = [" ".join(row) for line, row in rows if line < cells[0][0]]
+        above = [line for line in above if _names_wavelengths(line) or "unit" in line.lower()]
         units = [unit_in(line) for line in [title, *reversed(above)]] + [_unit_column(rows)]
         return _to_spectrum(cells, next(filter(None, units), ""))
     except (ConvinvError, csv.Error) as error:
@@ -98,6 +101,7 @@ def _number(cell: str) -> re.Match[str] | None:
 
 
 def _split(text: str) -> list[_Row]:
+    text = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace("\n", " "), text)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,"\xa0')]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
         lines, delimiter = lines[1:], declared[1]
@@ -105,7 +109,8 @@ def _split(text: str) -> list[_Row]:
         delimiter = _delimiter([line for _, line in lines])
     rows: list[_Row] = []
     for number, line in lines:
-        if line.lstrip().startswith(("#", "%")) and (rows or not SPECTRAL_NAME.search(line)):
+        comment = re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line)  # Not a spreadsheet's #DIV/0!
+        if comment and (rows or not SPECTRAL_NAME.search(line)):
             continue
         if delimiter == " ":
             line = re.sub(r"\s+(?=[(\[])", "", line.lstrip("#% ")).strip()
@@ -157,6 +162,8 @@ def _wavelength_cells(rows: list[_Row]) -> tuple[str, list[tuple[int, str]]]:
     if not filled:
         raise ConvinvError("it holds no numbers: put one wavelength on each line.")
     for line, cells in filled:
+        if re.fullmatch("(grand )?total|sum|mean|average", cells[0], re.IGNORECASE):
+            raise ConvinvError(f"line {line} is a summary ({cells[0]}), not a band: remove it.")
         rest = [cell for cell in cells[1:] if cell]
         if _names_wavelengths(cells[0]) and len(rest) > 1 and all(map(_number, rest)):
             return cells[0], [(line, cell) for cell in rest]
@@ -190,9 +197,7 @@ def _column(cells: list[tuple[int, str]], last: int) -> tuple[str, list[tuple[in
     for i, (line, cell) in enumerate(cells):
         if line < last and _names_wavelengths(cell):
             start = i + 1
-    while start < len(cells) and re.match(r"[(\[]?(?!\d+[^/])\S", cells[start][1]):
-        if _number(cells[start][1]) or not is_spectral(cells[start][1]):
-            break
+    if start < len(cells) and is_spectral(cells[start][1]):
         start += 1  # A row of units.
     above = [cell for _, cell in cells[:start] if cell]
     title = " ".join(above[-2:] if above and is_spectral(above[-1]) else above[-1:])
@@ -245,10 +250,14 @@ def _decimal_mark(numbers: list[tuple[int, str]]) -> str:
     commas = [(line, digits) for line, digits in numbers if "," in digits]
     if not all(re.fullmatch(r"[1-9]\d?,\d{3}", digits) for _, digits in commas):
         return ","
-    if commas and not any("." in digits for _, digits in numbers):
-        line, digits = commas[0]
+    points = [(line, digits) for line, digits in numbers if "." in digits]
+    # 950 beside 1.050 reads as well in either convention.
+    grouped = all(re.fullmatch(r"[1-9]\d?\.\d{3}", digits) for _, digits in points)
+    hundreds = any(re.fullmatch(r"\d{3}", digits) for _, digits in numbers)
+    if (commas and not points) or (points and grouped and hundreds and not commas):
+        line, digits = (commas or points)[0]
         raise ConvinvError(
-            f"the comma in {digits!r} on line {line} could mark decimals, thousands or columns: "
+            f"the mark in {digits!r} on line {line} could be for decimals, thousands or columns: "
             "save the numbers with a decimal point and no thousands separator."
         )
     return "."

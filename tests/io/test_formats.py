@@ -134,10 +134,11 @@ def test_netcdf(flavour):
         cube = file.createVariable("radiance", "i2", ("y", "x", "wavelength"), fill_value=7)
         cube[:] = LAST
         cube.scale_factor, cube.add_offset = 0.5, 2.0
-        file.createVariable("lat", "f4", ("y", "x"))[:] = 1
+        file.createVariable("lat", "f4", ("y", "x"))[1:] = 1
         scale = file.createVariable("wavelength", "f8", ("wavelength",))
         scale[:], scale.units = [1, 2, 3], "micrometres"
     assert not check("x.nc", HOLED, [1000, 2000, 3000]).notes
+    assert np.isnan(read_cube("x.nc", "lat").data).sum() == 6
 
 
 def test_hdf5_prefers_the_stack_with_wavelengths_to_the_largest():

@@ -13,6 +13,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import Dataset, Standing, Window, require_bytes, times
 from napari_convinv.io.formats.variables import (
+    NETCDF_FILL,
     Variable,
     as_text,
     axis_letter,
@@ -80,6 +81,8 @@ def _variable(path: Path, node: h5py.Dataset) -> Variable:
     dataset, attributes = plain_dataset(path, node), _attributes(node)
     if as_text(attributes.get("NAME", "")).startswith("This is a netCDF dimension but not"):
         return Variable(replace(dataset, dtype=np.dtype("V1")))
+    if node.dtype.kind == "f" and float(node.fillvalue) == NETCDF_FILL:
+        attributes.setdefault("_FillValue", NETCDF_FILL)
     if node.ndim < 2:
         return Variable(dataset, attributes)
     if "axis-0" in node.parent:

@@ -8,7 +8,7 @@ from scipy.io import netcdf_file
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import Dataset, Window
-from napari_convinv.io.formats.variables import Variable, interpret
+from napari_convinv.io.formats.variables import NETCDF_FILL, Variable, interpret
 
 
 def scan(path: Path) -> list[Dataset]:
@@ -35,7 +35,8 @@ def scan(path: Path) -> list[Dataset]:
 def _variable(path: Path, file: netcdf_file, name: str) -> Variable:
     stored = file.variables[name]
     dataset = Dataset(name, stored.shape, stored.data.dtype, partial(_read, path, name))
-    return Variable(dataset, dict(stored._attributes), stored.dimensions)
+    fill = {"_FillValue": NETCDF_FILL} if dataset.dtype.kind == "f" else {}
+    return Variable(dataset, fill | stored._attributes, stored.dimensions)
 
 
 def _read(path: Path, name: str, window: Window) -> np.ndarray:

@@ -33,6 +33,10 @@ _AXIS_NAMES = {
 _AUXILIARY = r"lat|latitude|lon|longitude|.*_(bnds|bounds)|(.*/)?(preview|thumbnail)s?(/.*)?"
 
 
+NETCDF_FILL = 9.969209968386869e36
+"""What NetCDF leaves in unwritten floats when a variable declares no ``_FillValue``."""
+
+
 @dataclass(frozen=True)
 class Variable:
     """An array of any size, with what the file says about it."""

@@ -27,7 +27,7 @@ def main() -> None:
 
     def hover(step: int) -> None:
         shown = widget.spectra.at_cursor
-        viewer.cursor.position = (0, 5 * step + 1, 3 * step + 1)
+        viewer.cursor.position = (0, 4 * step + 1, 3 * step + 1)
         while widget.spectra.at_cursor is shown:
             QApplication.processEvents()
 

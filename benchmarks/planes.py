@@ -1,5 +1,9 @@
-"""Eight suggested detector planes against eight even ones. Run: python benchmarks/planes.py"""
+"""Eight suggested detector planes against eight even ones.
 
+Run: python benchmarks/planes.py [even | suggested]
+"""
+
+import sys
 from dataclasses import replace
 
 from protocol import VISIBLE_SCENES, reference
@@ -16,6 +20,8 @@ def main() -> None:
     print(f"PSNR in dB with the wavelet prior, periodic, at {SNR_DB} dB SNR")
     print(f"| Planes | Expected error | {' | '.join(VISIBLE_SCENES)} | Distances (mm) |")
     for name, design in (("even", even), ("suggested", suggest_planes(even))):
+        if sys.argv[1:] and name not in sys.argv[1:]:
+            continue
         psf, cells = design.bank().data, [name, f"{expected_error(design):.4f}"]
         for scene in VISIBLE_SCENES:
             truth = protocol.load(scene)

@@ -38,14 +38,14 @@ def test_presets_and_typed_values_drive_the_readouts(widget):
     assert widget.form.value().pixel_size_m == 4e-6
     assert "Undersampled" in widget.warnings.text()
     assert widget.preset.currentText() == "custom"
-    widget.form.planes.setCurrentText("At typed distances")
+    widget.form.planes.setCurrentText("Typed distances")
     assert widget.form.value().distances_m == pytest.approx((3.754, 3.742, 3.731), abs=1e-3)
 
 
 def test_a_mistake_is_named_and_nothing_is_added(widget, viewer, click, notices):
     mistakes = [
         ("diameter", "wide", "diameter"),
-        ("smallest_hole", "900", "8 times"),
+        ("smallest_hole", "9000", "8 times"),
         ("wavelengths_nm", "", "no wavelengths"),
     ]
     for name, text, cause in mistakes:

@@ -20,7 +20,7 @@ _UNITS = {
     "pixel_size_m": ("µm", 1e6),
     "distances_m": ("mm", 1e3),
 }
-_PLANES = {"focus": "At each band's focus", "even": "Evenly spaced", "typed": "At typed distances"}
+_PLANES = {"focus": "Each band's focus", "even": "Evenly spaced", "typed": "Typed distances"}
 _PLAIN = (
     *("preset", "model", "diameter_m", "smallest_hole_m", "blur_width_px", "blur_growth_px"),
     *("wavelengths_nm", "source", "pixel_size_m", "planes", "distances_m", "plane_count"),

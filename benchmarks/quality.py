@@ -50,7 +50,7 @@ def field_stop() -> None:
         for scene in SOLAR_SCENES:
             truth, psf, y, stop = reference().field_stop_problem(reference().load(scene), snr_db)
             inside = np.s_[:, 32:-32, 32:-32]
-            image = ci.reconstruct(y, psf, support=stop).image
+            image = ci.reconstruct(y, psf, support=stop, boundary="periodic").image
             psnr.append(reference().psnr(truth[inside], image[inside]))
         print(f"field stop, SNR {snr_db}: mean PSNR inside it {np.mean(psnr):.2f}", flush=True)
 

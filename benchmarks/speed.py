@@ -46,9 +46,7 @@ def iteration() -> None:
             iteration_seconds(y, psf, 60, prior=prior, boundary="periodic"),
             fft_pair_seconds(),
         )
-        print(
-            f"{prior}: {seconds * 1e3:.1f} ms, {seconds / pair:.2f} FFT pairs of {pair * 1e3:.1f} ms"
-        )
+        print(f"{prior}: {seconds * 1e3:.1f} ms, {seconds / pair:.2f} pairs of {pair * 1e3:.1f} ms")
 
 
 def _measure(y: np.ndarray, psf: np.ndarray, count: int, options: dict) -> tuple[float, ...]:
@@ -85,9 +83,7 @@ def growth() -> None:
         options = {"prior": prior, "boundary": "periodic"}
         before = measure("16 x 256 x 256", *small, 40, **options)
         times, memory = measure("16 x 810 x 810", *big, 12, **options) / before
-        print(
-            f"{prior}: ten times the pixels takes {times:.1f} x the time, {memory:.1f} x the memory"
-        )
+        print(f"{prior}: 10 x the pixels: {times:.1f} x the time, {memory:.1f} x the memory")
 
 
 def large() -> None:
@@ -98,7 +94,7 @@ def large() -> None:
 
 
 def import_time() -> None:
-    code = "import time; t = time.perf_counter(); import napari_convinv; print(time.perf_counter() - t)"
+    code = "from time import time; t = time(); import napari_convinv; print(time() - t)"
     print(f"import: {float(subprocess.check_output([sys.executable, '-c', code])):.3f} s")
 
 

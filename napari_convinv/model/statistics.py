@@ -9,7 +9,7 @@ frequencies; a decay of 0 means independent bands.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from napari_convinv.model.transfer import Transfer
 
@@ -30,6 +30,11 @@ class Statistics(NamedTuple):
     roughness: float
     """The root mean square step between neighbouring pixels."""
 
+    @property
+    def correlated(self) -> bool:
+        """Whether the bands are alike enough to be treated together."""
+        return self.decay >= 1
+
 
 def cosine_basis(size: int) -> np.ndarray:
     """The orthonormal DCT-II matrix."""
@@ -43,7 +48,11 @@ def spreads(bands: int, decay: float) -> np.ndarray:
 
 
 def fit_statistics(
-    measurements: np.ndarray, transfer: Transfer, noise: float, roughness: float
+    measurements: np.ndarray,
+    transfer: Transfer,
+    noise: float,
+    roughness: float,
+    support: np.ndarray | None,
 ) -> Statistics:
     """Fit the model. An image too small for that keeps the first guess at its `roughness`."""
     fourier, bands, (frames, rows, cols) = transfer.fourier, transfer.bands, measurements.shape
@@ -58,8 +67,13 @@ def fit_statistics(
     index = np.unravel_index(chosen, usable.shape)
 
     taper = np.outer(_taper(rows), _taper(cols))
+    if support is not None and not support.all():
+        # Every band shares the edge of a field stop, which says nothing of how alike they are.
+        depth = ndimage.distance_transform_edt(support)
+        taper *= np.sin(np.pi / 2 * np.minimum(2 * depth / depth.max(), 1)) ** 4
+    means = np.tensordot(measurements, taper, 2) / taper.sum()
     padded = np.zeros((frames, *fourier.grid), fourier.dtype)
-    padded[:, :rows, :cols] = (measurements - measurements.mean((1, 2), keepdims=True)) * taper
+    padded[:, :rows, :cols] = (measurements - means[:, None, None]) * taper
     samples = fourier.forward(padded)[:, index[0], index[1]].T / np.linalg.norm(taper)
     # The taper leaks a little of each frequency into its neighbours: count that as noise.
     floor = noise**2 + 1e-4 * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames

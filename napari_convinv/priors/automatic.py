@@ -44,7 +44,7 @@ class Automatic(Prior):
         # Each term is a Gaussian model: `variance` stands where the noise variance would.
         variance, noisiness = weight * roughness, 10 * scene.noise / roughness
         if not self._correlated(scene):
-            edges = TotalVariation().terms(scene, 0.25 * weight)
+            edges = TotalVariation().terms(scene, 0.3 * weight)
             if min(scene.frame) < PATCH:
                 return edges
             return [*edges, SlidingCosines(image, None, weight, 1.2 * variance, roughness)]
@@ -70,7 +70,7 @@ class Automatic(Prior):
         if len(scene.image) == 1 or min(scene.frame) < PATCH:
             return False
         if self.correlated_bands == "auto":
-            return scene.statistics().decay > 0
+            return scene.statistics().correlated
         return self.correlated_bands
 
 

@@ -59,7 +59,7 @@ class Denoiser(Prior):
             network, peak = Network(self.network, len(scene.image)), float(scene.seen.max()) or 1.0
             denoise = _in_user_units(network, sigma, 1 / peak)
         else:
-            denoise = _non_local_means(sigma, scene.statistics().decay > 0)
+            denoise = _non_local_means(sigma, scene.statistics().correlated)
         penalty = weight * roughness / sigma**2
         return [_Denoised(scene.image, weight, penalty, denoise, self.denoising_steps)]
 

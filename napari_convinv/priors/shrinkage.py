@@ -7,7 +7,6 @@ from napari_convinv.model.terms import Term
 from napari_convinv.priors.base import Scene
 
 _BATCH = 512
-_SMALLEST_PENALTY = 1e-8
 
 
 class Shrunk(Term):
@@ -15,7 +14,9 @@ class Shrunk(Term):
 
     def __init__(self, scene: Scene, weight: float, share: float, split: np.ndarray) -> None:
         self.weight = weight
-        self.penalty = max(weight / (share * scene.contrast), _SMALLEST_PENALTY)
+        # A weight near zero must not take the penalty with it: the other splits' follow this one.
+        least = max(0.05 * scene.noise**2 / scene.roughness, 1e-8)
+        self.penalty = max(weight, least) / (share * scene.contrast)
         self.split, self.dual = split, np.zeros_like(split)
 
     def numbers(self, relaxation: float) -> np.ndarray:

@@ -30,8 +30,10 @@ _BALANCE_FACTOR = 2.0
 _BALANCE_EVERY = 10
 # A penalty moves at most this many times, so that the usual proof of convergence holds.
 _BALANCE_MOVES = 40
-_RESIDUAL_SLACK = 100.0
-_CONSTRAINT_SHARE = 0.3
+_RESIDUAL_SLACK = 20.0
+# The constraints' penalty, as a share of the prior's. A support holds far more pixels than
+# non-negativity does, and converges faster when stiffer.
+_CONSTRAINT_SHARE, _SUPPORT_SHARE = 0.3, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,8 @@ class Admm:
             self.fit = SplitFit(seen, problem.transfer, image, _fit_penalty(stiffness, share))
         loose_means = feasible.means is not None and not problem.fixed_means
         if feasible.nonnegative or feasible.support is not None or loose_means:
-            self.terms.append(Constraints(feasible, image, _CONSTRAINT_SHARE * stiffness))
+            share = _CONSTRAINT_SHARE if feasible.support is None else _SUPPORT_SHARE
+            self.terms.append(Constraints(feasible, image, share * stiffness))
         self.moves = np.zeros(len(self.terms), int)
         self.pull = np.zeros_like(image)
         self._spectra = fourier.empty(len(image))

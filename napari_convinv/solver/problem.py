@@ -66,7 +66,7 @@ class Problem:
         self.blind_below = float(np.clip(10 * noise / math.sqrt(values[0].size), 1e-6, 1e-2))
         steps = roughness(values, self.transfer, noise)
         start = self._wiener(noise / steps)
-        fit = cache(partial(fit_statistics, values, self.transfer, noise, steps))
+        fit = cache(partial(fit_statistics, values, self.transfer, noise, steps, inputs.support))
         known = (noise, steps, contrast, self.unit, fit)
         self.scene = Scene(fourier, optics.frame, start, *known)
         given = settings.gain if settings.noise == "poisson" else settings.noise_sigma

@@ -10,7 +10,7 @@ from napari_convinv.solver.problem import Problem
 def test_correlation_between_bands_is_found(make_case, correlated):
     case, settings = make_case((96, 96), 4, correlated=correlated), ci.Settings(boundary="periodic")
     scene = Problem(Inputs(case.y, case.psf, settings), settings).scene
-    assert (scene.statistics().decay > 0) == correlated
+    assert scene.statistics().correlated == correlated
 
 
 def test_auto_beats_the_best_total_variation_on_correlated_bands(make_case):

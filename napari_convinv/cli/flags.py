@@ -35,6 +35,10 @@ def add_flag(parser: Any, spec: Spec, text: str = "") -> None:
     how: dict[str, Any] = {"metavar": "|".join(dict.fromkeys([*kinds, *spec.words]))}
     if spec.kinds == ("bool",) and not spec.words and not spec.optional:
         how = {"action": argparse.BooleanOptionalAction}
+    elif "bool" in spec.kinds:
+        how |= {"nargs": "?", "const": True}
+        off: dict[str, Any] = {"action": "store_false", "default": argparse.SUPPRESS}
+        parser.add_argument(flag(f"no_{spec.name}"), dest=spec.name, **off)
     text = (text or spec.help + unit + default).replace("%", "%%")
     parser.add_argument(flag(spec.name), default=argparse.SUPPRESS, help=text, **how)
 

@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from napari_convinv.cli.flags import add_flag, given
 from napari_convinv.io import load_settings
@@ -29,7 +30,7 @@ def add_settings_flags(parser: argparse.ArgumentParser) -> None:
         add_flag(group, widest, f"{widest.help} Default: {defaults}.")
 
 
-def settings_from(arguments: argparse.Namespace, **defaults: object) -> Settings:
+def settings_from(arguments: argparse.Namespace, **defaults: Any) -> Settings:
     """The settings that the flags ask for. `defaults` count when there is no settings file."""
     base = load_settings(arguments.settings) if arguments.settings else make_settings(**defaults)
     prior = arguments.prior or base.prior.name

@@ -63,7 +63,9 @@ class Recipe:
         words += ["-o", output]
         for name, value in (self.options | self.arrays).items():
             text = ",".join(map(repr, value)) if isinstance(value, tuple) else value
-            words.append(f"--{name.replace('_', '-')}={text}")
+            flag = name.replace("_", "-")
+            switches = {True: f"--{flag}", False: f"--no-{flag}"}
+            words.append(switches[value] if isinstance(value, bool) else f"--{flag}={text}")
         if self.legs:
             words += ["--legs", *(f"{smoothing!r}:{last}" for smoothing, last in self.legs)]
         return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)

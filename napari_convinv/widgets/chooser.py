@@ -67,7 +67,8 @@ class LayerChooser(QComboBox):
 
     def refresh(self) -> None:
         """List the layers again, and choose again unless the user has."""
-        listed = [each for each in reversed(self._viewer.layers) if isinstance(each, self._kinds)]
+        layers = reversed(self._viewer.layers)
+        listed: list[Any] = [each for each in layers if isinstance(each, self._kinds)]
         self._layers = [None, *listed]
         self._held = self._held and self._chosen in self._layers
         chosen = self._chosen

@@ -51,7 +51,7 @@ class Field(QWidget):
             self.chooser = LayerChooser(
                 viewer,
                 kinds=(Image, Labels, Shapes) if drawn else (Image,),
-                blank="none" if drawn else "or a layer",
+                blank="none" if drawn else "layer",
                 name=spec.name if drawn else f"{spec.name}_layer",
             )
             self._layout.addWidget(self.chooser)

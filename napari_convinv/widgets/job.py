@@ -11,6 +11,9 @@ from napari.qt.threading import thread_worker
 from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
 
 _FRAME_SECONDS = 0.012
+# Resting for this many times as long as a frame took to draw leaves the work most of the machine.
+_REST = 3
+_LONGEST_REST = 0.5
 # Drawing a frame gives up the GIL hundreds of times. At Python's usual 5 ms a turn, a thread
 # that imports or compiles would hold the window up for seconds.
 _SWITCH_SECONDS = 5e-5
@@ -115,6 +118,8 @@ class Job(QObject):
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._collect)
         self._task: _Task | None = None
+        self._drawn: float | None = None
+        self._rest_until = 0.0
 
     @property
     def running(self) -> bool:
@@ -136,7 +141,7 @@ class Job(QObject):
         worker = thread_worker(task.drive, start_thread=False)()
         worker.finished.connect(lambda: task.finish())
         self.destroyed.connect(task.cancel)
-        self._task = task
+        self._task, self._drawn, self._rest_until = task, None, 0.0
         _crew.join(task)
         worker.start()
         self._timer.start(0)
@@ -159,19 +164,21 @@ class Job(QObject):
             self._task.cancel()
 
     def _collect(self) -> None:
-        task, began = self._task, time.perf_counter()
+        task, now = self._task, time.perf_counter()
         assert task is not None
-        over = task.over
+        over, drawn, self._drawn = task.over, self._drawn, None
+        if drawn is not None:
+            # The window paints after the slots return, and the timer was late by as much.
+            self._rest_until = now + min(_LONGEST_REST, _REST * (now - drawn - _FRAME_SECONDS))
         try:
-            if task.latest and not task.cancelled:
+            if task.latest and not task.cancelled and (over or now >= self._rest_until):
+                self._drawn = now
                 self.progressed.emit(task.latest.pop())
         finally:
             if over:
                 self._conclude(task)
             else:
-                # Resting for longer than the drawing took leaves the work most of the time.
-                rest = max(_FRAME_SECONDS, 2 * (time.perf_counter() - began))
-                self._timer.start(round(1000 * min(rest, 0.5)))
+                self._timer.start(round(1000 * _FRAME_SECONDS))
 
     def _conclude(self, task: _Task) -> None:
         self._task = None

@@ -86,7 +86,7 @@ class Rows(QWidget):
 
     def add(self, label: str, field: QWidget, tooltip: str = "") -> None:
         caption = QLabel(label)
-        caption.setMinimumWidth(max(100, caption.sizeHint().width()))
+        caption.setMinimumWidth(max(114, caption.sizeHint().width()))
         if tooltip:
             field.setToolTip(tooltip)
         caption.setToolTip(field.toolTip())
@@ -173,6 +173,8 @@ class Panel(QWidget):
         self.scroll_area.setFrameShape(QFrame.Shape.NoFrame)
         self.scroll_area.setWidget(body)
         _stack(self, self.scroll_area, foot)
+        # The dock's title bar is taller than the room that napari gives it.
+        self.setContentsMargins(0, 6, 0, 0)
         self.setMinimumWidth(_WIDTH)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         show_wavelength(viewer)

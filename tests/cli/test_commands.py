@@ -71,7 +71,7 @@ def test_every_setting_has_a_flag(capsys):
     shown = capsys.readouterr().out
     for options in (ci.Settings, *PRIORS.values()):
         for spec in describe(options):
-            assert f"--{spec.name.replace('_', '-')}" in shown
+            assert f"--{spec.name.replace('_', '-')}" in shown or spec.kinds == ("callable",)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from qtpy.QtWidgets import (
+    QAbstractSpinBox,
     QApplication,
     QCheckBox,
     QComboBox,
@@ -11,7 +12,6 @@ from qtpy.QtWidgets import (
     QLineEdit,
     QPushButton,
     QSlider,
-    QSpinBox,
 )
 from scipy import ndimage
 
@@ -29,19 +29,23 @@ def widget(viewer, dock):
     """The widget on the small solar sample, with a quick prior."""
     made = dock("Reconstruct")
     viewer.open_sample("napari-convinv", "solar", size=32)
-    made.set_settings(ci.Settings(prior="tv", boundary="periodic", max_iterations=20))
+    made.set_settings(quick(boundary="periodic"))
     return made
 
 
 @pytest.fixture
 def start_endless(qtbot, click):
     def start(widget):
-        widget.findChild(QSpinBox, "max_iterations").setValue(10**8)
+        widget.findChild(QAbstractSpinBox, "max_iterations").setValue(10**8)
         widget.findChild(QLineEdit, "tolerance").setText("0")
         click(widget, "run", wait=False)
         qtbot.waitUntil(lambda: widget.plot.isVisibleTo(widget), timeout=180_000)
 
     return start
+
+
+def quick(**options):
+    return ci.Settings(**{"prior": "tv", "weight_rule": "noise", "max_iterations": 20} | options)
 
 
 def scene(shape):
@@ -99,7 +103,10 @@ def test_pause_holds_cancel_keeps_and_continue_goes_on(viewer, widget, start_end
 
 
 @pytest.mark.parametrize("steered", [False, True])
-def test_copied_text_repeats_the_result(viewer, widget, click, settle, tmp_path, steered):
+def test_copied_text_repeats_the_result(
+    viewer, widget, click, settle, tmp_path, monkeypatch, steered
+):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     viewer.add_shapes([[[2, 2], [29, 27]]], shape_type="rectangle", name="stop")
     widget.findChild(QComboBox, "support").setCurrentText("stop")
     widget.findChild(QCheckBox, "isotropic").setChecked(False)
@@ -145,7 +152,7 @@ def test_plain_layers_are_told_apart_and_the_result_lies_on_them(viewer, dock, c
     viewer.add_image(ndimage.convolve(sharp, BLUR), name="a", scale=(2, 3), translate=(5, 7))
     viewer.add_image(BLUR, name="b")
     widget = dock("Reconstruct")
-    widget.set_settings(ci.Settings(prior="tv", max_iterations=30))
+    widget.set_settings(quick(max_iterations=30))
     click(widget, "run")
     layer = viewer.layers["a reconstruction"]
     assert (layer.data.shape, *layer.scale, *layer.translate) == ((40, 36), 2, 3, 5, 7)
@@ -165,7 +172,7 @@ def test_any_kind_of_image_layer_gives_what_python_gives(viewer, dock, click, ki
     bank = np.eye(3)[:, :, None, None] * BLUR
     viewer.add_image(BLUR if kind == "rgb" else bank, name="blur", rgb=False)
     widget = dock("Reconstruct")
-    settings = ci.Settings(prior="tv", max_iterations=5)
+    settings = quick(max_iterations=5)
     widget.set_settings(settings)
     click(widget, "run")
     expected = ci.reconstruct(data, bank, settings).image
@@ -176,7 +183,7 @@ def test_an_ambiguous_stack_is_asked_about(viewer, dock, click, notices):
     viewer.add_image(scene((2, 24, 24)), name="y")
     viewer.add_image(np.stack([BLUR * (1 + n) / 6 for n in range(6)]), name="psf", rgb=False)
     widget = dock("Reconstruct")
-    widget.set_settings(ci.Settings(prior="tv", max_iterations=2))
+    widget.set_settings(quick(max_iterations=2))
     click(widget, "run")
     assert "say what the PSFs are" in notices[0]
     widget.findChild(QComboBox, "reading").setCurrentText(readings.BY_BAND)
@@ -272,7 +279,7 @@ def test_batch_writes_a_folder_and_reports_a_bad_file(widget, click, tmp_path):
 
 
 def test_atoms_are_shown_saved_and_used_again(widget, click, answer, tmp_path):
-    widget.set_settings(ci.Settings(prior="conv-dictionary", boundary="periodic", max_iterations=3))
+    widget.set_settings(quick(prior="conv-dictionary", boundary="periodic", max_iterations=3))
     click(widget, "run")
     assert not widget.findChild(QLabel, "atoms").pixmap().isNull()
     answer(tmp_path / "atoms.npz")

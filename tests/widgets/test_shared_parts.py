@@ -29,9 +29,9 @@ class Everything(Options):
     on: bool = option(True, "A switch.")
     maybe: bool | Literal["auto"] = option("auto", "A switch that can choose.")
     means: tuple[float, ...] | None = option(None, "Numbers.", advanced=True)
-    mask: np.ndarray | None = option(None, "A mask.")  # noqa: RUF009
-    dark: float | np.ndarray | None = option(None, "A number or a frame.")  # noqa: RUF009
-    file: Path | Literal["dct"] = option("dct", "A file.")  # noqa: RUF009
+    mask: np.ndarray | None = option(None, "A mask.")
+    dark: float | np.ndarray | None = option(None, "A number or a frame.")
+    file: Path | Literal["dct"] = option("dct", "A file.")
 
 
 @pytest.fixture

@@ -16,11 +16,6 @@ if TYPE_CHECKING:
     from napari_convinv.widgets.reconstruct.widget import ReconstructWidget
 
 _PLOT_SECONDS = 0.25
-_ENDINGS = {
-    "converged": "Converged after",
-    "iteration limit": "Reached the limit of",
-    "stopped": "Stopped after",
-}
 
 
 class Activity(Protocol):
@@ -55,7 +50,7 @@ class Solving:
             self._drawn = picture
             self._output.draw(session.given.labelled(picture.image), picture.limits)
             widget.atoms.show_mosaic(picture.mosaic)
-        session.wants_picture = True
+        session.wants_picture.set()
         if session.run is not None:
             widget.warnings.show_warnings(session.run.warnings)
         widget.show_stage(state.stage, state.iteration, session.last if state.iteration else 0)
@@ -81,7 +76,7 @@ class Solving:
             return f"Preview: {summary(result, psnr)}."
         if result.iterations:
             widget.history.record(result, psnr)
-        return f"{_ENDINGS.get(result.stop_reason, 'Ended after')} {summary(result, psnr)}."
+        return f"{result.stop_reason.capitalize()}: {summary(result, psnr)}."
 
 
 class Comparing:

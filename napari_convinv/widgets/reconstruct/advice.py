@@ -1,18 +1,25 @@
 """What can be said before a run: its cost, and what looks wrong with the PSFs."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
+from contextlib import suppress
 
+import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.solver.inputs import Optics
+from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.resources import estimate_for
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.panel import Note, button
 from napari_convinv.widgets.reconstruct.controls import duration
 from napari_convinv.widgets.reconstruct.session import Given
 
+Advice = tuple[str, list[str]]
+"""A sentence on a run's time and memory, or on why it cannot run; and the warnings."""
+
+_REHEARSED_BYTES = 600e6
 _CURES = {
     "psf_background": ("Subtract the PSF's background", "auto"),
     "psf_recentre": ("Recentre the PSF", True),
@@ -20,19 +27,34 @@ _CURES = {
 }
 
 
-def forecast(given: Given, settings: Settings) -> tuple[str, list[str]]:
-    """A sentence on the time and memory that a run needs, or on why it cannot run; and warnings."""
+def forecast(given: Given, settings: Settings) -> Generator[Advice, None, None]:
+    """Yield the advice. While the user reads it, take a small job as far as its first picture.
+
+    That loads the kernels and transforms the PSFs, both of which the solver keeps for Run.
+    """
     shape = tuple(given.measurements.data.shape)
     if len(shape) > 3:
-        return f"The measurements have shape {shape}: run a time series under Batch.", []
+        yield f"The measurements have shape {shape}: run a time series under Batch.", []
+        return
     try:
         optics = Optics(given.bank.data, shape, settings)
     except ConvinvError as error:
-        return str(error), []
+        yield str(error), []
+        return
     need = estimate_for(optics, settings, complete=True)
     megabytes = need.memory_bytes / 1e6
     memory = f"{megabytes / 1e3:.1f} GB" if megabytes >= 1e3 else f"{max(1, megabytes):.0f} MB"
-    return f"Estimate: up to {duration(need.seconds)} and {memory}.", optics.warnings
+    advice = f"Estimate: about {duration(need.seconds)} and {memory}.", optics.warnings
+    yield advice
+    if need.memory_bytes < _REHEARSED_BYTES and isinstance(given.measurements.data, np.ndarray):
+        # Run will refuse the same input, and say why.
+        with suppress(ConvinvError):
+            for state in Reconstruction(
+                given.measurements.data, given.bank.data, settings
+            ).states():
+                if state.image is not None:
+                    return
+                yield advice
 
 
 class WarningsView(QWidget):

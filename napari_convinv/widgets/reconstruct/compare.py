@@ -92,7 +92,7 @@ class CompareView(Section):
 
     def variants(self, settings_for: Callable[[str | None], Settings]) -> dict[str, Settings]:
         """The runs asked for, by label. `settings_for` gives a prior's settings."""
-        ticked = [name for name, box in self._boxes.items() if box.isChecked()]
+        ticked: list[str | None] = [name for name, box in self._boxes.items() if box.isChecked()]
         typed = self._factors.text().replace(",", " ").replace(";", " ").split()
         try:
             factors = [float(word) for word in typed]

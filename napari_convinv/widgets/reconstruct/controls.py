@@ -100,8 +100,11 @@ class RunControls(QWidget):
 
     def show_progress(self, done: int, total: int) -> None:
         """With a `total` of 0 the bar only shows that work goes on."""
+        # A progress bar repaints at once when its value changes, and the whole window with it.
+        self._bar.setUpdatesEnabled(False)
         self._bar.setRange(0, total)
         self._bar.setValue(done)
+        self._bar.setUpdatesEnabled(True)
         now, text = time.perf_counter(), "%v of %m"
         if self._since is None or done < self._since[0] or not total:
             self._since = done, now

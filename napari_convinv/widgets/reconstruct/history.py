@@ -12,7 +12,7 @@ _MOST_RUNS = 200
 
 def summary(result: Result, psnr: float | None) -> str:
     score = "" if psnr is None else f", {psnr:.2f} dB"
-    return f"{result.iterations} iterations in {result.seconds:.1f} s{score}"
+    return f"{result.iterations} iterations, {result.seconds:.1f} s{score}"
 
 
 class HistoryView(Section):

@@ -2,8 +2,22 @@
 
 from typing import Any
 
+import numpy as np
+from qtpy.QtCore import QTimer
+
 from napari_convinv.cube import Cube
 from napari_convinv.widgets.layers import layer_data, placement
+from napari_convinv.widgets.panel import Panel
+
+_TURN_MS = 60
+
+
+def _holds(layer: Any, name: str, value: Any) -> bool:
+    """Whether a transform is set already; setting one slices and draws the layer again."""
+    held = getattr(layer, name)
+    if name == "units":
+        return list(map(str, held)) == list(map(str, value))
+    return np.array_equal(getattr(held, "affine_matrix", held), value)
 
 
 class OutputLayer:
@@ -12,8 +26,8 @@ class OutputLayer:
     Its contrast follows the data until the user sets it.
     """
 
-    def __init__(self, viewer: Any, suffix: str, role: str) -> None:
-        self._viewer, self._suffix, self._role = viewer, suffix, role
+    def __init__(self, panel: Panel, suffix: str, role: str) -> None:
+        self._panel, self._viewer, self._suffix, self._role = panel, panel.viewer, suffix, role
         self.layer: Any = None
         self._name = self._wanted_name = ""
         self._like: Any = None
@@ -47,14 +61,15 @@ class OutputLayer:
             self._claim(data, attributes, limits)
         layer = self.layer
         layer.metadata = attributes["metadata"] | metadata
-        if self._fresh or list(layer.contrast_limits) == self._limits:
-            low, high = limits
-            # Each change of contrast draws the layer again, so small ones wait.
-            drift = max(abs(new - old) for new, old in zip(limits, self._limits, strict=True))
-            if self._fresh or drift > 0.03 * (high - low):
+        low, high = limits
+        shown = list(layer.contrast_limits)
+        # Each change of contrast draws the layer again, so small ones wait.
+        drifted = np.abs(np.subtract(limits, shown)).max() > 0.03 * (high - low)
+        if self._fresh or shown == self._limits:
+            if drifted:
                 layer.contrast_limits_range = (low - (high - low) / 2, high + (high - low))
                 layer.contrast_limits = limits
-                self._limits = list(layer.contrast_limits)
+            self._limits = list(layer.contrast_limits)
         if layer.data is not data:
             layer.data = data
         self._fresh = False
@@ -62,14 +77,26 @@ class OutputLayer:
     def _claim(self, data: Any, attributes: dict[str, Any], limits: tuple[float, float]) -> None:
         layers, ndim = self._viewer.layers, data.ndim
         place = placement(self._like, ndim, self._corner)
-        self._limits = list(limits)
         if self.layer is not None and self.layer in layers:
             if self.layer.ndim == ndim:
                 for name, value in place.items():
-                    setattr(self.layer, name, value)
-                self.layer.visible = True
-                layers.move(layers.index(self.layer), len(layers))
+                    if not _holds(self.layer, name, value):
+                        setattr(self.layer, name, value)
+                if not self.layer.visible:
+                    self.layer.visible = True
+                if layers[-1] != self.layer:
+                    layers.move(layers.index(self.layer), len(layers))
                 return
             layers.remove(self.layer)
-        self.layer = self._viewer.add_image(data, contrast_limits=limits, **attributes, **place)
+        # Adding a layer and painting the window anew are both slow: input gets a turn in between.
+        window = self._panel.window()
+        assert window is not None
+        window.setUpdatesEnabled(False)
+        turn = QTimer(window)
+        turn.timeout.connect(lambda: window.setUpdatesEnabled(True))
+        turn.timeout.connect(turn.deleteLater)
+        try:
+            self.layer = self._viewer.add_image(data, contrast_limits=limits, **attributes, **place)
+        finally:
+            turn.start(_TURN_MS)
         self._name = self.layer.name

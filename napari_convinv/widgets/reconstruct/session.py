@@ -1,5 +1,6 @@
 """One run as the widget sees it: its inputs, its curves and its latest picture. No Qt here."""
 
+import threading
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from napari_convinv.widgets.reconstruct.readings import read_as
 
 _WHOLE = (slice(None), slice(None))
 _CONTRAST_SAMPLES = 20_000
+_FIRST_DRAW_SECONDS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +87,9 @@ class Session:
         self.smoothing = settings.smoothing
         """Set it at any time; the run goes on from its current image."""
         self.picture: Picture | None = None
-        self.wants_picture = True
+        self.wants_picture = threading.Event()
         """Set it when the last picture has been drawn: no other is made until then."""
+        self.wants_picture.set()
         self.curves: list[tuple[int, float, float, float]] = []
         """Each iteration, with its cost and both residuals."""
         self.psnr: list[tuple[int, float]] = []
@@ -139,10 +142,14 @@ class Session:
                 self.curves.append(
                     (state.iteration, state.cost, state.primal_residual, state.dual_residual)
                 )
-            if self.wants_picture and state.image is not None:
-                self.wants_picture = False
+            first = self.picture is None
+            if self.wants_picture.is_set() and state.image is not None:
+                self.wants_picture.clear()
                 self._show(state.image, state.iteration, state.atoms)
             yield state
+            if first and self.picture is not None:
+                # Adding a layer is napari's slowest step: leave it the machine.
+                self.wants_picture.wait(_FIRST_DRAW_SECONDS)
             if state.iteration and self.smoothing != smoothing:
                 return
 
@@ -164,4 +171,6 @@ class Session:
         self._show(result.image, result.iterations, result.atoms)
         if self.region is None:
             self.cube = result_cube(result, self.given.labelled(result.image))
+            if self.steered:
+                self.cube.metadata["record"]["legs"] = [list(leg) for leg in self.legs]
             self.residual = run.residual() if result.iterations else None

@@ -7,13 +7,23 @@ from typing import Any
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
-from napari_convinv.options import describe
+from napari_convinv.options import Spec, describe
 from napari_convinv.priors import PRIORS
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.panel import Rows, Section, column, shrinkable
 
 _DETECTOR = ("noise", "noise_sigma", "gain", "dark", "saturation", "dead_pixels")
+_GROUPS = ("Weight and scene", "Detector", "PSF preparation", "Solver")
+
+
+def _group(spec: Spec) -> str:
+    scene, detector, psf, solver = _GROUPS
+    if spec.name in _DETECTOR:
+        return detector
+    if spec.name.startswith("psf_"):
+        return psf
+    return solver if spec.advanced and spec.name != "band_means" else scene
 
 
 class SettingsView(QWidget):
@@ -30,13 +40,10 @@ class SettingsView(QWidget):
         self._prior_forms: dict[str, OptionsForm] = {}
         self._prior_place = column()
         self._viewer = viewer
-        groups: dict[str, list[str]] = {"": [], "Detector": [], "PSF preparation": [], "Solver": []}
+        groups: dict[str, list[str]] = {title: [] for title in _GROUPS}
         for spec in describe(Settings):
-            group = "Solver" if spec.advanced else ""
-            if spec.name in _DETECTOR or spec.name.startswith("psf_"):
-                group = "Detector" if spec.name in _DETECTOR else "PSF preparation"
             if spec.name != "smoothing":
-                groups[group].append(spec.name)
+                groups[_group(spec)].append(spec.name)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(3)
@@ -47,7 +54,7 @@ class SettingsView(QWidget):
             form = OptionsForm(Settings, viewer, only=names, fold=None, image=image)
             form.changed.connect(self.changed)
             self._forms.append(form)
-            layout.addWidget(Section(title, form) if title else form)
+            layout.addWidget(Section(title, form, expanded=title == _GROUPS[0]))
         self.prior.currentIndexChanged.connect(self._show_prior)
         self.prior.setCurrentIndex(self.prior.findData(Settings().prior.name))
         self._show_prior()

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from napari.layers import Labels, Shapes
@@ -17,7 +16,7 @@ from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.panel import Note, Panel, Rows, Section, row
 from napari_convinv.widgets.reconstruct.activities import Activity, Batching, Comparing, Solving
-from napari_convinv.widgets.reconstruct.advice import WarningsView, forecast
+from napari_convinv.widgets.reconstruct.advice import Advice, WarningsView, forecast
 from napari_convinv.widgets.reconstruct.atoms import AtomsView
 from napari_convinv.widgets.reconstruct.batch_view import BatchView
 from napari_convinv.widgets.reconstruct.compare import CompareView, Comparison
@@ -48,9 +47,9 @@ class ReconstructWidget(Panel):
         self._failed = self._stopped = False
         self._followed: dict[str, Any] = {}
         self.job, self._adviser = self.new_job(), self.new_job()
-        self._result = OutputLayer(self.viewer, "reconstruction", "result")
-        self._preview = OutputLayer(self.viewer, "preview", "view")
-        self._stack = OutputLayer(self.viewer, "comparison", "view")
+        self._result = OutputLayer(self, "reconstruction", "result")
+        self._preview = OutputLayer(self, "preview", "view")
+        self._stack = OutputLayer(self, "comparison", "view")
         self._advice_due = self._timer(_TYPING_MS, self._advise)
         self._silence = self._timer(_SILENCE_MS, self._explain_silence)
         self._lay_out()
@@ -101,7 +100,7 @@ class ReconstructWidget(Panel):
         self.compare.row_chosen.connect(self._show_compared)
         self.job.progressed.connect(self._progressed)
         self.job.failed.connect(self._note_failure)
-        self._adviser.succeeded.connect(self._advised)
+        self._adviser.progressed.connect(self._advised)
 
     def settings(self, prior: str | None = None) -> Settings:
         """The settings on show."""
@@ -172,9 +171,9 @@ class ReconstructWidget(Panel):
         if self.job.running:
             return
         source: Any = self.batch.source()
-        if source is None or self.inputs.psf.layer is None:
+        if source is None or self.inputs.psf.layer is None or not self.inputs.missing():
             given = self.inputs.given()
-            source, psf = given.measurements, given.bank
+            source, psf = source or given.measurements, given.bank
         else:
             psf = layer_cube(self.inputs.psf.layer)
         options = self.batch.options.value()
@@ -183,6 +182,7 @@ class ReconstructWidget(Panel):
     def _start(self, activity: Activity) -> None:
         self._activity, self._failed, self._stopped = activity, False, False
         self._advice_due.stop()
+        self._adviser.cancel()
         self.job.start(activity.steps())
         self._show_state()
         self.show_stage("Starting", 0, 0)
@@ -242,12 +242,12 @@ class ReconstructWidget(Panel):
 
     def _advise(self) -> None:
         try:
-            self._adviser.restart(partial(forecast, self.inputs.given(), self.settings()))
+            self._adviser.restart(forecast(self.inputs.given(), self.settings()))
         except ConvinvError as error:
             self._adviser.cancel()
             self._advised((str(error), []))
 
-    def _advised(self, advice: tuple[str, list[str]]) -> None:
+    def _advised(self, advice: Advice) -> None:
         self.estimate.setText(advice[0])
         if self.job.running:
             self.estimate.hide()

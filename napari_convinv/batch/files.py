@@ -24,6 +24,7 @@ from napari_convinv.batch.tiles.stages import solve_in_tiles
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, check_target, read_psf, result_cube
+from napari_convinv.io.labels import scene_like
 from napari_convinv.model.arrays import as_real
 from napari_convinv.model.psf import as_bank, survey
 from napari_convinv.solver.settings import Settings, make_settings
@@ -191,5 +192,5 @@ def _solve_item(context: Context, item: Item) -> tuple[str, ...]:
     shared = context.shared
     measured = item.open(shared)
     result = context.solve(measured.data, shared.psf.data, shared.variants[item.variant])
-    item.receipt.write(result_cube(result, item.like(shared, measured)))
+    item.receipt.write(result_cube(result, scene_like(measured, shared.psf)))
     return (*measured.notes, *result.warnings)

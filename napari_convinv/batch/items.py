@@ -32,12 +32,6 @@ class Item:
         series = open_series(self.source, shared)
         return replace(series, data=series.data[self.time])
 
-    def like(self, shared: Shared, measured: Cube) -> Cube:
-        """What the result inherits: the PSFs' wavelengths first, and the detector's pixel size."""
-        named = shared.psf if shared.psf.wavelengths_nm is not None else measured
-        pixel_size_m = measured.pixel_size_m or shared.psf.pixel_size_m
-        return replace(named, pixel_size_m=pixel_size_m, metadata=measured.metadata)
-
 
 def open_series(source: Path | None, shared: Shared) -> Cube:
     """A source as ``(time, measurements, rows, cols)``."""

@@ -14,11 +14,12 @@ from tqdm import tqdm
 from napari_convinv.batch import BatchOptions, Progress, run_batch, vary
 from napari_convinv.cli import INTERRUPTED
 from napari_convinv.cli.flags import add_flags, given
+from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import AssumptionWarning, Selection, load_settings
+from napari_convinv.io import AssumptionWarning, Selection
 from napari_convinv.options import describe
 from napari_convinv.priors import PRIORS
-from napari_convinv.solver.settings import Settings, make_settings
+from napari_convinv.solver.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,8 +28,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--psf", type=Path, required=True, help="The PSF bank's file.")
     parser.add_argument("-o", "--output", type=Path, required=True, help="The results' folder.")
-    parser.add_argument("--settings", type=Path, help="A settings file, or a saved result.")
-    parser.add_argument("--prior", choices=PRIORS, help="The prior.")
     parser.add_argument(
         "--sweep",
         action="append",
@@ -38,16 +37,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_flags(parser.add_argument_group("running"), BatchOptions)
     add_flags(parser.add_argument_group("reading"), Selection, ("role", "measurements"))
-    add_flags(parser.add_argument_group("settings, which replace those of the file"), Settings)
+    add_settings_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    changes = given(arguments, Settings) | ({"prior": arguments.prior} if arguments.prior else {})
-    settings = make_settings(arguments.settings and load_settings(arguments.settings), **changes)
+    settings = settings_from(arguments)
     variants = vary(settings, **_swept(arguments.sweep))
     options = BatchOptions(**given(arguments, BatchOptions))
     places = arguments.sources, arguments.psf, arguments.output
-    events = run_batch(*places, settings, options, variants, Selection(**given(arguments, Selection)))
+    events = run_batch(
+        *places, settings, options, variants, Selection(**given(arguments, Selection))
+    )
     counts: Counter[str] = Counter()
     try:
         with warnings.catch_warnings(), closing(events):
@@ -77,9 +77,11 @@ def _swept(requests: list[str]) -> dict[str, list[Any]]:
 def _follow(events: Iterator[Progress], counts: Counter[str]) -> None:
     """Show a bar, each failure, and each warning once."""
     warned: set[str] = set()
+    shown = ("", 0)
     with tqdm(disable=None, leave=False, miniters=0, unit="") as bar:
         for event in events:
-            if (bar.desc, bar.total) != (event.stage, event.total):
+            if shown != (event.stage, event.total):
+                shown = (event.stage, event.total)
                 bar.set_description_str(event.stage, refresh=False)
                 bar.reset(event.total)
             bar.update(event.done - bar.n)

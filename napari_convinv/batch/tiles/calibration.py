@@ -137,6 +137,7 @@ def solve_guide(
         support=None if asked.support is None else support,
         band_means=asked.band_means,
         noise_sigma=tuple(noise_sigma / np.sqrt(grid.cell_area)),
+        weight_rule="noise",
         precision=asked.precision,
     )
     bank = grid.bank(context.shared.psf.data, len(values), asked)

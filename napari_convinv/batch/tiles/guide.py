@@ -7,8 +7,8 @@ subsampled measurements are those of the blurred scene under PSFs resampled to t
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,10 @@ from napari_convinv.batch.tiles.layout import Axis, Layout
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.settings import Settings
 
-_LONGEST_SIDE = 512
-_LEAST_FACTOR = 4
+_LEAST_FACTOR = 2
 _LEAST_CELLS = 8
-# The guide's part of a tile is what a Gaussian of this share of the window's side passes.
-_SLOW = 1 / 16
-_LEAST_SIGMA_CELLS = 2.0
+# The guide's part of a tile is what a Gaussian of this many cells passes.
+_SLOW_CELLS = 2.0
 
 
 def _b_spline(distance: np.ndarray) -> np.ndarray:
@@ -61,7 +59,7 @@ class Grid:
 
     def __init__(self, layout: Layout) -> None:
         self._axes = rows, cols = layout.rows, layout.cols
-        area = min(rows.longest * cols.longest, _LONGEST_SIDE**2)
+        area = rows.longest * cols.longest
         factor = max(_LEAST_FACTOR, math.sqrt(rows.size * cols.size / area))
         self.shape = tuple(
             max(math.ceil(axis.size / factor), min(axis.size, _LEAST_CELLS)) for axis in self._axes
@@ -86,23 +84,21 @@ class Grid:
         return np.tensordot(optics.maps, bank.reshape(-1, frames, *bank.shape[1:]), (0, 0))
 
     def correct(
-        self, image: np.ndarray, patch: Patch, guide: np.ndarray, trust: np.ndarray
+        self, image: np.ndarray, patch: Patch, guide: np.ndarray, trust: np.ndarray, unseen: Any
     ) -> None:
-        """Give a tile's `image` the slow parts of the `guide`, judged on the pixels in `trust`."""
-        sigma = [
-            max(_SLOW * axis.longest / step, _LEAST_SIGMA_CELLS)
-            for axis, step in zip(self._axes, self._steps, strict=True)
-        ]
+        """Give a tile's `image` the slow parts of the `guide`, judged on the pixels in `trust`.
+
+        Only the combinations of bands in the orthonormal columns of `unseen` change.
+        """
         # Only cells that lie almost wholly on trusted pixels compare like with like.
         cover = patch.gather(trust[None])[0] / self.cell_area
         weights = cover**8
-        smooth: Callable[[np.ndarray], np.ndarray] = lambda values: ndimage.gaussian_filter(  # noqa: E731
-            values, sigma, mode="constant"
-        )
+        smooth = partial(ndimage.gaussian_filter, sigma=_SLOW_CELLS, mode="constant")
         reach = np.maximum(smooth(weights), 1e-12)
-        for band, wanted in zip(image, guide, strict=True):
-            found = patch.gather([band * trust])[0] / np.maximum(cover * self.cell_area, 1e-12)
-            band += patch.spread(smooth(weights * (wanted - found)) / reach)
+        found = patch.gather(image * trust) / np.maximum(cover * self.cell_area, 1e-12)
+        errors = np.tensordot(unseen @ unseen.T, guide - found, 1)
+        for band, error in zip(image, errors, strict=True):
+            band += patch.spread(smooth(weights * error) / reach)
 
 
 def _shares(axis: Axis, count: int, span: range) -> tuple[np.ndarray, np.ndarray]:

@@ -51,7 +51,9 @@ class Axis:
         def past(edge: int) -> np.ndarray:
             if edge in (0, self.size):
                 return np.full(len(places), float(edge == 0))
-            return 0.5 + 0.5 * np.sin(np.pi / 2 * np.clip((places - edge) / (self.overlap // 2), -1, 1))
+            return 0.5 + 0.5 * np.sin(
+                np.pi / 2 * np.clip((places - edge) / (self.overlap // 2), -1, 1)
+            )
 
         return past(core.start) - past(core.stop)
 

@@ -1,10 +1,12 @@
 """A solved tile on disk, and the image that the tiles make together."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
 
 from napari_convinv.atomic import atomic_path
 from napari_convinv.batch.items import Item
@@ -12,13 +14,15 @@ from napari_convinv.batch.tasks import Context
 from napari_convinv.batch.tiles.calibration import Calibration
 from napari_convinv.batch.tiles.guide import Grid
 from napari_convinv.batch.tiles.layout import Layout, Tile, common, within
-from napari_convinv.batch.tiles.windows import Measured
+from napari_convinv.batch.tiles.windows import Measured, TileProblem
 from napari_convinv.cube import Cube
 from napari_convinv.io import result_cube
+from napari_convinv.io.labels import scene_like
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.results import Result
 
 _BLOCK_SIDE = 1024
+_FAINT_MEAN = 0.05
 
 
 def calibration_path(item: Item) -> Path:
@@ -42,11 +46,17 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
     if problem.is_blank:
         image = np.array([patch.spread(band) for band in guide], settings.precision)
     else:
-        result = context.solve(problem.values, problem.psf, calibration.settings_for(problem))
+        settings, unseen = calibration.settings_for(problem), _unseen_means(problem)
+        if unseen.size:
+            means = np.array([patch.spread(band)[support].sum() / support.size for band in guide])
+            lowest = 0 if settings.nonnegative else -np.inf
+            settings = replace(settings, band_means=tuple(np.maximum(means, lowest)))
+        result = context.solve(problem.values, problem.psf, settings)
         facts = {"iterations": result.iterations, "converged": result.stop_reason == "converged"}
-        image, trust = result.image, np.zeros(support.shape)
-        trust[inner] = 1
-        grid.correct(image, patch, guide, trust)
+        image, trust = result.image, np.zeros(support.shape, bool)
+        if unseen.size:
+            trust[inner] = 1
+            grid.correct(image, patch, guide, trust, unseen)
     share = layout.share(tile) * support[inner]
     image = image[:, inner[0], inner[1]]
     if settings.nonnegative:
@@ -58,6 +68,13 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
         folder.mkdir()
         np.save(folder / "image.npy", image)
         (folder / "facts.json").write_text(json.dumps(facts | totals))
+
+
+def _unseen_means(problem: TileProblem) -> np.ndarray:
+    """As columns, the combinations of band means that the PSFs hide, and the guide must give."""
+    optics = Optics(problem.psf, (len(problem.values), 1, 1), problem.settings)
+    sums = optics.bank[: optics.frames].sum((-2, -1), dtype=float)
+    return null_space(sums, rcond=_FAINT_MEAN)
 
 
 def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
@@ -104,7 +121,9 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
         atoms=None,
         _inputs={"psf": shared.psf.data},
     )
-    item.receipt.write(_recorded(result_cube(result, item.like(shared, cube)), layout, calibration))
+    item.receipt.write(
+        _recorded(result_cube(result, scene_like(cube, shared.psf)), layout, calibration)
+    )
     item.receipt.clear_scratch()
     return (*cube.notes, *warnings)
 

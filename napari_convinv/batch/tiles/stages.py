@@ -62,7 +62,9 @@ def solve_in_tiles(
                 choice = np.median([each for each in choices if each is not None], axis=0)
                 coarse = [(overview.values, overview.support, choice[1:])]
                 (guide,) = yield from stage("Solving a coarse whole", solve_guide, coarse)
-                yield from stage("Solving a coarse whole", _keep, [(overview, choice, *guide)], here)
+                yield from stage(
+                    "Solving a coarse whole", _keep, [(overview, choice, *guide)], here
+                )
             left = [(tile,) for tile in layout.tiles if not piece_path(item, tile).exists()]
             yield from stage("Solving tiles", solve_tile, left, done=len(layout.tiles) - len(left))
             (warnings,) = yield from stage("Joining the tiles", join_tiles, [()], here)

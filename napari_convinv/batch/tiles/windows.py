@@ -73,7 +73,10 @@ class Measured:
             scale = self.settings.psf_pixel_ratio / 2
             reach = [math.ceil(side * scale) for side in self._psf.shape[-2:]]
             seen = rows, cols
-            rows, cols = layout.rows.window(tile[0], reach[0]), layout.cols.window(tile[1], reach[1])
+            rows, cols = (
+                layout.rows.window(tile[0], reach[0]),
+                layout.cols.window(tile[1], reach[1]),
+            )
             grown = np.full((len(values), len(rows), len(cols)), np.nan, values.dtype)
             grown[:, within(seen[0], rows), within(seen[1], cols)] = values
             values, support = grown, self.support(rows, cols)

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_convinv import metrics
 from napari_convinv.analysis.bands import paired
-from napari_convinv.optics.sampling import Steps, finish
+from napari_convinv.steps import Steps, finish
 
 
 def difference_map(truth: Any, estimate: Any) -> np.ndarray:

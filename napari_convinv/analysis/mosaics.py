@@ -9,7 +9,7 @@ from napari_convinv.analysis.bands import as_bands
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.psf import as_bank
 from napari_convinv.model.simulation import contributions
-from napari_convinv.optics.sampling import Steps, finish
+from napari_convinv.steps import Steps, finish
 
 PSF_DECADES = 5
 _LONGEST_SIDE = 4096

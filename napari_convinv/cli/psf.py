@@ -12,7 +12,7 @@ from napari_convinv.io import check_target, parse_wavelengths, write_cube
 from napari_convinv.io.design_file import hole_steps, load_design, save_design
 from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
 from napari_convinv.optics.planes import expected_error, suggestion_steps
-from napari_convinv.optics.sampling import Steps, T
+from napari_convinv.steps import Steps, T
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,7 +11,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io.text import read_text
 from napari_convinv.optics import Design, PhotonSieve
 from napari_convinv.optics.aperture import Holes
-from napari_convinv.optics.sampling import Steps, finish
+from napari_convinv.steps import Steps, finish
 
 _FORMAT, _VERSION = "napari-convinv design", 1
 _HOLES_A_STEP = 10_000

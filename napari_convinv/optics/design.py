@@ -8,10 +8,11 @@ import numpy as np
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics.aperture import Aperture
-from napari_convinv.optics.sampling import Sampling, Steps, finish
+from napari_convinv.optics.sampling import Sampling
 from napari_convinv.optics.sieve import PhotonSieve
 from napari_convinv.optics.simple_blurs import SIMPLE_BLURS, simple_quadrants
 from napari_convinv.options import describe, option
+from napari_convinv.steps import Steps, finish
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

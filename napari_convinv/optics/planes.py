@@ -14,9 +14,9 @@ import numpy as np
 from napari_convinv.compiled import serial_blas
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics.design import Design
-from napari_convinv.optics.sampling import Steps, finish
 from napari_convinv.optics.thin_lens import band_wavelengths, lens_otf
 from napari_convinv.options import Options, option
+from napari_convinv.steps import Steps, finish
 
 _FREQUENCIES = 96
 _SPREAD_CANDIDATES = 200

@@ -3,29 +3,15 @@
 Every PSF here is mirror-symmetric, so the models compute one quadrant, origin first.
 """
 
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 from scipy.special import roots_legendre
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Options, option
-
-T = TypeVar("T")
-
-Steps = Generator[float, None, T]
-"""Long work that yields the fraction done, so that it can be dropped, and returns its result."""
-
-
-def finish(steps: Steps[T]) -> T:
-    """Run `steps` to the end and return the result."""
-    while True:
-        try:
-            next(steps)
-        except StopIteration as end:
-            return end.value
+from napari_convinv.steps import Steps
 
 
 def averaging_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics.aperture import Aperture
-from napari_convinv.optics.sampling import Sampling, Steps, finish
+from napari_convinv.optics.sampling import Sampling
 from napari_convinv.optics.thin_lens import thin_lens_quadrants
+from napari_convinv.steps import Steps, finish
 
 
 @dataclass(frozen=True, eq=False)

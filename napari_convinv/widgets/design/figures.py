@@ -12,7 +12,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics import Design
 from napari_convinv.optics.pictures import Curves
-from napari_convinv.optics.sampling import Steps
+from napari_convinv.steps import Steps
 
 _FREQUENCY = "Frequency (cycles per pixel)"
 _BY_COLOUR = "Colour runs from blue for the first band to red for the last."

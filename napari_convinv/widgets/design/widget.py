@@ -14,7 +14,7 @@ from napari_convinv.io.design_file import hole_steps, load_design, save_design
 from napari_convinv.model.simulation import Simulation, poisson_gain, simulate
 from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
 from napari_convinv.optics.planes import error_steps, suggestion_steps
-from napari_convinv.optics.sampling import Steps
+from napari_convinv.steps import Steps
 from napari_convinv.widgets.chooser import LayerChooser, by_role
 from napari_convinv.widgets.design.figures import Banks, Figure, contribution_figure
 from napari_convinv.widgets.design.form import DesignForm

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_convinv.analysis import region_spectrum, spectrum_at
-from napari_convinv.optics.sampling import Steps
+from napari_convinv.steps import Steps
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.regions import region_mask
 

@@ -8,7 +8,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.optics.sampling import finish
+from napari_convinv.steps import finish
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.inspect import places
 from napari_convinv.widgets.inspect.checklist import Checklist

@@ -158,9 +158,13 @@ def _convert(kind: str, value: Any) -> Any:
     return None
 
 
-@cache
 def describe(cls: type) -> tuple[Spec, ...]:
     """The settings that `cls` declares with `option`, in order."""
+    return _specs(cls)
+
+
+@cache
+def _specs(cls: type) -> tuple[Spec, ...]:
     hints = typing.get_type_hints(cls)
     specs = []
     for field in dataclasses.fields(cls):

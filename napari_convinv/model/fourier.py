@@ -57,7 +57,7 @@ class Fourier:
         """The spectra of `images`, unnormalised. `out` must be C-contiguous."""
         out = self.empty(*images.shape[:-2]) if out is None else out
         if self._compiled:
-            self._run(_forward, np.require(images, self.dtype, "CW"), out)
+            self._run(_forward, np.require(images, self.dtype, ["C", "W"]), out)
         else:
             out[...] = fft.rfft2(images.swapaxes(-1, -2), workers=thread_count())
         return out
@@ -66,7 +66,7 @@ class Fourier:
         """The images of `spectra`, which are left unchanged. `out` must be C-contiguous."""
         out = np.empty((*spectra.shape[:-2], *self.grid), self.dtype) if out is None else out
         if self._compiled:
-            self._run(_inverse, out, np.require(spectra, self.empty(0).dtype, "CW"))
+            self._run(_inverse, out, np.require(spectra, self.empty(0).dtype, ["C", "W"]))
         else:
             out[...] = fft.irfft2(spectra, self.grid[::-1], workers=thread_count()).swapaxes(-1, -2)
         return out

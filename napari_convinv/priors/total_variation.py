@@ -64,6 +64,10 @@ class TotalVariation(Prior):
             return 4.0, 1.0 + 0.5 * self.inner_iterations
         return (7.0, 2.0) if self.band_smoothness else (4.0, 1.0)
 
+    @property
+    def couples_bands(self) -> bool:
+        return self.band_smoothness > 0
+
 
 class _Gradient(Shrunk):
     """The split z = Gx, with a third component across the bands for 3D TV."""

@@ -89,7 +89,7 @@ class Inputs:
     def _valid_pixels(self, settings: Settings) -> np.ndarray:
         raw, ceiling = self.raw, settings.saturation
         valid = np.isfinite(raw)
-        if np.ndim(settings.dark):
+        if isinstance(settings.dark, np.ndarray):
             valid &= np.isfinite(self.dark)
         if settings.dead_pixels is not None:
             valid &= _fitted(settings.dead_pixels, "dead pixel mask", raw.shape) == 0

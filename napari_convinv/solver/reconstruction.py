@@ -38,7 +38,9 @@ class Reconstruction:
     ) -> None:
         self.settings = make_settings(settings)
         self._inputs = inputs = Inputs(measurements, psf, self.settings)
-        require_memory(estimate_for(inputs.optics, self.settings, inputs.valid.all()).memory_bytes)
+        require_memory(
+            estimate_for(inputs.optics, self.settings, bool(inputs.valid.all())).memory_bytes
+        )
         if snapshot is not None and int(snapshot.get("version", 0)) != _SNAPSHOT_VERSION:
             raise ConvinvError("This checkpoint is from a newer release: upgrade, or start again.")
         self.warnings = list(inputs.warnings)

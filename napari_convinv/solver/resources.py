@@ -8,14 +8,17 @@ import numpy as np
 
 from napari_convinv.compiled import thread_count
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.model.transfer import is_symmetric
+from napari_convinv.model.transfer import is_symmetric, uses_smaller_side
+from napari_convinv.priors.automatic import Automatic
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.settings import Settings
+from napari_convinv.solver.weight import searches
 
 # Measured on one thread of a 2 GHz server core in float32: a voxel's share of a pair of
 # transforms, and one multiply-add of the per-frequency solve.
 _PAIR_SECONDS = 9e-9
 _PRODUCT_SECONDS = 1.5e-10
+_SEARCH_STEPS = 300
 
 
 @dataclass(frozen=True)
@@ -39,15 +42,20 @@ def estimate_for(optics: Optics, settings: Settings, complete: bool) -> Estimate
     plain = optics.grid == optics.frame and optics.maps is None and settings.noise == "gaussian"
     split = not (plain and complete)
     constrained = settings.nonnegative or settings.support is not None
-    held, pairs = settings.prior.footprint(bands)
-    side = bands if settings.prior.couples_bands else min(frames, bands)
+    prior, steps = settings.prior, settings.prior.expected_steps(settings.max_iterations)
+    (held, pairs), coupled = prior.footprint(bands), prior.couples_bands
+    if settings.weight == "auto" and searches(prior, settings.weight_rule):
+        held, coupled = max(held, Automatic().footprint(bands)[0]), True
+        steps += _SEARCH_STEPS
+    smaller = uses_smaller_side(frames, bands, coupled)
+    side, copies = (frames, 1 + coupled) if smaller else (bands, 1)
     symmetric = is_symmetric(optics.survey, Fourier(optics.grid, settings.precision))
-    matrices = (frames * bands + side * (side + 1) / 2) * (0.25 if symmetric else 1)
+    matrices = (copies * frames * bands + side * (side + 1) / 2) * (0.25 if symmetric else 1)
     # The start, two iterates, the pull and its spectrum; then the splits.
     planes = bands * (5 + 2 * constrained + held) + frames * (5 if split else 1) + matrices
     on_frame = math.prod(optics.frame) * (2 * bands + 1.25 * optics.frames)
     transforms = bands * (1.3 + 0.3 * constrained + pairs) + frames * (2 if split else 0)
     products = (2 * frames * bands + side**2) * (1 if symmetric else 2.5)
     step = pixels * (transforms * _PAIR_SECONDS + products * _PRODUCT_SECONDS) * itemsize / 4
-    seconds = step * settings.prior.expected_steps(settings.max_iterations) / thread_count() ** 0.7
+    seconds = step * steps / thread_count() ** 0.7
     return Estimate(int(itemsize * (pixels * planes + on_frame)), seconds)

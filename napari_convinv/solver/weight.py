@@ -103,14 +103,16 @@ _RULES: dict[str, type[_Rule]] = {
 }
 
 
+def searches(prior: Prior, rule: str) -> bool:
+    """Whether weights are tried out. The reference rule leaves slow priors with their guess."""
+    return rule != "noise" and (rule != "reference" or prior.searchable)
+
+
 def choose_weight(
     problem: Problem, prior: Prior, scene: Scene, name: str
 ) -> Generator[Step, None, float]:
-    """Yield each step of the search by the named rule, and return the weight.
-
-    The reference rule serves only priors that are `searchable`; the others keep their guess.
-    """
-    if name == "noise" or (name == "reference" and not prior.searchable):
+    """Yield each step of the search by the named rule, and return the weight."""
+    if not searches(prior, name):
         return prior.guess_weight(scene)
     scene = yield from roughly_solved(problem, Automatic())
     guess, rule = prior.guess_weight(scene), _RULES[name](problem, scene)

@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 
-def measure(widget, label):
+def measure(widget):
     from qtpy.QtCore import QEventLoop, QTimer
     from qtpy.QtWidgets import QPushButton
 
@@ -45,7 +45,7 @@ def measure(widget, label):
     gaps, result = np.diff([began, *ticks]), widget.session.result
     _, early, _, late = (np.median(part) for part in np.array_split(memory, 4))
     print(
-        f"{label}: longest stall {1000 * gaps.max():.0f} ms (at {stages[gaps.argmax()]!r}), "
+        f"Longest stall {1000 * gaps.max():.0f} ms (at {stages[gaps.argmax()]!r}), "
         f"{np.sum(gaps > 0.25)} over 250 ms; first picture {frames[0] - began:.2f} s; "
         f"{len(frames)} frames for {result.iterations} iterations in {ticks[-1] - began:.1f} s; "
         f"memory {early:.0f} MB in the second quarter, {late:.0f} MB in the last"
@@ -64,14 +64,13 @@ def main(prior):
     widget = viewer.window.add_plugin_dock_widget("napari-convinv", "Reconstruct")[1]
     widget.set_settings(Settings(prior=prior, boundary="periodic"))
     QTest.qWait(2000)
-    for label in ("First run", "Second run"):
-        measure(widget, label)
+    measure(widget)
     viewer.close()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cold", action="store_true", help="Compile during the first run.")
+    parser.add_argument("--cold", action="store_true", help="Compile during the run.")
     parser.add_argument("--prior", default="wavelet")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as cache:

@@ -1,4 +1,4 @@
-"""What a reconstruction inherits from its inputs."""
+"""What a simulation or a reconstruction inherits from its inputs."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -7,6 +7,7 @@ from typing import Any
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.model.simulation import Simulation, poisson_gain, simulate
 from napari_convinv.options import describe
 from napari_convinv.solver.settings import Settings
 
@@ -18,6 +19,16 @@ def scene_like(measurements: Cube, psf: Cube) -> Cube:
         pixel_size_m=measurements.pixel_size_m or psf.pixel_size_m,
         metadata={key: True for key in ("synthetic",) if measurements.metadata.get(key)},
     )
+
+
+def simulated_cube(scene: Cube, psf: Cube, settings: Simulation) -> Cube:
+    """Synthetic measurements of `scene`, with what `simulated_settings` reads back."""
+    data = simulate(scene.data, psf.data, **vars(settings))
+    metadata: dict[str, Any] = {"role": "measurements", "synthetic": True}
+    metadata |= {"boundary": settings.boundary, "noise": settings.noise}
+    if settings.noise == "poisson":
+        metadata["gain"] = poisson_gain(scene.data, psf.data, settings.photons, settings.boundary)
+    return Cube(data, pixel_size_m=psf.pixel_size_m or scene.pixel_size_m, metadata=metadata)
 
 
 def simulated_settings(metadata: Mapping[str, Any]) -> dict[str, Any]:

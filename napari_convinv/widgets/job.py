@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
-from napari.qt.threading import thread_worker
+from napari.qt.threading import GeneratorWorker, thread_worker
 from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
 
 _FRAME_SECONDS = 0.012
@@ -17,6 +17,9 @@ _LONGEST_REST = 0.5
 # Drawing a frame gives up the GIL hundreds of times. At Python's usual 5 ms a turn, a thread
 # that imports or compiles would hold the window up for seconds.
 _SWITCH_SECONDS = 5e-5
+# A full collection walks all of napari's objects with the GIL held, and compiling sets off many.
+# This makes them a hundred times rarer.
+_FULL_COLLECTION_THRESHOLD = 1000
 
 Work = Generator[Any, None, Any] | Callable[[], Any]
 
@@ -69,15 +72,13 @@ class _Crew:
 
     def __init__(self) -> None:
         self.tasks: set[_Task] = set()
-        self._usual_switch = sys.getswitchinterval()
+        self._usual = sys.getswitchinterval(), gc.get_threshold()
 
     def join(self, task: _Task) -> None:
         if not self.tasks:
-            self._usual_switch = sys.getswitchinterval()
+            self._usual = sys.getswitchinterval(), gc.get_threshold()
             sys.setswitchinterval(_SWITCH_SECONDS)
-            # A full collection of napari's objects holds the GIL for a quarter of a second, and
-            # on the worker's thread it could delete widgets, which Qt does not allow.
-            gc.freeze()
+            gc.set_threshold(*gc.get_threshold()[:2], _FULL_COLLECTION_THRESHOLD)
         self.tasks.add(task)
         pool = QThreadPool.globalInstance()
         assert pool is not None
@@ -86,8 +87,8 @@ class _Crew:
     def leave(self, task: _Task) -> None:
         self.tasks.discard(task)
         if not self.tasks:
-            gc.unfreeze()
-            sys.setswitchinterval(self._usual_switch)
+            sys.setswitchinterval(self._usual[0])
+            gc.set_threshold(*self._usual[1])
 
 
 _crew = _Crew()
@@ -111,8 +112,10 @@ class Job(QObject):
     """Always last, however the work ended."""
     running_changed = Signal(bool)
 
-    def __init__(self, parent: QObject) -> None:
+    def __init__(self, parent: QObject, announced: bool = True) -> None:
+        """napari asks before it quits on `announced` work; other work must end soon by itself."""
         super().__init__(parent)
+        self._announced = announced
         self._next: Work | None = None
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
@@ -138,7 +141,7 @@ class Job(QObject):
         if self.running:
             return False
         task = _Task(work)
-        worker = thread_worker(task.drive, start_thread=False)()
+        worker = thread_worker(task.drive)() if self._announced else GeneratorWorker(task.drive)
         worker.finished.connect(lambda: task.finish())
         self.destroyed.connect(task.cancel)
         self._task, self._drawn, self._rest_until = task, None, 0.0

@@ -206,9 +206,9 @@ class Panel(QWidget):
 
         return slot
 
-    def new_job(self) -> Job:
+    def new_job(self, announced: bool = True) -> Job:
         """A job whose errors are shown, and which stops when this panel goes."""
-        job = Job(self)
+        job = Job(self, announced)
         job.failed.connect(self.complain)
         return job
 

@@ -7,7 +7,6 @@ import sys
 import tracemalloc
 
 import numpy as np
-import pytest
 from napari.utils.notifications import ErrorNotification, notification_manager
 from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QAbstractButton, QComboBox, QLineEdit, QSlider
@@ -65,19 +64,21 @@ def test_two_hundred_random_actions(viewer, dock, qtbot, settle, monkeypatch):
     actions += [
         lambda: pick(chance.choice(["measurements", "psf", "truth", "support", "boundary"])),
         lambda: widget.findChild(QSlider, "smoothing").setValue(chance.randint(-8, 8)),
-        lambda: setattr(viewer.dims, "ndisplay", chance.choice([2, 2, 3])),
         lambda: viewer.dims.set_current_step(0, chance.randrange(3)),
+        with_a_layer(lambda layer: setattr(layer, "name", f"layer {chance.random():.3f}")),
+        type_in,
+    ]
+    slow_actions = [
+        lambda: setattr(viewer.dims, "ndisplay", 5 - viewer.dims.ndisplay),
         lambda: viewer.add_shapes([[[4, 4], [20, 24]]], shape_type="rectangle"),
         with_a_layer(viewer.layers.remove),
-        with_a_layer(lambda layer: setattr(layer, "name", f"layer {chance.random():.3f}")),
         odd_layer,
         start_over,
-        type_in,
     ]
     sessions = 0
     for _ in range(200):
         before = id(widget.session)
-        chance.choice(actions)()
+        chance.choice(actions if chance.random() < 0.85 else slow_actions)()
         qtbot.wait(chance.choice([1, 1, 30]))
         sessions += id(widget.session) != before
     widget.cancel()
@@ -115,27 +116,30 @@ def test_fifty_run_and_cancel_cycles(viewer, dock, qtbot, click, notices):
     assert late - early < 10 * widget.session.result.image.nbytes
 
 
-@pytest.mark.parametrize("paused", [False, True])
-def test_quitting_in_the_middle_of_a_run_exits_cleanly(paused):
+def test_quitting_with_one_run_going_and_one_paused_exits_cleanly():
     script = f"""
 import napari
 from qtpy.QtCore import QTimer
 import napari_convinv as ci
+from napari_convinv.widgets.reconstruct import ReconstructWidget
 
 viewer = napari.Viewer()
 viewer.open_sample("napari-convinv", "solar", size=32)
-widget = viewer.window.add_plugin_dock_widget("napari-convinv", "Reconstruct")[1]
-widget.set_settings(ci.Settings(**{ENDLESS}))
+widgets = [ReconstructWidget(viewer) for _ in range(2)]
+for index, widget in enumerate(widgets):
+    viewer.window.add_dock_widget(widget, name=str(index))
+    widget.set_settings(ci.Settings(**{ENDLESS}))
+    widget.run()
 
-def quit_once_under_way(state):
-    if state.iteration:
-        widget.job.progressed.disconnect(quit_once_under_way)
-        widget.job.pause({paused})
+def quit_once_under_way():
+    if all(widget.session.curves for widget in widgets):
+        timer.stop()
+        widget.job.pause()
         print("quitting")
-        QTimer.singleShot(0, widget.window().close)
+        widget.window().close()
 
-widget.job.progressed.connect(quit_once_under_way)
-widget.run()
+timer = QTimer(timeout=quit_once_under_way)
+timer.start(50)
 napari.run()
 """
     done = subprocess.run(

@@ -46,7 +46,7 @@ class ReconstructWidget(Panel):
         self._activity: Activity | None = None
         self._failed = self._stopped = False
         self._followed: dict[str, Any] = {}
-        self.job, self._adviser = self.new_job(), self.new_job()
+        self.job, self._adviser = self.new_job(), self.new_job(announced=False)
         self._result = OutputLayer(self, "reconstruction", "result")
         self._preview = OutputLayer(self, "preview", "view")
         self._stack = OutputLayer(self, "comparison", "view")

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_convinv.analysis.bands import as_bands
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.binning import bin_images
 from napari_convinv.model.psf import as_bank
 from napari_convinv.model.simulation import contributions
 from napari_convinv.steps import Steps, finish
@@ -63,11 +64,7 @@ def _binning(tiles: int, shape: tuple[int, ...]) -> int:
 
 
 def _binned(images: np.ndarray, factor: int) -> np.ndarray:
-    rows, cols = (size // factor * factor for size in images.shape[-2:])
-    total = np.zeros((*images.shape[:-2], rows // factor, cols // factor), np.float32)
-    for row, col in np.ndindex(factor, factor):
-        total += images[..., row:rows:factor, col:cols:factor]
-    return total / factor**2
+    return bin_images(images, factor).astype(np.float32, copy=False)
 
 
 def _tiled(tiles: np.ndarray) -> np.ndarray:

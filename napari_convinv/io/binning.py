@@ -21,8 +21,10 @@ def bin_images(data: Any, factor: int) -> Any:
         factors = dict.fromkeys((data.ndim - 2, data.ndim - 1), factor)
         return da.coarsen(np.mean, data.astype(dtype), factors, trim_excess=True)
     rows, cols = rows // factor, cols // factor
-    blocks = data[..., : rows * factor, : cols * factor].reshape(*stack, rows, factor, cols, factor)
-    return blocks.mean(axis=(-3, -1), dtype=dtype)
+    strips = data[..., : rows * factor, : cols * factor].reshape(*stack, rows, factor, -1)
+    # Adding whole rows first is several times quicker than one mean over both axes.
+    strips = strips.sum(axis=-2, dtype=dtype)
+    return sum(strips[..., first::factor] for first in range(factor)) / factor**2
 
 
 def bin_psfs(data: Any, factor: int) -> np.ndarray:
@@ -30,15 +32,10 @@ def bin_psfs(data: Any, factor: int) -> np.ndarray:
 
     Blocks that reach past the edge are completed with the border's median, its background.
     """
+    from napari_convinv.model.measured_psf import prepare_psf
+
     psfs = np.asarray(data, dtype=np.result_type(data.dtype, np.float32))
     edges = (psfs[..., 0, :], psfs[..., -1, :], psfs[..., 0], psfs[..., -1])
     background = np.median(np.concatenate(edges, axis=-1), axis=-1)[..., None, None]
-    down, across = (_shares(length, factor).astype(psfs.dtype) for length in psfs.shape[-2:])
-    return down @ (psfs - background) @ across.T + background * factor**2
-
-
-def _shares(length: int, factor: int) -> np.ndarray:
-    """How much of each small pixel lies in each large one."""
-    reach = int(np.ceil((length // 2 + 0.5) / factor - 0.5))
-    distance = np.arange(length) - length // 2 - factor * np.arange(-reach, reach + 1)[:, None]
-    return np.clip((factor + 1) / 2 - np.abs(distance), 0, 1)
+    binned = prepare_psf(psfs - background, pixel_ratio=1 / factor) + background * factor**2
+    return binned.astype(psfs.dtype, copy=False)

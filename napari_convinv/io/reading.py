@@ -113,11 +113,18 @@ def extract(
     )
     wavelengths, assumed, remarks = _wavelengths(reading, selection, spans[0])
     data = _take(reading, spans, lazy)
-    if selection.binning > 1:
-        data = (bin_psfs if is_psf else bin_images)(data, selection.binning)
     if selection.role:
         metadata["role"] = selection.role
-    if metadata.get("boundary") == "periodic" and selection.crop:
+    if selection.binning > 1:
+        if not is_psf and role is None and "psf" in source.name.lower():
+            is_psf = True
+            notes += (f"Binned {source.name} as a PSF, by its name: set role if it is not one.",)
+        data = (bin_psfs if is_psf else bin_images)(data, selection.binning)
+        if isinstance(metadata.get("gain"), int | float):
+            metadata["gain"] /= selection.binning**2  # A photon counts for less in a mean.
+    kept = tuple(length * selection.binning for length in data.shape[-2:])
+    frame = (dataset.shape[layout.rows], dataset.shape[layout.cols])
+    if metadata.get("boundary") == "periodic" and kept != frame:
         metadata["boundary"] = "open"  # A part of a periodic frame does not wrap around.
     return Cube(
         np.ascontiguousarray(data) if isinstance(data, np.ndarray) else data,

@@ -28,6 +28,31 @@ def test_binning_a_psf_keeps_its_sum_and_origin(size, factor):
     assert np.average(np.arange(len(psf)), weights=psf.sum(0)) == pytest.approx(len(psf) // 2)
 
 
+def test_a_file_named_as_a_psf_is_binned_as_one_unless_it_has_another_role():
+    image = np.pad(np.ones((3, 3)), 5)
+    tifffile.imwrite("psf_sample.tif", image)
+    with pytest.warns(AssumptionWarning, match="as a PSF"):
+        named = read_cube("psf_sample.tif", binning=2)
+    assert np.array_equal(named.data, read_psf("psf_sample.tif", binning=2).data)
+    assert read_cube("psf_sample.tif", binning=2, role="scene").data.sum() == image.sum() / 4
+
+
+@pytest.mark.parametrize(
+    ("options", "boundary"),
+    [({"binning": 2}, "periodic"), ({"binning": 3}, "open"), ({"crop": (0, 8, 0, 8)}, "periodic")],
+)
+def test_only_a_whole_frame_stays_periodic(options, boundary):
+    write_cube("x.npz", Cube(DATA[..., :8], metadata={"boundary": "periodic"}))
+    assert read_cube("x.npz", **options).metadata["boundary"] == boundary
+
+
+def test_a_binned_gain_still_gives_the_variance_of_the_noise():
+    counts = np.random.default_rng(0).poisson(20, (1, 200, 200))
+    write_cube("x.npz", Cube(0.5 * counts, metadata={"noise": "poisson", "gain": 0.5}))
+    cube = read_cube("x.npz", binning=2)
+    assert cube.data.var() == pytest.approx(cube.metadata["gain"] * cube.data.mean(), rel=0.05)
+
+
 @pytest.mark.parametrize("ending", [".npy", ".npz", ".hdr", ".fits", ".tif", ".h5", ".zarr"])
 def test_large_files_open_lazily(ending, monkeypatch):
     write_cube(f"x{ending}", DATA)

@@ -161,5 +161,5 @@ def _for_clicks(message: str) -> str:
     """A message about options, with the names that they have on this form."""
     message = re.sub(r"= \(--[\w-]+\)|(?<=band_axis)=", "", message)
     message = message.replace("read it with read_psf or read_series", "set Role to PSF bank")
-    names = r"\b(with|set) (dataset|band_axis|index|wavelength_unit)\b"
+    names = r"\b(with|set) (dataset|band_axis|index|role|wavelength_unit)\b"
     return re.sub(names, lambda m: f"{m[1]} {m[2].replace('_', ' ').capitalize()}", message)

@@ -11,7 +11,8 @@ from napari_convinv.analysis.mosaics import contribution_steps
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.design_file import hole_steps, load_design, save_design
-from napari_convinv.model.simulation import Simulation, poisson_gain, simulate
+from napari_convinv.io.labels import simulated_cube
+from napari_convinv.model.simulation import Simulation
 from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
 from napari_convinv.optics.planes import error_steps, suggestion_steps
 from napari_convinv.steps import Steps
@@ -195,17 +196,8 @@ class DesignWidget(Workbench):
 
         def steps() -> Steps[tuple[Cube, Cube]]:
             bank = yield from self._banks.steps(design)
-            data = simulate(scene.data, bank.data, **vars(settings))
-            known: dict[str, Any] = {"boundary": settings.boundary, "noise": settings.noise}
-            if settings.noise == "poisson":
-                yield 1
-                known["gain"] = poisson_gain(
-                    scene.data, bank.data, settings.photons, settings.boundary
-                )
             focused = bank.wavelengths_nm if design.distances_m == "focus" else None
-            return bank, Cube(
-                data, focused, design.pixel_size_m, metadata=known | {"synthetic": True}
-            )
+            return bank, replace(simulated_cube(scene, bank, settings), wavelengths_nm=focused)
 
         def then(outcome: tuple[Cube, Cube]) -> None:
             if layer_role(layer) in (None, "scene"):

@@ -3,13 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 
 _SSIM_WINDOW = 11
 
 
 def _pair(truth: ArrayLike, estimate: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    first, second = (np.array(a, float, ndmin=3, copy=None) for a in (truth, estimate))
+    arrays = (a.data if isinstance(a, Cube) else a for a in (truth, estimate))
+    first, second = (np.array(a, float, ndmin=3, copy=None) for a in arrays)
     if first.shape != second.shape or first.ndim != 3 or first.size == 0:
         raise ConvinvError(
             f"The truth is {first.shape} and the estimate {second.shape}: "

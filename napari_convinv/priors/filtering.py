@@ -55,6 +55,9 @@ class Filtered(Term):
     def observe(self, image: np.ndarray, values: np.ndarray) -> None:
         """Adapt the filter to the current image and its Ax."""
 
+    def rescale(self, factor: float) -> None:
+        """Do nothing: another penalty would be another prior."""
+
     def curvature(self) -> Curvature:
         return Curvature(self.basis.T @ self.basis if self.basis.size else 1.0) * self.penalty
 

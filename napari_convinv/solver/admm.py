@@ -84,7 +84,7 @@ class Admm:
         self._spectra = fourier.empty(len(image))
         self._update: tuple[list[float], ImageUpdate] | None = None
         self._buffers: list[tuple[np.ndarray, weakref.ref[Step]]] = []
-        self._sums = self._update_terms()
+        self.sums = self._update_terms()
 
     def step(self) -> Step:
         """Take one iteration."""
@@ -97,14 +97,14 @@ class Admm:
         self.image, self.iterations = image, self.iterations + 1
         if self.settings.adapt_penalty and self.iterations % _BALANCE_EVERY == 0:
             self._balance()
-        self._sums = sums = self._update_terms()
-        cost = sum(part.cost for part in sums)
+        self.sums = sums = self._update_terms()
+        cost = float(sums[:, 0].sum())
         if not math.isfinite(cost + size):
             raise ConvinvError(
                 "The iteration diverged: set penalty to 'auto', lower relaxation, use float64, "
                 "or check what a plug-in denoiser returns."
             )
-        weighted = np.array([part.penalty for part in self._parts()]) @ np.array(sums)
+        weighted = np.array([part.penalty for part in self._parts()]) @ sums
         overall = Sums(*weighted)
         step = Step(image, cost, overall.primal, overall.dual, math.sqrt(moved / (size or 1)))
         self._buffers.append((image, weakref.ref(step)))
@@ -132,13 +132,15 @@ class Admm:
     def restore(self, snapshot: dict[str, np.ndarray]) -> None:
         """Go back to a `snapshot` of the same problem."""
         for key, owner, name in self._saved():
-            value = snapshot[key]
+            value, own = snapshot.get(key), np.asarray(getattr(owner, name))
+            if value is None or value.shape != own.shape:
+                raise other_run()
             setattr(owner, name, np.array(value) if value.ndim else value.item())
         for term in self.terms:
             term.restored()
 
     def _saved(self) -> list[tuple[str, Any, str]]:
-        entries = [(name, self, name) for name in ("image", "pull", "iterations", "moves")]
+        entries = [(name, self, name) for name in ("image", "pull", "iterations", "moves", "sums")]
         parts = enumerate(self._parts())
         return entries + [(f"{i}.{name}", part, name) for i, part in parts for name in part.saved]
 
@@ -158,14 +160,17 @@ class Admm:
             self._update = (key, ImageUpdate(problem.transfer, curvature, *limits))
         return self._update[1]
 
-    def _update_terms(self) -> list[Sums]:
+    def _update_terms(self) -> np.ndarray:
+        """Each part's step; its `Sums` make one row."""
         relaxation = self.settings.relaxation if self.iterations else 1.0
         fit = self.fit.update(relaxation)
-        return [fit, *(term.update(self.image, self.pull, relaxation) for term in self.terms)]
+        others = [term.update(self.image, self.pull, relaxation) for term in self.terms]
+        return np.array([fit, *others], float)
 
     def _balance(self) -> None:
         """The paper's rule for rho, on residuals made relative so that no unit matters."""
-        for index, (part, sums) in enumerate(zip(self.terms, self._sums[1:], strict=True)):
+        for index, part in enumerate(self.terms):
+            sums = Sums(*self.sums[index + 1])
             if not (part.adaptive and sums.force) or self.moves[index] >= _BALANCE_MOVES:
                 continue
             if sums.primal > _BALANCE_RATIO * sums.dual:
@@ -183,6 +188,11 @@ class Admm:
             if step() is None and buffer is not self.image:
                 return self._buffers.pop(index)[0]
         return np.empty_like(self.image)
+
+
+def other_run() -> ConvinvError:
+    """The refusal of a snapshot that does not fit."""
+    return ConvinvError("This snapshot is of other inputs or settings: use those, or start again.")
 
 
 def _fit_penalty(stiffness: float, measured_share: float) -> float:

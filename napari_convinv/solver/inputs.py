@@ -60,7 +60,10 @@ class Inputs:
         self.optics = optics = Optics(self.psf, raw.shape, settings)
         self.warnings = list(optics.warnings)
         settings.prior.check(optics.bands, optics.frame)
-        self.dark = _fitted(settings.dark, "dark frame", raw.shape)
+        dark = settings.dark
+        if isinstance(dark, np.ndarray) and dark.shape in ((len(raw),), (len(raw), 1, 1)):
+            dark = np.broadcast_to(dark.reshape(-1, 1, 1), raw.shape)
+        self.dark = _fitted(dark, "dark frame", raw.shape)
         self.valid = self._valid_pixels(settings)
         if settings.noise == "poisson" and _mean(raw, self.valid) <= _mean(self.dark, self.valid):
             raise ConvinvError(

@@ -84,7 +84,19 @@ class Problem:
         return self.feasible.means is not None and self.feasible.frame == self.transfer.fourier.grid
 
     def warnings(self) -> list[str]:
-        """A warning if nothing fixes how the light is shared between the bands."""
+        """What the user should know of how the measurements are weighed and what they miss."""
+        return self._uneven_noise() + self._unseen_means()
+
+    def _uneven_noise(self) -> list[str]:
+        if not self.noise_is_open or np.all(self.row_weights == 1):
+            return []
+        return [
+            f"The noise differs between the measurements, from {self.noise_sigma.min():.3g} to "
+            f"{self.noise_sigma.max():.3g}, so the noisier ones count for less. With a weight of "
+            "your own they count equally, unless you give noise_sigma too."
+        ]
+
+    def _unseen_means(self) -> list[str]:
         bands, support = self.transfer.bands, self.feasible.support
         seen = np.linalg.svd(self.transfer.sums, compute_uv=False)
         rank = int((seen > self.blind_below * seen[0]).sum())

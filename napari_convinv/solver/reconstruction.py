@@ -10,7 +10,7 @@ import numpy as np
 from napari_convinv.compiled import serial_blas
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import require_memory
-from napari_convinv.solver.admm import Admm, Step
+from napari_convinv.solver.admm import Admm, Step, other_run
 from napari_convinv.solver.inputs import Inputs
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.resources import estimate_for
@@ -21,6 +21,7 @@ from napari_convinv.solver.weight import choose_weight
 
 _SNAPSHOT_VERSION = 1
 T = TypeVar("T")
+Callback = Callable[[State], object]
 
 
 class Reconstruction:
@@ -107,15 +108,17 @@ class Reconstruction:
         return self._admm.snapshot() | {key: np.array(value) for key, value in own.items()}
 
     def _run(self, smoothing: float | None) -> Iterator[State]:
-        previous = self.settings.smoothing
-        if smoothing is not None:
-            self.settings = replace(self.settings, smoothing=smoothing)
-        settings, factor = self.settings, self.settings.smoothing / previous
+        settings = (
+            self.settings if smoothing is None else replace(self.settings, smoothing=smoothing)
+        )
         if self._admm is None:
+            if self._snapshot is None:
+                self.settings = settings
             self._admm = yield from self._set_up()
-            if self._stop_reason != "stopped":
+            if self._stop_reason != "stopped" and settings == self.settings:
                 return
-        elif factor != 1 or self._admm.finished:
+        factor, self.settings = settings.smoothing / self.settings.smoothing, settings
+        if factor != 1 or self._admm.finished:
             self._weight *= factor
             self._admm.reweigh(factor)
         admm, done = self._admm, len(self._history)
@@ -143,9 +146,11 @@ class Reconstruction:
         problem, scene = self._problem, self._problem.scene
         yield self._glimpse("Making a first estimate", scene.image)
         if snapshot is not None:
+            if snapshot["image"].shape != scene.image.shape:
+                raise other_run()
             self._weight = float(snapshot["weight"])
             problem.raise_noise(float(snapshot["noise"]))
-            scene = replace(problem.scene, image=np.array(snapshot["image"]))
+            scene = replace(problem.scene, image=np.array(snapshot["image"], scene.image.dtype))
         else:
             scene = yield from self._watched(
                 "Making a first estimate", piloted(problem, settings.prior)
@@ -165,9 +170,10 @@ class Reconstruction:
         if snapshot is not None:
             admm.restore(snapshot)
             self._history = snapshot["history"].tolist()
-            self._stop_reason, self._snapshot = str(snapshot["stop_reason"]), None
+            self._stop_reason = str(snapshot["stop_reason"])
             picture = self._glimpse("Resuming", admm.image)
             yield replace(picture, atoms=terms[0].atoms)
+            self._snapshot = None
         return admm
 
     def _watched(self, stage: str, search: Generator[Step, None, T]) -> Generator[State, None, T]:
@@ -203,12 +209,27 @@ class Reconstruction:
         )
 
 
+def _iterations(run: Reconstruction, callback: Callback | None) -> Iterator[State]:
+    for state in run.states():
+        if state.iteration:
+            answer = callback(state) if callback else None
+            yield state
+            # Only True stops: a callback may well return a count, as a file's write does.
+            if isinstance(answer, bool | np.bool_) and answer:
+                return
+
+
 def iterate(
-    measurements: Any, psf: Any, settings: Settings | None = None, **options: Any
+    measurements: Any,
+    psf: Any,
+    settings: Settings | None = None,
+    *,
+    callback: Callback | None = None,
+    **options: Any,
 ) -> Iterator[State]:
     """The run of `reconstruct` as a generator, with one `State` an iteration."""
     run = Reconstruction(measurements, psf, make_settings(settings, **options))
-    return (state for state in run.states() if state.iteration)
+    return _iterations(run, callback)
 
 
 def reconstruct(
@@ -216,7 +237,7 @@ def reconstruct(
     psf: Any,
     settings: Settings | None = None,
     *,
-    callback: Callable[[State], object] | None = None,
+    callback: Callback | None = None,
     **options: Any,
 ) -> Result:
     """Recover the slices x from measurements ``y_k = sum_s h_ks * x_s + noise``.
@@ -239,11 +260,8 @@ def reconstruct(
     (1, 16, 16)
     """
     run = Reconstruction(measurements, psf, make_settings(settings, **options))
-    for state in run.states():
-        if callback and state.iteration:
-            answer = callback(state)
-            if isinstance(answer, bool | np.bool_ | int) and answer:
-                break
+    for _ in _iterations(run, callback):
+        pass
     result = run.result()
     assert result is not None
     return result

@@ -11,7 +11,7 @@ from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.transfer import is_symmetric, uses_smaller_side
 from napari_convinv.priors.automatic import Automatic
 from napari_convinv.solver.inputs import Optics
-from napari_convinv.solver.settings import Settings
+from napari_convinv.solver.settings import Settings, make_settings
 from napari_convinv.solver.weight import searches
 
 # Measured on one thread of a 2 GHz server core in float32: a voxel's share of a pair of
@@ -30,8 +30,11 @@ class Estimate:
     """If it runs every iteration. A rough guide: machines differ by a factor of three."""
 
 
-def estimate(measurements_shape: tuple[int, ...], psf: Any, settings: Settings) -> Estimate:
+def estimate(
+    measurements_shape: tuple[int, ...], psf: Any, settings: Settings | None = None
+) -> Estimate:
     """Estimate a run on measurements of the given shape, with no pixel missing."""
+    settings = make_settings(settings)
     return estimate_for(Optics(psf, measurements_shape, settings), settings, complete=True)
 
 

@@ -121,7 +121,10 @@ class Settings(Options):
         advanced=True,
     )
     penalty: float | Literal["auto"] = option(
-        "auto", "The first ADMM penalty of the prior (the paper's rho).", above=0, advanced=True
+        "auto",
+        "The prior's first ADMM penalty (the paper's rho). Denoisers and 'auto' set their own.",
+        above=0,
+        advanced=True,
     )
     adapt_penalty: bool = option(
         True, "Double or halve the penalties to balance the residuals.", advanced=True

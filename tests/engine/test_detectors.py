@@ -56,7 +56,7 @@ def test_a_full_integer_pixel_counts_as_saturated(case):
     assert any("saturated" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize("shape", [(), (40, 48), (3, 40, 48)])
+@pytest.mark.parametrize("shape", [(), (3, 1, 1), (40, 48), (3, 40, 48)])
 def test_dark_levels_and_frames_are_subtracted(case, rng, shape):
     dark = 30 + rng.random(shape)
     result = ci.reconstruct(case.y + dark, case.psf, dark=dark, **QUICK)
@@ -75,6 +75,7 @@ def test_noise_is_estimated_for_each_measurement(make_case, rng):
         for level in ("auto", float(np.sqrt(np.mean(sigma**2))))
     )
     np.testing.assert_allclose(found.noise_sigma, sigma, rtol=0.1)
+    assert any("noise differs" in warning for warning in found.warnings)
     assert ci.psnr(clean.truth, found.image) > ci.psnr(clean.truth, flat.image) + 1
 
 

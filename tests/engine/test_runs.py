@@ -56,7 +56,7 @@ def test_any_shape_runs_with_every_feature(rng, prior, frames, bands, shape, win
 @every_prior
 @pytest.mark.parametrize("level", [0, 2.5])
 def test_a_flat_image_stays_flat(prior, level):
-    result = ci.reconstruct(np.full((16, 16), level), np.ones((3, 3)) / 9, prior=prior)
+    result = ci.reconstruct(np.full((16, 16), level), np.ones((3, 3)) / 9, prior=prior, **PERIODIC)
     np.testing.assert_allclose(result.image, level, atol=0.01)
 
 
@@ -64,16 +64,40 @@ def test_a_flat_image_stays_flat(prior, level):
 def test_a_snapshot_goes_on_exactly(case, prior):
     settings = ci.make_settings(prior=prior, max_iterations=14, tolerance=0, weight_rule="noise")
     first = ci.Reconstruction(case.y, case.psf, settings)
-    next(state for state in first.states() if state.iteration == 6)
+    next(state for state in first.states() if state.iteration == 9)
     second = ci.Reconstruction(case.y, case.psf, settings, first.snapshot())
     for run in (first, second):
-        assert [s.iteration for s in run.states() if s.iteration] == list(range(7, 15))
+        assert [s.iteration for s in run.states() if s.iteration] == list(range(10, 15))
     assert relative(second.result().image, first.result().image) < 1e-5
+
+
+def test_a_snapshot_survives_a_stop_and_takes_a_new_smoothing(case):
+    options = {"prior": "wavelet", "weight": 0.01, "penalty": 100, "max_iterations": 14}
+    settings = ci.make_settings(**options, **PERIODIC)
+    first = ci.Reconstruction(case.y, case.psf, settings)
+    next(state for state in first.states() if state.iteration == 9)
+    snapshot = first.snapshot()
+    second = ci.Reconstruction(case.y, case.psf, settings, snapshot)
+    next(state for state in second.states() if state.stage == "Resuming")
+    for run in (first, second):
+        list(run.states(smoothing=4))
+    assert second.result().weight == pytest.approx(0.04)
+    np.testing.assert_array_equal(second.result().image, first.result().image)
+    for y, prior in ((case.y[:, 1:], "wavelet"), (case.y, "tv")):
+        other = ci.Reconstruction(y, case.psf, ci.make_settings(settings, prior=prior), snapshot)
+        with pytest.raises(ci.ConvinvError, match="other inputs"):
+            list(other.states())
+
+
+def test_the_penalty_does_not_change_what_a_filter_means(case):
+    options = {"prior": "auto", "correlated_bands": True, "max_iterations": 3, **PERIODIC}
+    images = [ci.reconstruct(case.y, case.psf, penalty=p, **options).image for p in ("auto", 5)]
+    np.testing.assert_array_equal(*images)
 
 
 def test_iterate_callback_and_history_tell_one_story(case):
     options = {"prior": "tv", "max_iterations": 12, "tolerance": 0, **PERIODIC}
-    states = list(ci.iterate(case.y, case.psf, **options))
+    states = list(ci.iterate(case.y, case.psf, callback=lambda s: s.iteration, **options))
     assert [state.iteration for state in states] == list(range(1, 13))
     stopped = ci.reconstruct(case.y, case.psf, callback=lambda s: s.iteration == 3, **options)
     assert (stopped.iterations, stopped.stop_reason) == (3, "stopped")

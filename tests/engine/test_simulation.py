@@ -49,6 +49,6 @@ def test_scores_of_known_pairs():
     truth[0] = 2
     assert ci.psnr(truth, truth + 0.2) == pytest.approx(20)
     assert ci.sam(truth, np.ones_like(truth)) == pytest.approx(45)
-    assert ci.ssim(truth, truth) == pytest.approx(1)
+    assert ci.ssim(ci.Cube(truth), truth) == pytest.approx(1)
     with pytest.raises(ci.ConvinvError, match="same"):
         ci.psnr(truth, truth[:1])

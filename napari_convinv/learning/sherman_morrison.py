@@ -1,6 +1,6 @@
 """The two linear steps of a convolutional dictionary, one frequency at a time.
 
-Frequencies run along the last axis: signals are ``(K, P)``, codes ``(K, M, P)``, filters ``(M, P)``.
+Frequencies are the last axis: signals are ``(K, P)``, codes ``(K, M, P)``, filters ``(M, P)``.
 """
 
 import numpy as np

@@ -31,7 +31,7 @@ class AtomOptions(Options):
     )
     atom_size: int | Literal["auto"] = option(
         "auto",
-        "An atom's side (the paper's Q or L). Auto: 6 for patches; 12 for 2D and 32 for 3D filters.",
+        "An atom's side (Q or L). Auto: 6 for patches, 12 for 2D filters and 32 for 3D ones.",
         unit="px",
         minimum=1,
         maximum=256,

@@ -7,11 +7,12 @@ from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.sizes import HIGHPASS_HELP
 from napari_convinv.model.terms import Term
 from napari_convinv.options import option
-from napari_convinv.priors.base import Scene
+from napari_convinv.priors.automatic import Automatic
+from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.dictionary import Dictionary
 
 # The weight, lambda and rho, by whether the bands are alike; tuned on training scenes.
-_SHARES = {False: (0.9, 0.5, 8.0), True: (1.0, 0.1, 8.0)}
+_SHARES = {False: (2.0, 0.18, 8.0), True: (1.0, 0.1, 8.0)}
 _HEAD_START = 10
 
 
@@ -27,6 +28,10 @@ class ConvDictionary(Dictionary):
         0.0, "The paper's mu: the weight on the gradients of the codes.", minimum=0
     )
     highpass: float = option(5.0, HIGHPASS_HELP, label="High-pass", minimum=0, advanced=True)
+
+    def pilot(self, scene: Scene) -> Prior:
+        # A few 2D filters add little to their start, and in 2D the better start is cheap.
+        return super().pilot(scene) if self.correlated(scene) else Automatic(correlated_bands=False)
 
     def shares(self, scene: Scene) -> tuple[float, float, float]:
         return _SHARES[self.correlated(scene)]

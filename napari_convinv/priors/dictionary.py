@@ -50,7 +50,7 @@ class Dictionary(AtomOptions, Prior):
         2, "Iterations between online updates; 1 in the paper.", minimum=1, advanced=True
     )
     stop_after: int | None = option(
-        40,
+        30,
         "End after this many iterations, near the best image. Unset, the run goes on to converge.",
         minimum=1,
         advanced=True,

@@ -17,7 +17,7 @@ from napari_convinv.priors.base import Scene
 from napari_convinv.priors.dictionary import ONLINE_HELP, Dictionary
 
 # The weight and lambda, by whether the bands are alike; tuned on training scenes.
-_SHARES = {False: (1.0, 1.0), True: (4.0, 0.33)}
+_SHARES = {False: (1.7, 0.12), True: (4.0, 0.33)}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -58,7 +58,8 @@ def test_the_command_trains_a_file_that_reconstruct_uses(tmp_path, monkeypatch, 
     cubes = [random.random((16, 16)) for _ in range(2)]
     for name, array in zip(("a", "b", "psf"), (*cubes, np.ones((3, 3)) / 9), strict=True):
         np.save(name, array)
-    learn = ["learn", "a.npy", "b.npy", "-o", "d.npz", "--kind", "convolutional", "--atom-size", "4", "--iterations", "3"]
+    learn = ["learn", "a.npy", "b.npy", "-o", "d.npz", "--kind=convolutional"]
+    learn += ["--atom-size=4", "--iterations=3"]
     assert main(learn) == 0
     expected = ci.learn_dictionary(cubes, kind="convolutional", atom_size=4, iterations=3)
     assert np.array_equal(ci.load_dictionary("d.npz"), expected)

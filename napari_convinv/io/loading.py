@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import Dataset, Window, refusing_damage, times
+from napari_convinv.memory import require_memory
 
 LAZY_BYTES = 256 * 2**20
 _BLOCK_BYTES = 32 * 2**20
@@ -51,7 +52,7 @@ def load(
     if lazy is None:
         lazy = nbytes > LAZY_BYTES and not indivisible
     if indivisible or not lazy:
-        require_memory(source, dataset.nbytes if indivisible else nbytes, dataset.shape)
+        require_room(source, dataset.nbytes if indivisible else nbytes, dataset.shape)
     if not lazy:
         return stored[window]
     import dask.array as da
@@ -73,14 +74,8 @@ def load(
     return da.from_array(stored, chunks, name=False, fancy=False, meta=meta)[window]
 
 
-def require_memory(source: str, nbytes: int, shape: tuple[int, ...]) -> None:
+def require_room(source: str, nbytes: int, shape: tuple[int, ...]) -> None:
     """Refuse to hold more than the free memory."""
-    if nbytes <= LAZY_BYTES:
-        return
-    import psutil
-
-    if nbytes > (free := psutil.virtual_memory().available):
-        raise ConvinvError(
-            f"{source} ({times(shape)}) needs {nbytes / 1e9:.1f} GB at once, and {free / 1e9:.1f} "
-            "GB is free: use a part of it, or keep it as Zarr, HDF5 or ENVI, which work in parts."
-        )
+    if nbytes > LAZY_BYTES:
+        cure = "use a part of it, or keep it as Zarr, HDF5 or ENVI, which work in parts"
+        require_memory(nbytes, f"{source} ({times(shape)})", cure)

@@ -12,7 +12,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import formats
 from napari_convinv.io.formats import envi
-from napari_convinv.io.loading import require_memory
+from napari_convinv.io.loading import require_room
 
 SAVE_FORMATS = {
     "OME-TIFF": (".ome.tif", ".ome.tiff", ".tif", ".tiff"),
@@ -84,7 +84,7 @@ def _storable(data: Any, kind: str, name: str) -> Any:
 
         data = da.asarray(data)
         if kind in ("fits", "matlab", "npz", "npy"):
-            require_memory(name, data.nbytes, data.shape)
+            require_room(name, data.nbytes, data.shape)
             data = data.compute()
     dtype = np.dtype(_LACKING.get(kind, {}).get(data.dtype.name, data.dtype.name))
     widened = data.dtype.kind in "iu" and dtype.kind == "f"

@@ -16,7 +16,7 @@ from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.crops import as_cubes, draw_crops, extent
 from napari_convinv.learning.ksvd import ksvd
 from napari_convinv.learning.sizes import HIGHPASS_HELP, AtomOptions, Shape, band_covariance
-from napari_convinv.model.arrays import require_memory
+from napari_convinv.memory import require_memory
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.options import describe, option
 

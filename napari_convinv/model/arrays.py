@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.memory import require_memory
 
 
 def as_real(value: Any, name: str) -> np.ndarray:
@@ -41,15 +42,3 @@ def as_stack(value: Any, name: str) -> np.ndarray:
             "(rows, cols) or a stack (count, rows, cols)."
         )
     return array.reshape(-1, *array.shape[-2:]) if array.ndim == 2 else array
-
-
-def require_memory(needed_bytes: int) -> None:
-    """Refuse a job that does not fit in the memory that is free now."""
-    import psutil
-
-    free = psutil.virtual_memory().available
-    if needed_bytes > free:
-        raise ConvinvError(
-            f"This job needs about {needed_bytes / 1e9:.1f} GB of memory and {free / 1e9:.1f} GB "
-            "is free: crop or bin the images, use fewer bands, or solve in tiles (convinv batch)."
-        )

@@ -9,7 +9,8 @@ from scipy import fft
 
 from napari_convinv.compiled import thread_count
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.arrays import as_stack, require_memory
+from napari_convinv.memory import require_memory
+from napari_convinv.model.arrays import as_stack
 from napari_convinv.model.psf import as_bank, survey, wrap
 from napari_convinv.model.varying import blur_modes
 from napari_convinv.options import Options, option

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.memory import require_memory
 from napari_convinv.options import Options, option
 from napari_convinv.steps import Steps
 
@@ -68,16 +69,10 @@ class Sampling(Options):
         self, planes: int, quadrants: Iterable[np.ndarray | None], unit_sum: bool = True
     ) -> Steps[np.ndarray]:
         """Mirror quadrants, given plane by plane, into a bank. None is a pause with no PSF."""
-        import psutil
-
         shape = (planes, len(self.wavelengths_nm), self.rows, self.cols)
         count = shape[0] * shape[1]
-        needed, free = 8 * (count + 8) * self.rows * self.cols, psutil.virtual_memory().available
-        if needed > free:
-            raise ConvinvError(
-                f"A bank of shape {shape} needs {needed / 1e9:.1f} GB and {free / 1e9:.1f} GB is "
-                "free: use a smaller window, fewer planes or fewer bands."
-            )
+        cure = "use a smaller window, fewer planes or fewer bands"
+        require_memory(8 * (count + 8) * self.rows * self.cols, f"A bank of shape {shape}", cure)
         bank = np.empty((count, *shape[2:]))
         rows, cols = (np.abs(np.arange(size) - size // 2) for size in shape[2:])
         done = 0

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.arrays import as_real, as_stack, require_memory
+from napari_convinv.memory import require_memory
+from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.model.boundary import open_grid
 from napari_convinv.model.measured_psf import prepare_psf, psf_warnings
 from napari_convinv.model.psf import as_bank, survey

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_convinv.compiled import serial_blas
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.arrays import require_memory
+from napari_convinv.memory import require_memory
 from napari_convinv.solver.admm import Admm, Step, other_run
 from napari_convinv.solver.inputs import Inputs
 from napari_convinv.solver.problem import Problem

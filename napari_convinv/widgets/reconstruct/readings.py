@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv.model.arrays import as_real, require_memory
+from napari_convinv.memory import require_memory
+from napari_convinv.model.arrays import as_real
 
 VIEWS = "one for each view of one image"
 OWN = "one for each band, with no mixing"

@@ -47,7 +47,7 @@ def quality(arguments: argparse.Namespace, folder: Path) -> bool:
 
 
 def memory(arguments: argparse.Namespace, folder: Path) -> bool:
-    """The scene repeats every PERIOD pixels, so that it can be made in blocks; the noise does not."""
+    """The scene repeats every PERIOD pixels, to be made in blocks; the noise does not."""
     truth, bank = solar(PERIOD)
     clean = ci.simulate(truth, bank.data, None, boundary="periodic").astype(np.float32)
     repeats = arguments.size // PERIOD

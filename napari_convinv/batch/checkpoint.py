@@ -68,8 +68,9 @@ class Checkpoint:
     def _save(self) -> None:
         header = {"version": _VERSION, **self._owners}
         arrays: dict[str, Any] = {_HEADER + name: value for name, value in header.items()}
+        arrays |= self.run.snapshot()
         with atomic_path(self.path) as temporary, temporary.open("wb") as stream:
-            np.savez(stream, **arrays, **self.run.snapshot())
+            np.savez(stream, **arrays)
 
     def _load(self) -> dict[str, np.ndarray]:
         cure = "delete it to start again, or name another checkpoint."

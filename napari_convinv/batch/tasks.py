@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv.compiled import limit_threads
+from napari_convinv.compiled import limit_threads, serial_blas
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection
@@ -67,7 +67,8 @@ class Context:
         """``task(self, *arguments)``, or a `Failure`: one bad item must not end the rest."""
         try:
             self.check()
-            return task(self, *arguments)
+            with serial_blas():
+                return task(self, *arguments)
         except Exception as error:
             return Failure.of(error)
 

@@ -7,6 +7,7 @@ subsampled measurements are those of the blurred scene under PSFs resampled to t
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -45,7 +46,7 @@ class Patch:
     across: np.ndarray
     """Each pixel's share in each cell, as ``(cells, pixels)``."""
 
-    def gather(self, images: np.ndarray) -> np.ndarray:
+    def gather(self, images: Iterable[np.ndarray]) -> np.ndarray:
         """The weighted sum in each cell."""
         return np.array([self.down @ image @ self.across.T for image in images])
 

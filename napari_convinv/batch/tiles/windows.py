@@ -80,7 +80,7 @@ class Measured:
             grown = np.full((len(values), len(rows), len(cols)), np.nan, values.dtype)
             grown[:, within(seen[0], rows), within(seen[1], cols)] = values
             values, support = grown, self.support(rows, cols)
-        spent = dict.fromkeys(("dark", "dead_pixels", "saturation", "band_means"))
+        spent: dict[str, Any] = dict.fromkeys(("dark", "dead_pixels", "saturation", "band_means"))
         settings = replace(self.settings, boundary="open", support=support, **spent)
         return TileProblem(rows, cols, values, self._local_psf(rows, cols), settings)
 

@@ -20,7 +20,7 @@ class Observations:
     maps: np.ndarray | None = None
     """For blur that varies, the weight of each mode at each pixel."""
     poisson_level: float = 0.0
-    """For Poisson noise, the mean measurement; 0 for Gaussian noise."""
+    """For Poisson noise, a typical measurement; 0 for Gaussian noise."""
 
     def predict(self, transfer: Transfer, image: np.ndarray) -> np.ndarray:
         """Hx on the frame."""
@@ -51,7 +51,7 @@ class SplitFit:
     """Any cost that is a sum over measured pixels, through the split v = Hx on the whole grid.
 
     Where nothing was measured, in the margins and at bad pixels, v follows Hx freely. The
-    Poisson cost is ``level (v - y + y log(y / v))``: at the mean level it curves as the Gaussian
+    Poisson cost is ``level (v - y + y log(y / v))``: at that level it curves as the Gaussian
     cost does, so that a weight means the same under both.
     """
 

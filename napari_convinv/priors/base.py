@@ -33,6 +33,8 @@ class Scene:
     """What 1 is worth in the units of the result."""
     statistics: Callable[[], Statistics]
     """Fits, on first use, how alike the bands are and a better roughness."""
+    counts_photons: bool = False
+    """Whether the fit is Poisson's, which trusts bright pixels less than dark ones."""
 
     def weight_for(self, power: float) -> float:
         """``noise^power / roughness^(power - 1)``, the form of every guess at a weight.

@@ -55,7 +55,9 @@ class Problem:
         values = values.astype(fourier.dtype)
         if not complete:
             values = fill_missing(values, valid)
-        level = float(values.mean()) if settings.noise == "poisson" else 0.0
+        level = (
+            _photon_level(values, noise / self.data_unit) if settings.noise == "poisson" else 0.0
+        )
         self.observations = Observations(values, valid, optics.maps, level)
         gains = np.resize(self.row_weights / optics.gain, len(optics.bank))
         self.transfer = transfer_for(optics.bank, optics.survey, fourier, gains)
@@ -67,7 +69,7 @@ class Problem:
         steps = roughness(values, self.transfer, noise)
         start = self._wiener(noise / steps)
         fit = cache(partial(fit_statistics, values, self.transfer, noise, steps, inputs.support))
-        known = (noise, steps, contrast, self.unit, fit)
+        known = (noise, steps, contrast, self.unit, fit, bool(level))
         self.scene = Scene(fourier, optics.frame, start, *known)
         given = settings.gain if settings.noise == "poisson" else settings.noise_sigma
         self.noise_is_open = given == "auto"
@@ -137,6 +139,12 @@ class Problem:
         if self.feasible.means is not None:
             image[:, 0, 0] = self.feasible.means * math.prod(fourier.grid)
         return fourier.inverse(image)
+
+
+def _photon_level(values: np.ndarray, noise: float) -> float:
+    """The brightness where the average photon lands, which is where the detail is."""
+    mean = float(np.maximum(values, 0).mean())
+    return max(mean, (float(np.mean(values**2)) - noise**2) / mean)
 
 
 def _noise_sigma(values: np.ndarray, mean: float, unit: float, settings: Settings) -> np.ndarray:

@@ -67,7 +67,7 @@ class _Sure(_Rule):
         plain, nudged = map(self.predicted, images)
         response = 2 / _NUDGE**2 * self._nudge * (nudged - plain)
         if self.seen.poisson_level:
-            response *= self.seen.values / self.seen.poisson_level
+            response *= self.seen.values / self.seen.values.mean()
         return _mean((self.seen.values - plain) ** 2 + response, self.seen.valid)
 
 

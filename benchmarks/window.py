@@ -62,7 +62,7 @@ def main(prior):
     viewer.window.resize(1366, 768)
     viewer.open_sample("napari-convinv", "visible")
     widget = viewer.window.add_plugin_dock_widget("napari-convinv", "Reconstruct")[1]
-    widget.set_settings(Settings(prior=prior, boundary="periodic"))
+    widget.set_settings(Settings(prior=prior, boundary="periodic", weight_rule="noise"))
     QTest.qWait(2000)
     measure(widget)
     viewer.close()

@@ -9,7 +9,7 @@ import numpy as np
 from open_sample import open_sample
 from PIL import Image
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QPushButton
+from qtpy.QtWidgets import QDialog, QPushButton
 
 RESOURCES = Path(__file__).parents[1] / "resources"
 LARGEST_BYTES = 1_000_000
@@ -20,6 +20,8 @@ def main():
     viewer, widget = open_sample("visible")
     viewer.window.resize(1366, 768)
     QTest.qWait(3000)
+    for notice in widget.window().findChildren(QDialog):
+        notice.close()
     viewer.fit_to_view()
 
     def grab():
@@ -29,6 +31,7 @@ def main():
     before, during = grab(), []
     widget.findChild(QPushButton, "run").click()
     while widget.job.running:
+        QTest.qWait(600)
         frame = grab()
         if widget.session.picture is not None:
             during.append(frame)

@@ -25,12 +25,13 @@ def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
 
 
 def read_inputs(arguments: argparse.Namespace, role: str) -> tuple[Cube, Cube]:
-    """The cube and the PSF. Whatever had to be assumed is said on stderr."""
-    split = {"measurements": arguments.psf_measurements} if arguments.psf_measurements else {}
+    """The cube and the PSF, binned alike. Whatever had to be assumed is said on stderr."""
+    selection = given(arguments, Selection)
+    how = {"measurements": arguments.psf_measurements, "binning": selection.get("binning", 1)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AssumptionWarning)
-        cube = read_cube(arguments.source, role=role, **given(arguments, Selection))
-        psf = read_psf(arguments.psf, arguments.psf_dataset, arguments.psf_band_axis, **split)
+        cube = read_cube(arguments.source, role=role, **selection)
+        psf = read_psf(arguments.psf, arguments.psf_dataset, arguments.psf_band_axis, **how)
     for path, notes in ((arguments.source, cube.notes), (arguments.psf, psf.notes)):
         for note in notes:
             print(f"convinv: {path.name}: {note}", file=sys.stderr)

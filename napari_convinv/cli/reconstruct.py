@@ -1,7 +1,8 @@
 """``convinv reconstruct``."""
 
 import argparse
-from contextlib import closing
+import sys
+from contextlib import closing, suppress
 from pathlib import Path
 
 from napari_convinv.cli import INTERRUPTED
@@ -10,7 +11,7 @@ from napari_convinv.cli.flags import add_output, refuse_existing
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import check_target, result_cube, save_settings, write_cube
-from napari_convinv.io.labels import scene_like, simulated_settings
+from napari_convinv.io.labels import pixel_warnings, scene_like, simulated_settings
 from napari_convinv.solver.legs import Leg, follow
 from napari_convinv.solver.reconstruction import Reconstruction
 
@@ -43,6 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
         refuse_existing(arguments.save_settings, arguments.overwrite)
     measurements, psf = read_inputs(arguments, "measurements")
     settings = settings_from(arguments, **simulated_settings(measurements.metadata))
+    for warning in pixel_warnings(measurements, psf, settings):
+        print(f"convinv: warning: {warning}", file=sys.stderr)
     checkpoint = None
     if arguments.checkpoint:
         from napari_convinv.batch import Checkpoint
@@ -69,7 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _leg(text: str) -> Leg:
     smoothing, _, iteration = text.partition(":")
-    try:
-        return float(smoothing), int(iteration)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is no leg: give one such as 0.5:80") from None
+    with suppress(ValueError):
+        if int(iteration) > 0:
+            return float(smoothing), int(iteration)
+    raise argparse.ArgumentTypeError(f"{text!r} is no leg: give one such as 0.5:80")

@@ -1,13 +1,12 @@
 """``convinv simulate``."""
 
 import argparse
-from typing import Any
 
 from napari_convinv.cli.files import add_inputs, read_inputs
 from napari_convinv.cli.flags import add_flags, add_output, given
-from napari_convinv.cube import Cube
 from napari_convinv.io import check_target, write_cube
-from napari_convinv.model.simulation import Simulation, poisson_gain, simulate
+from napari_convinv.io.labels import simulated_cube
+from napari_convinv.model.simulation import Simulation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,11 +19,6 @@ def run(arguments: argparse.Namespace) -> None:
     check_target(arguments.output, arguments.overwrite)
     settings = Simulation(**given(arguments, Simulation))
     scene, psf = read_inputs(arguments, "scene")
-    data = simulate(scene.data, psf.data, **vars(settings))
-    metadata: dict[str, Any] = {"role": "measurements", "synthetic": True}
-    metadata |= {"boundary": settings.boundary, "noise": settings.noise}
-    if settings.noise == "poisson":
-        metadata["gain"] = poisson_gain(scene.data, psf.data, settings.photons, settings.boundary)
-    pixel_size_m = psf.pixel_size_m or scene.pixel_size_m
-    write_cube(arguments.output, Cube(data, pixel_size_m=pixel_size_m, metadata=metadata))
-    print(f"Wrote {arguments.output} ({' x '.join(map(str, data.shape))}, simulated).")
+    measured = simulated_cube(scene, psf, settings)
+    write_cube(arguments.output, measured)
+    print(f"Wrote {arguments.output} ({' x '.join(map(str, measured.data.shape))}, simulated).")

@@ -40,3 +40,16 @@ def simulated_settings(metadata: Mapping[str, Any]) -> dict[str, Any]:
             with suppress(ConvinvError):
                 found[spec.name] = spec.check(metadata[spec.name])
     return found
+
+
+def pixel_warnings(measurements: Cube, psf: Cube, settings: Settings) -> list[str]:
+    """A warning if both state a pixel size, and the settings do not make up the difference."""
+    if not (measurements.pixel_size_m and psf.pixel_size_m):
+        return []
+    ratio = psf.pixel_size_m / measurements.pixel_size_m
+    if abs(ratio / settings.psf_pixel_ratio - 1) <= 0.01:
+        return []
+    return [
+        f"The PSF's pixels are {ratio:.4g} times the measurements', so the blur has the wrong "
+        f"width: set psf_pixel_ratio to {ratio:.4g}."
+    ]

@@ -42,7 +42,7 @@ def plan_preview(measurements: Any, psf: Any, settings: Settings, region: Window
     When the blur is so wide that cropping would save nothing, the whole frame is kept.
     """
     shape = tuple(measurements.shape)
-    rule = "noise" if settings.weight_rule == "auto" else settings.weight_rule
+    rule = "noise" if settings.weight_rule == "reference" else settings.weight_rule
     quick = replace(
         settings, max_iterations=min(settings.max_iterations, _ITERATIONS), weight_rule=rule
     )

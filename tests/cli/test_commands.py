@@ -66,6 +66,18 @@ def test_flags_match_python_and_saved_settings_replay(sample):
         np.testing.assert_allclose(cube.wavelengths_nm, sample.psf.wavelengths_nm)
 
 
+def test_binning_reaches_the_psf_and_unequal_pixels_are_warned_of(sample, capsys):
+    quick = "--prior tv --weight 0.001 --max-iterations 3"
+    assert convinv(f"{SOLVE} -o a.npz --binning 2 {quick}") == 0
+    assert "psf_pixel_ratio" not in capsys.readouterr().err
+    binned, psf = ci.read_cube("y.npz", binning=2), ci.read_psf("psf.npz", binning=2)
+    expected = ci.reconstruct(binned.data, psf.data, ci.load_settings("a.npz")).image
+    np.testing.assert_array_equal(ci.read_cube("a.npz").data, expected)
+    ci.write_cube("y.npz", binned)
+    assert convinv(f"{SOLVE} -o b.npz {quick}") == 0
+    assert "psf_pixel_ratio to 0.5" in capsys.readouterr().err
+
+
 def test_every_setting_has_a_flag(capsys):
     assert convinv("reconstruct --help") == 0
     shown = capsys.readouterr().out
@@ -83,6 +95,7 @@ def test_every_setting_has_a_flag(capsys):
         (SOLVE + "-o o.npz --bands 0,2", "measurements"),
         (SOLVE + "-o o.npz --prior best", "invalid choice"),
         (SOLVE + "-o o.npz --legs 3", "no leg"),
+        (SOLVE + "-o o.npz --legs 1:0", "no leg"),
         (SOLVE + "-o o.docx", "docx"),
         ("reconstruct missing.npz --psf psf.npz -o o.npz", "missing.npz"),
         ("reconstruct y.npz -o o.npz", "--psf"),

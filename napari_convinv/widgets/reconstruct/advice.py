@@ -8,6 +8,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.labels import pixel_warnings
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.resources import estimate_for
@@ -44,7 +45,8 @@ def forecast(given: Given, settings: Settings) -> Generator[Advice, None, None]:
     need = estimate_for(optics, settings, complete=True)
     megabytes = need.memory_bytes / 1e6
     memory = f"{megabytes / 1e3:.1f} GB" if megabytes >= 1e3 else f"{max(1, megabytes):.0f} MB"
-    advice = f"Estimate: about {duration(need.seconds)} and {memory}.", optics.warnings
+    warnings = pixel_warnings(given.measurements, given.psf, settings) + optics.warnings
+    advice = f"Estimate: about {duration(need.seconds)} and {memory}.", warnings
     yield advice
     if need.memory_bytes < _REHEARSED_BYTES and isinstance(given.measurements.data, np.ndarray):
         # Run will refuse the same input, and say why.

@@ -99,13 +99,13 @@ class RunControls(QWidget):
         self._since = None
 
     def show_progress(self, done: int, total: int) -> None:
-        """With a `total` of 0 the bar only shows that work goes on."""
+        """With a `total` of 0 the bar stays empty: an animated one repaints without end."""
         # A progress bar repaints at once when its value changes, and the whole window with it.
         self._bar.setUpdatesEnabled(False)
-        self._bar.setRange(0, total)
+        self._bar.setRange(0, max(1, total))
         self._bar.setValue(done)
         self._bar.setUpdatesEnabled(True)
-        now, text = time.perf_counter(), "%v of %m"
+        now, text = time.perf_counter(), "%v of %m" if total else ""
         if self._since is None or done < self._since[0] or not total:
             self._since = done, now
         elif done > self._since[0]:

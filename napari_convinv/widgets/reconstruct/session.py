@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.io import result_cube
-from napari_convinv.io.labels import scene_like
+from napari_convinv.io.labels import pixel_warnings, scene_like
 from napari_convinv.learning import atom_mosaic
 from napari_convinv.metrics import psnr
 from napari_convinv.solver.legs import Leg
@@ -114,7 +114,8 @@ class Session:
         """Run. However it ends, `result` and `picture` are then the latest."""
         yield State("Checking the input")
         if self.run is None:
-            self.run = Reconstruction(*self._arguments())
+            self.run = run = Reconstruction(*self._arguments())
+            run.warnings += pixel_warnings(self.given.measurements, self.given.psf, self.settings)
         try:
             while True:
                 smoothing = self.smoothing

@@ -81,8 +81,8 @@ class ConvolutionalCodes(SparseCodes):
             volumes = self._codes.reshape(-1, self._span, *fourier.grid)
             squares = in_parallel(_gradient_squares, len(volumes), volumes, size=size)
             cost += self._tikhonov * sum(squares) / 2
-        arguments = (codes, state, limits, relaxation, self.rho)
-        sums = total(in_parallel(settle, len(state), *arguments, size=size))
+        split = (codes, state, limits, relaxation, self.rho)
+        sums = total(in_parallel(settle, len(state), *split, size=size))
         if pull is not None:
             gain = self.coupling if self._passed is None else self.coupling * self._passed
             self._misfits *= gain
@@ -116,7 +116,7 @@ class ConvolutionalCodes(SparseCodes):
         free -= self._filters
         gap, force = (fourier.energy(part) / self._span for part in (free, dual))
         motion = float(np.sum((self.atoms - before) ** 2))
-        sigma = balanced(*self.sigmas, Sums(0, gap, count, motion, force))
+        sigma = balanced(self.sigmas[0], self.sigmas[1], Sums(0, gap, count, motion, force))
         if sigma != self.sigmas[0]:
             dual *= float(self.sigmas[0] / sigma)
             self.sigmas[0] = sigma

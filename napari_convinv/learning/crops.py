@@ -54,8 +54,8 @@ def draw_crops(
     for _, _, index, corner in turns[: _TRIES * count]:
         window = tuple(slice(at, at + size) for at, size in zip(corner, shape, strict=True))
         part = cubes[index][window[-len(cubes[index].shape) :]]
-        crop = np.ma.masked_invalid(as_real(part, "training data").astype(float).reshape(shape))
-        crop = np.where(crop.mask, crop.mean((1, 2)).filled(0)[:, None, None], crop.data)
+        seen = np.ma.masked_invalid(as_real(part, "training data").astype(float).reshape(shape))
+        crop = np.where(seen.mask, seen.mean((1, 2)).filled(0)[:, None, None], seen.data)
         if np.ptp(crop, axis=(1, 2)).max() > 1e-12 * np.abs(crop).max():
             found += 1
             yield index, crop

@@ -17,7 +17,7 @@ from napari_convinv.compiled import in_parallel, kernel
 from napari_convinv.learning.atoms import unit_atoms
 from napari_convinv.learning.codes import Plan, SparseCodes, balanced, reflect, rows, settle
 from napari_convinv.learning.patches import Patches
-from napari_convinv.model.terms import Sums
+from napari_convinv.model.terms import Sums, total
 
 Pair = tuple[np.ndarray, np.ndarray]
 _BLOCK_VALUES = 60_000
@@ -82,8 +82,9 @@ class PatchCodes(SparseCodes):
                 strip = np.multiply(share.strip, self.coupling, out=share.strip)
                 self.patches.add_strip(strip, share.first, pull)
         if self.due:
-            self._learn(*map(sum, zip(*(share.moments for share in shares), strict=True)))
-        return Sums(*sum(share.sums for share in shares).tolist())
+            moments = zip(*(share.moments for share in shares), strict=True)
+            self._learn(*(np.sum(parts, axis=0) for parts in moments))
+        return total([share.sums for share in shares])
 
     def _responses(self, image: np.ndarray) -> np.ndarray:
         """Each atom's mean |d . patch|, over that of a typical active atom."""
@@ -151,7 +152,7 @@ class PatchCodes(SparseCodes):
             after = self._project(free + dual)
             dual += free - after
             parts = (free - after, after, after - before, dual)
-            sigma = balanced(*sigmas, Sums(0, *(np.sum(part**2) for part in parts)))
+            sigma = balanced(sigmas[0], sigmas[1], Sums(0, *(np.sum(part**2) for part in parts)))
             dual *= sigmas[0] / sigma
             factor[0], sigmas[0] = after, sigma
         self.restored()

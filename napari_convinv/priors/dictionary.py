@@ -18,7 +18,7 @@ from napari_convinv.priors.total_variation import TotalVariation
 
 ONLINE_HELP = "Adapt the atoms to the image as it is reconstructed."
 # A pilot's iterations, in steps of a dictionary.
-_PILOT_STEPS = 10
+_PILOT_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -60,7 +60,8 @@ use_environment() {
   wanted="$root $(cksum <"$root/pyproject.toml")"
   [ -x "$venv/bin/pip" ] || new_environment "$venv"
   export PATH=$venv/bin:$PATH
-  if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+  # A stamp that names these extras and more will do too.
+  if ! grep -qsxF "$wanted" "$stamp"*; then
     echo "Installing napari-convinv[$extras] in $venv. This takes a few minutes, once."
     python -m pip install --quiet --disable-pip-version-check --editable "$root[$extras]"
     echo "$wanted" >"$stamp"

@@ -1,5 +1,6 @@
 """The layer that a run draws in."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,9 @@ class OutputLayer:
         assert window is not None
         window.setUpdatesEnabled(False)
         turn = QTimer(window)
-        turn.timeout.connect(lambda: window.setUpdatesEnabled(True))
+        # A strong reference would keep a window alive that closes before the timer fires.
+        weak = weakref.proxy(window)
+        turn.timeout.connect(lambda: weak.setUpdatesEnabled(True))
         turn.timeout.connect(turn.deleteLater)
         try:
             self.layer = self._viewer.add_image(data, contrast_limits=limits, **attributes, **place)

@@ -14,6 +14,7 @@ def viewer(make_napari_viewer_proxy, qtbot):
     """A real viewer, behind the proxy that plugins get. Its jobs are stopped after the test."""
     made = make_napari_viewer_proxy()
     yield made
+    qtbot.wait(100)  # Pending redraws land, as they would while a user looks at the window.
     jobs = [job for dock in made.window.dock_widgets.values() for job in dock.findChildren(Job)]
     for job in jobs:
         job.cancel()

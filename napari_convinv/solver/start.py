@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_convinv.model.notches import error_in_notches
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.problem import Problem
@@ -15,6 +16,8 @@ _SETTLED = 1e-3
 _BOX = 4
 # A residual is the model's own error once it is this many times the noise and falls no faster.
 _EXCESS, _STALLED = 2.0, 0.8
+# An error that shows in the notches gathers at edges, and does more harm than its power suggests.
+_NOTCH_MARGIN = 1.5
 
 
 def piloted(problem: Problem, prior: Prior) -> Generator[Step, None, Scene]:
@@ -26,8 +29,8 @@ def piloted(problem: Problem, prior: Prior) -> Generator[Step, None, Scene]:
 def roughly_solved(problem: Problem, prior: Prior) -> Generator[Step, None, Scene]:
     """Run `prior` at its own guess of the weight until the image has nearly settled.
 
-    With real PSFs the model's error often exceeds the noise. When the residual shows that, it
-    is taken as the noise level from then on, and the run starts again.
+    With real PSFs the model's error often exceeds the noise. When the data shows that, it is
+    taken as the noise level from then on, and the run starts again.
     """
     scene = yield from piloted(problem, prior)
     admm = Admm(problem, prior.terms(scene, prior.guess_weight(scene)), scene.image, Settings())
@@ -35,20 +38,34 @@ def roughly_solved(problem: Problem, prior: Prior) -> Generator[Step, None, Scen
     for count in range(1, _MOST_ROUNDS + 1):
         for _ in range(_ROUND):
             yield (step := admm.step())
-        level = _coarse_residual(problem, step.image) if problem.noise_is_open else 0.0
-        if level > _EXCESS * scene.noise and level > _STALLED * previous:
-            problem.raise_noise(level)
-            return (yield from roughly_solved(problem, prior))
+        if problem.noise_is_open:
+            predicted = problem.observations.predict(problem.transfer, step.image)
+            residual = _coarse_residual(problem, predicted)
+            level = _single_image_error(problem, predicted) if count == 1 else 0.0
+            if residual > max(_EXCESS * scene.noise, _STALLED * previous):
+                level = residual
+            if level:
+                problem.raise_noise(level)
+                return (yield from roughly_solved(problem, prior))
+            previous = residual
         if count > 1 and step.change < _SETTLED:
             break
-        previous = level
     return replace(scene, image=admm.image)
 
 
-def _coarse_residual(problem: Problem, image: np.ndarray) -> float:
+def _single_image_error(problem: Problem, predicted: np.ndarray) -> float:
+    """One image of one slice can be fitted whatever its error, so no residual shows that."""
+    seen, transfer, noise = problem.observations, problem.transfer, problem.scene.noise
+    if transfer.frames > 1 or transfer.bands > 1:
+        return 0.0
+    level = error_in_notches(np.where(seen.valid, seen.values, predicted)[0], transfer, noise)
+    return _NOTCH_MARGIN * level if level > noise else 0.0
+
+
+def _coarse_residual(problem: Problem, predicted: np.ndarray) -> float:
     """The level of white noise that would match the residual's sums over small boxes."""
     seen = problem.observations
-    residual = (seen.values - seen.predict(problem.transfer, image)) * seen.valid
+    residual = (seen.values - predicted) * seen.valid
     frames, rows, cols = (n // box for n, box in zip(residual.shape, (1, _BOX, _BOX), strict=True))
     if rows * cols < 16:
         return 0.0

@@ -90,6 +90,21 @@ def test_a_wrong_psf_raises_the_noise_level(make_case):
     assert off.noise_sigma[0] > 5 * right.noise_sigma[0]
 
 
+@pytest.mark.parametrize("missing", [0, 0.03])
+def test_smoothed_noise_in_a_single_image_is_found(make_case, rng, missing):
+    truth, psf = make_case((96, 112), bands=1).truth, np.ones((5, 6)) / 30
+    white = 0.01 * rng.standard_normal(truth.shape)
+    clean = np.where(rng.random(truth.shape) < missing, np.nan, ci.simulate(truth, psf, None))
+    smoothed = clean + 2 * ndimage.gaussian_filter(white, (0, 0.7, 0.7))
+    options = {"max_iterations": 30}
+    found = ci.reconstruct(smoothed, psf, **options)
+    finest = ci.reconstruct(smoothed, psf, noise_sigma=noise_levels(smoothed)[0], **options)
+    assert 0.01 < found.noise_sigma[0] < 0.03
+    assert ci.psnr(truth, found.image) > ci.psnr(truth, finest.image) + 5
+    plain = ci.reconstruct(clean + white, psf, max_iterations=1)
+    assert plain.noise_sigma[0] == pytest.approx(0.01, rel=0.1)
+
+
 def test_unseen_means_are_announced_until_they_are_fixed(case):
     def warned(psf=case.psf, **options):
         result = ci.reconstruct(case.y, psf, **QUICK | {"max_iterations": 1}, **options)

@@ -1,9 +1,10 @@
 """How much PSNR each rule's weight loses against the best weight of a sweep.
 
-    python benchmarks/weights.py [--scenes ...] [--snr ...] [--priors ...] [--rules ...]
+    python benchmarks/weights.py [--scenes ...] [--snr ...] [--priors ...] [--rules ...] [--means]
 
 The sweep goes out in factors of sqrt(2) from the first rule's weight until PSNR falls on both
-sides. Every run has the default settings and a periodic boundary.
+sides. Every run has the default settings and a periodic boundary; --means gives it the band
+means too.
 """
 
 import argparse
@@ -15,11 +16,14 @@ import napari_convinv as ci
 RULES = ("reference", "noise", "sure", "cross-validation", "discrepancy")
 
 
-def losses(scene: str, snr_db: float, prior: str, rules: list[str]) -> tuple[float, list[float]]:
+def losses(
+    scene: str, snr_db: float, prior: str, rules: list[str], means: bool
+) -> tuple[float, list[float]]:
     """The best PSNR, and how far below it each rule ends."""
     truth, psf, y = problem(scene, snr_db)
 
     def run(**options: object) -> ci.Result:
+        options["band_means"] = truth.mean((1, 2)) if means else None
         return ci.reconstruct(y, psf, prior=prior, boundary="periodic", **options)
 
     results = [run(weight_rule=rule) for rule in rules]
@@ -42,12 +46,13 @@ def main() -> None:
     parser.add_argument("--snr", nargs="+", type=float, default=[10, 20, 30, 40, 50])
     parser.add_argument("--priors", nargs="+", default=["tv", "wavelet"])
     parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
+    parser.add_argument("--means", action="store_true")
     arguments = parser.parse_args()
     print("| Scene | Prior | SNR | Best PSNR |", " | ".join(arguments.rules), "|")
     for scene in arguments.scenes:
         for prior in arguments.priors:
             for snr_db in arguments.snr:
-                best, lost = losses(scene, snr_db, prior, arguments.rules)
+                best, lost = losses(scene, snr_db, prior, arguments.rules, arguments.means)
                 cells = " | ".join(f"{value:.2f}" for value in (best, *lost))
                 print(f"| {scene} | {prior} | {snr_db:g} | {cells} |", flush=True)
 

@@ -62,6 +62,10 @@ class Constraints(Term):
     def curvature(self) -> Curvature:
         return Curvature(level=self.penalty)
 
+    def reweigh(self, factor: float) -> None:
+        """It has no weight, but its penalty stays in step with the prior's."""
+        self.penalty *= factor
+
     def update(self, image: np.ndarray, pull: np.ndarray, relaxation: float) -> Sums:
         feasible, shifts = self.feasible, np.zeros(len(image), image.dtype)
         if feasible.means is not None:

@@ -120,8 +120,6 @@ class Admm:
         self.pull[:] = 0
         for term in self.terms:
             term.reweigh(factor)
-            if isinstance(term, Constraints):
-                term.penalty *= factor
         for term in self.terms:
             term.update(self.image, self.pull, 1.0)
 

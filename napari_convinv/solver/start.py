@@ -12,7 +12,7 @@ from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
 
 _ROUND, _MOST_ROUNDS = 20, 5
-_SETTLED = 1e-3
+_SETTLED, _SETTLED_IN_A_HURRY = 1e-3, 3e-3
 _BOX = 4
 # A residual is the model's own error once it is this many times the noise and falls no faster.
 _EXCESS, _STALLED = 2.0, 0.8
@@ -20,21 +20,21 @@ _EXCESS, _STALLED = 2.0, 0.8
 _NOTCH_MARGIN = 1.5
 
 
-def piloted(problem: Problem, prior: Prior) -> Generator[Step, None, Scene]:
+def piloted(problem: Problem, prior: Prior, hurried: bool = False) -> Generator[Step, None, Scene]:
     """Yield each step of `prior`'s pilots, and return the scene that it starts from."""
     pilot = prior.pilot(problem.scene)
-    return problem.scene if pilot is None else (yield from roughly_solved(problem, pilot))
+    return problem.scene if pilot is None else (yield from roughly_solved(problem, pilot, hurried))
 
 
-def roughly_solved(problem: Problem, prior: Prior) -> Generator[Step, None, Scene]:
+def roughly_solved(problem: Problem, prior: Prior, hurried: bool) -> Generator[Step, None, Scene]:
     """Run `prior` at its own guess of the weight until the image has nearly settled.
 
     With real PSFs the model's error often exceeds the noise. When the data shows that, it is
     taken as the noise level from then on, and the run starts again.
     """
-    scene = yield from piloted(problem, prior)
+    scene = yield from piloted(problem, prior, hurried)
     admm = Admm(problem, prior.terms(scene, prior.guess_weight(scene)), scene.image, Settings())
-    previous = np.inf
+    previous, residual = np.inf, 0.0
     for count in range(1, _MOST_ROUNDS + 1):
         for _ in range(_ROUND):
             yield (step := admm.step())
@@ -46,9 +46,11 @@ def roughly_solved(problem: Problem, prior: Prior) -> Generator[Step, None, Scen
                 level = residual
             if level:
                 problem.raise_noise(level)
-                return (yield from roughly_solved(problem, prior))
+                return (yield from roughly_solved(problem, prior, hurried))
             previous = residual
-        if count > 1 and step.change < _SETTLED:
+        # A large residual needs a second round, to see whether it is still falling.
+        may_end = count > 1 or (hurried and residual < _EXCESS * scene.noise)
+        if may_end and step.change < (_SETTLED_IN_A_HURRY if hurried else _SETTLED):
             break
     return replace(scene, image=admm.image)
 

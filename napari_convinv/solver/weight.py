@@ -1,7 +1,7 @@
 """Choosing the weight from the measurements alone.
 
 A rule scores trial weights. The search starts at the prior's own guess, doubles or halves it
-while the score improves, and ends at the bottom of a parabola through the best three.
+while the score improves, and ends at the bottom of a parabola through the best and its neighbours.
 """
 
 from abc import ABC, abstractmethod
@@ -20,6 +20,8 @@ from napari_convinv.solver.start import roughly_solved
 
 _ITERATIONS = 30
 _FARTHEST = 7
+# This many doublings from its guess, a prior fits the scene badly and the score is lopsided.
+_FAR = 2
 _HELD_OUT = 0.08
 _NUDGE = 0.2
 # A lower penalty than usual hurries the broad shapes, on which a trial's error mostly depends.
@@ -114,11 +116,11 @@ def choose_weight(
     """Yield each step of the search by the named rule, and return the weight."""
     if not searches(prior, name):
         return prior.guess_weight(scene)
-    scene = yield from roughly_solved(problem, Automatic())
+    scene = yield from roughly_solved(problem, Automatic(), hurried=True)
     guess, rule = prior.guess_weight(scene), _RULES[name](problem, scene)
     datasets, settings = rule.datasets(), Settings(adapt_penalty=False)
-    scores: dict[int, float] = {}
-    untried = [0]
+    scores: dict[float, float] = {}
+    untried, stride = [0.0], 1.0
     while untried:
         images = []
         for seen in datasets:
@@ -132,9 +134,11 @@ def choose_weight(
             del admm, terms
         scores[untried[0]] = rule.score(*images)
         best = min(scores, key=scores.__getitem__)
-        if abs(best) == _FARTHEST:
+        if abs(best) >= _FARTHEST:
             return guess * 2.0**best
-        untried = [near for near in (best - 1, best + 1) if near not in scores]
-    below, here, above = (scores[best + offset] for offset in (-1, 0, 1))
+        if abs(best) >= _FAR and best - stride in scores and best + stride in scores:
+            stride = 0.5
+        untried = [near for near in (best - stride, best + stride) if near not in scores]
+    below, here, above = (scores[best + offset] for offset in (-stride, 0, stride))
     bend = below - 2 * here + above
-    return guess * 2.0 ** (best + ((below - above) / (2 * bend) if bend > 0 else 0))
+    return guess * 2.0 ** (best + (stride * (below - above) / (2 * bend) if bend > 0 else 0))

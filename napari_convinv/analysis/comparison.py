@@ -33,13 +33,14 @@ def score_table(truth: Any, estimate: Any) -> dict[str, np.ndarray]:
 def score_steps(truth: Any, estimate: Any) -> Steps[dict[str, np.ndarray]]:
     """`score_table` as a generator of the fraction done."""
     truth, estimate = (np.asarray(cube) for cube in paired(truth, estimate))
-    peak, ssim, angles = float(truth.max()), [], []
+    peak, ssim, angles = metrics.peak_of(truth), [], []
     for first, second in zip(truth, estimate, strict=True):
         ssim.append(metrics.band_ssim(first, second, peak)[0])
         angles.append(metrics.sam(first.reshape(-1, 1, 1), second.reshape(-1, 1, 1)))
         yield len(ssim) / len(truth)
+    present = np.compress(np.isfinite(truth).any((1, 2)), ssim)
     return {
         "psnr": np.r_[metrics.psnr(truth, estimate), metrics.band_psnr(truth, estimate)],
-        "ssim": np.r_[np.mean(ssim), ssim],
+        "ssim": np.r_[present.mean() if present.size else np.nan, ssim],
         "sam": np.r_[metrics.sam(truth, estimate), angles],
     }

@@ -73,6 +73,11 @@ class Training(AtomOptions):
     seed: int = option(0, "Fixes the crops and the first atoms.", minimum=0, advanced=True)
 
     @property
+    def convolutional(self) -> bool:
+        """Whether the atoms are filters."""
+        return self.kind == "convolutional"
+
+    @property
     def rounds(self) -> int:
         """The number of iterations, with "auto" resolved."""
         return _ITERATIONS[self.kind] if self.iterations == "auto" else self.iterations
@@ -95,7 +100,7 @@ def train(cubes: Any, settings: Training | None = None, **options: Any) -> Itera
     for name in options.keys() - set(names):
         raise ConvinvError(f"Training has no setting {name!r}: use one of {', '.join(names)}.")
     settings, arrays = replace(settings or Training(), **options), as_cubes(cubes)
-    settings.atom_shape(settings.kind != "patch", extent(arrays), False)
+    settings.atom_shape(settings.convolutional, extent(arrays), False)
     return _train(arrays, settings)
 
 
@@ -119,7 +124,7 @@ def learn_dictionary(cubes: Any, settings: Training | None = None, **options: An
 def _train(cubes: list[Any], settings: Training) -> Iterator[Progress]:
     yield Progress()
     whole = extent(cubes)
-    convolutional, correlated = settings.kind != "patch", _correlated(cubes, settings)
+    convolutional, correlated = settings.convolutional, _correlated(cubes, settings)
     shape = settings.atom_shape(convolutional, whole, correlated)
     side = _CROP_SIDES[shape[1] > 1] if settings.crop_size == "auto" else settings.crop_size
     sides = [

@@ -3,12 +3,13 @@
 import dataclasses
 import json
 import os
+from pathlib import Path
 
 import numpy as np
 
 from napari_convinv.atomic import atomic_path
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.text import read_text
+from napari_convinv.io.text import read_json
 from napari_convinv.optics import Design, PhotonSieve
 from napari_convinv.optics.aperture import Holes
 from napari_convinv.steps import Steps, finish
@@ -26,14 +27,10 @@ def save_design(path: str | os.PathLike[str], design: Design) -> None:
 
 def load_design(path: str | os.PathLike[str]) -> Design:
     """Read what `save_design` wrote. A setting that is left out takes its default."""
-    text = read_text(path)
-    try:
-        content = json.loads(text)
-    except (ValueError, RecursionError):
-        content = None
+    content = read_json(Path(path))
     is_design = isinstance(content, dict) and content.get("format") == _FORMAT
     if not is_design or not isinstance(content.get("design"), dict):
-        raise ConvinvError(f"{path} is not a design file: choose a saved design, or mend its JSON.")
+        raise ConvinvError(f"{path} is not a design file: choose a saved design.")
     if content.get("version") != _VERSION:
         raise ConvinvError(
             f"{path} is a version {content.get('version')} design, and this release reads version "

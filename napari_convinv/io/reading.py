@@ -79,9 +79,10 @@ def _read(path: Paths, options: dict[str, Any], lazy: bool | None, series: bool 
     known = [spec.name for spec in describe(Selection)]
     for name in options.keys() - set(known):
         raise ConvinvError(f"There is no reading option {name!r}: use {', '.join(known)}.")
-    cube = extract(open_source(path), Selection(**options), lazy, series)
+    source = open_source(path)
+    cube = extract(source, Selection(**options), lazy, series)
     if cube.notes:
-        warnings.warn(" ".join(cube.notes), AssumptionWarning, stacklevel=3)
+        warnings.warn(" ".join((f"{source.name}:", *cube.notes)), AssumptionWarning, stacklevel=3)
     return cube
 
 

@@ -18,7 +18,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io import formats
 from napari_convinv.io.dataset import DEFLATE_LIMIT
 from napari_convinv.io.sources import open_source
-from napari_convinv.io.text import read_text
+from napari_convinv.io.text import read_json
 from napari_convinv.options import Spec, describe
 
 if TYPE_CHECKING:
@@ -39,8 +39,17 @@ def settings_document(settings: Settings, strict: bool = True) -> dict[str, Any]
     }
 
 
+def check_settings_name(path: str | os.PathLike[str]) -> None:
+    """Refuse a name that `load_settings` would take for a saved result."""
+    if formats.by_suffix(Path(path)):
+        raise ConvinvError(f"{path} is named like an image file: end a settings file in .json.")
+
+
 def save_settings(path: str | os.PathLike[str], settings: Settings) -> None:
     """Write every setting, arrays included, so that later defaults cannot change the result."""
+    check_settings_name(path)
+    if not hasattr(settings, "prior"):
+        raise ConvinvError("These are not Settings: give result.settings, or make_settings(...).")
     text = json.dumps(settings_document(settings), indent=2)
     with atomic_path(path) as temporary:
         temporary.write_text(text + "\n", encoding="ascii")
@@ -49,7 +58,7 @@ def save_settings(path: str | os.PathLike[str], settings: Settings) -> None:
 def load_settings(path: str | os.PathLike[str]) -> Settings:
     """Read a settings file, or the settings recorded in a saved result."""
     file = Path(path).expanduser()
-    document = _recorded(file) if formats.by_suffix(file) else _parsed(file)
+    document = _recorded(file) if formats.by_suffix(file) else read_json(file)
     try:
         return settings_from_document(document, file.parent)
     except ConvinvError as error:
@@ -88,30 +97,6 @@ def _recorded(path: Path) -> Any:
         if record := dataset.stamp.get("metadata", {}).get("record"):
             return record.get("settings")
     raise ConvinvError(f"{path.name} records no settings: give a saved result or settings file.")
-
-
-def _parsed(path: Path) -> Any:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        names = [name for name, _ in pairs]
-        for name in names:
-            if names.count(name) > 1:
-                raise ConvinvError(f"{path.name} gives {name} twice: keep one.")
-        return dict(pairs)
-
-    # Editors leave comments, trailing commas and no-break spaces; strings pass through untouched.
-    string = r'("[^"\\\n]*(?:\\.[^"\\\n]*)*")'
-    text = re.sub(rf"{string}|(?://|#).*|\xa0", lambda match: match[1] or " ", read_text(path))
-    text = re.sub(rf"{string}|,(?=\s*[}}\]])", lambda match: match[1] or " ", text)
-    try:
-        return json.loads(text, object_pairs_hook=unique)
-    except json.JSONDecodeError as error:
-        line = text.split("\n")[error.lineno - 1].strip()[:50]
-        raise ConvinvError(
-            f"{path.name} is not valid JSON at line {error.lineno}, {line!r} ({error.msg}): use "
-            "straight double quotes, a decimal point, and commas between entries."
-        ) from None
-    except RecursionError:
-        raise ConvinvError(f"{path.name} is nested too deeply: give a settings file.") from None
 
 
 def _encode_options(options: Any, strict: bool) -> dict[str, Any]:

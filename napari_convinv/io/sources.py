@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -35,13 +36,15 @@ class Source:
 
 def open_source(path: Paths) -> Source:
     """List the arrays in a file, in a folder, or in several files taken in natural order."""
-    if not isinstance(path, str | os.PathLike | list | tuple) or path in ([], (), ""):
+    given: Sequence[Any] = path if isinstance(path, list | tuple) else [path]
+    if not (given and all(isinstance(each, str | os.PathLike) and each for each in given)):
         raise ConvinvError("There is no file to read: give a file, a folder or a list of files.")
-    given = [path] if isinstance(path, str | os.PathLike) else path
     paths = sorted((Path(os.path.abspath(os.path.expanduser(p))) for p in given), key=natural_key)
     for each in paths:
         if not os.path.exists(each):
-            raise ConvinvError(f"There is no file {each}: check the name.")
+            kept = next(each.parent.glob(".convinv-*.previous"), None)
+            hint = f" A save here was interrupted, and what it was replacing is in {kept}."
+            raise ConvinvError(f"There is no file {each}: check the name.{hint if kept else ''}")
     first = paths[0]
     with refusing_damage(first.name):
         if len(paths) > 1 and not _is_envi_pair(paths):

@@ -23,7 +23,7 @@ def make_stamp(cube: Cube) -> str:
         KEY: VERSION,
         "stack": list(cube.data.shape[:-2]),
         "unit_assumed": bool(cube.unit_assumed),
-        "metadata": cube.metadata,
+        "metadata": cube.metadata or {},
     }
     try:
         text = json.dumps(stamp, default=_plain)

@@ -3,10 +3,12 @@
 import codecs
 import csv
 import io
+import json
 import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from napari_convinv.atomic import atomic_path
 from napari_convinv.errors import ConvinvError
@@ -40,6 +42,34 @@ def read_text(path: str | os.PathLike[str]) -> str:
     if "\0" in text:
         raise ConvinvError(f"{Path(path).name} is not a text file: save it as plain text or CSV.")
     return text
+
+
+def read_json(path: Path) -> Any:
+    """The contents of a JSON file that may have been edited by hand."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        names = [name for name, _ in pairs]
+        for name in names:
+            if names.count(name) > 1:
+                raise ConvinvError(f"{path.name} gives {name} twice: keep one.")
+        return dict(pairs)
+
+    # Editors leave comments, trailing commas and no-break spaces; strings pass through untouched.
+    string = r'("[^"\\\n]*(?:\\.[^"\\\n]*)*")'
+    text = re.sub(rf"{string}|(?://|#).*|\xa0", lambda match: match[1] or " ", read_text(path))
+    text = re.sub(rf"{string}|,(?=\s*[}}\]])", lambda match: match[1] or " ", text)
+    try:
+        return json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        line = text.split("\n")[error.lineno - 1].strip()[:50]
+        raise ConvinvError(
+            f"{path.name} is not valid JSON at line {error.lineno}, {line!r} ({error.msg}): use "
+            "straight double quotes, a decimal point, and commas between entries."
+        ) from None
+    except RecursionError:
+        raise ConvinvError(
+            f"{path.name} is nested too deeply: give a file as it was saved."
+        ) from None
 
 
 def write_csv(

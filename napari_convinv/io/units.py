@@ -12,6 +12,8 @@ from napari_convinv.errors import ConvinvError
 
 _LIGHT_NM_S = 2.99792458e17
 _PLANCK_EV_NM = 1239.8419843320026
+# Bands that all lie above this are as often in Angstrom or per centimetre as in nm.
+_DOUBTFUL_NM = 1500
 _LENGTHS_NM = {
     "pm picometer": 1e-3,
     "a aa ang angstrom angstroem 0.1nm": 0.1,
@@ -112,6 +114,9 @@ class Spectrum:
             return None, False, (f"Left out the wavelengths ({span}): not all are above 0.",)
         if unit:
             return to_nm(values, unit), False, ()
+        if not self.usual_unit and values.min() > _DOUBTFUL_NM:
+            note = f"Left out the wavelengths ({span}), which have no unit and could be in nm, "
+            return None, False, (note + "Angstrom or cm-1: set wavelength_unit.",)
         top = values.max()
         unit = self.usual_unit or ("m" if top < 1e-3 else "um" if top < 15 else "nm")
         note = f"Assumed {unit} for the wavelengths ({span}), which have no unit: set "

@@ -1,6 +1,10 @@
 """Saves a `Cube` in the format that its name asks for."""
 
 import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +17,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io import formats
 from napari_convinv.io.formats import envi
 from napari_convinv.io.loading import require_room
+from napari_convinv.io.record import result_cube
 
 SAVE_FORMATS = {
     "OME-TIFF": (".ome.tif", ".ome.tiff", ".tif", ".tiff"),
@@ -37,18 +42,31 @@ _LACKING = {
 
 def check_target(path: str | os.PathLike[str], overwrite: bool = True) -> None:
     """Refuse a name that `write_cube` would refuse, before the work that makes the cube."""
+    if not isinstance(path, str | os.PathLike):
+        raise ConvinvError(f"A {type(path).__name__} is no file name: give the name first.")
     target = Path(path).expanduser()
     if not any(target.name.lower().endswith(endings) for endings in SAVE_FORMATS.values()):
         usual = ", ".join(endings[0] for endings in SAVE_FORMATS.values())
         raise ConvinvError(
             f"Cannot tell the format from the name {target.name!r}: end it in {usual}."
         )
-    kind = formats.by_suffix(target)
-    for file in envi.pair_to_write(target) if kind == "envi" else [target]:
+    check_place(target, overwrite)
+
+
+def files_of(path: Path) -> tuple[Path, ...]:
+    """The file itself, or both files of an ENVI pair."""
+    path = path.expanduser()
+    return envi.pair_to_write(path) if formats.by_suffix(path) == "envi" else (path,)
+
+
+def check_place(path: Path, overwrite: bool) -> None:
+    """Refuse a place where no file can be written, or where one would be lost unasked."""
+    target, kind = path.expanduser(), formats.by_suffix(path)
+    for file in files_of(target):
         if file.is_dir() and not (
             kind == "zarr" and (formats.is_zarr(file) or not os.listdir(file))
         ):
-            raise ConvinvError(f"{file} is a folder with other contents: choose another name.")
+            raise ConvinvError(f"{file} is a folder with other contents: give a file's name.")
         if file.exists() and not overwrite:
             raise ConvinvError(
                 f"{file} exists: choose another name, or overwrite it (--overwrite)."
@@ -59,22 +77,46 @@ def check_target(path: str | os.PathLike[str], overwrite: bool = True) -> None:
 
 
 def write_cube(path: str | os.PathLike[str], cube: Cube | Any, overwrite: bool = True) -> None:
-    """Save a cube, or a bare array, with its wavelengths, pixel size and metadata.
+    """Save a cube, a bare array or a `Result`, with its wavelengths, pixel size and metadata.
 
     The name's ending picks one of `SAVE_FORMATS`. If the write fails, an old file stays whole.
     """
     check_target(path, overwrite)
     target = Path(path).expanduser()
     kind = formats.by_suffix(target) or ""
-    cube = cube if isinstance(cube, Cube) else Cube(cube)
+    if not isinstance(cube, Cube):
+        cube = result_cube(cube) if hasattr(cube, "stop_reason") else Cube(cube)
     cube = replace(cube, data=_storable(cube.data, kind, target.name))
     if kind == "envi":
         header, data = envi.pair_to_write(target)
-        with atomic_path(header) as new_header, atomic_path(data) as new_data:
+        with ExitStack() as last, atomic_path(header) as new_header, atomic_path(data) as new_data:
             envi.write(new_header, new_data, cube)
+            last.enter_context(_set_aside({header: new_header, data: new_data}))
         return
     with atomic_path(target) as temporary:
         formats.module(kind).write(temporary, cube)
+
+
+@contextmanager
+def _set_aside(successors: dict[Path, Path]) -> Iterator[None]:
+    """Keep old files in a hidden folder until all their successors are in place.
+
+    No call replaces two files at once, and new values must never lie under an old header.
+    """
+    old = {Path(os.path.realpath(path)): new for path, new in successors.items() if path.exists()}
+    name = f".convinv-{secrets.token_hex(6)}.previous"
+    with ExitStack() as undo:
+        for path, new in old.items():
+            shutil.copymode(path, new)
+            if not (folder := path.with_name(name)).exists():
+                folder.mkdir()
+                undo.callback(folder.rmdir)
+            os.replace(path, folder / path.name)
+            undo.callback(os.replace, folder / path.name, path)
+        yield
+        undo.pop_all()
+    for path in old:
+        shutil.rmtree(path.with_name(name), ignore_errors=True)
 
 
 def _storable(data: Any, kind: str, name: str) -> Any:

@@ -51,10 +51,10 @@ def test_calibration_and_compression():
 
 
 def test_a_missing_unit_is_shown_as_assumed():
-    path = pair(HEADER + "wavelength = {2000, 2500}")
+    path = pair(HEADER + "wavelength = {1000, 1250}")
     assert read_cube(path).unit_assumed and "Assumed nm" in read_cube(path).notes[0]
     told = read_cube(path, wavelength_unit="cm-1")
-    assert list(told.wavelengths_nm) == [5000, 4000] and not told.unit_assumed
+    assert list(told.wavelengths_nm) == [10000, 8000] and not told.unit_assumed
     assert (
         read_cube(pair(HEADER + "wavelength = {1, 2}\nwavelength units = Index")).wavelengths_nm
         is None

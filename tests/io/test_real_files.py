@@ -31,8 +31,6 @@ def test_every_file_with_one_right_reading(shared):
                 expected = pytest.approx(case["wavelengths_nm"], rel=1e-6)
                 assert cube.wavelengths_nm == expected, case["path"]
                 assert cube.unit_assumed == case["wavelength_basis"].startswith("inferred")
-            elif case["wavelength_basis"].startswith("ambiguous"):
-                assert cube.unit_assumed
             else:
                 assert cube.wavelengths_nm is None, case["path"]
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from napari_convinv import ConvinvError
-from napari_convinv.io import parse_wavelengths, read_wavelengths, write_csv
+from napari_convinv.io import parse_wavelengths, read_cube, read_wavelengths, write_csv
 
 TYPED = {
     "510:10:530": [510, 520, 530],
@@ -103,3 +103,10 @@ def test_csv_cells_stay_text():
     write_csv("t.csv", ["=A1", "é {x}"], [["a,\nb", -1.5], ["@x", "-2"]])
     with open("t.csv", encoding="utf-8-sig", newline="") as stream:
         assert list(csv.reader(stream)) == [["'=A1", "é {x}"], ["a,\nb", "-1.5"], ["'@x", "-2"]]
+
+
+def test_bare_values_that_suit_several_units_are_left_out_until_one_is_given():
+    np.savez("x.npz", cube=np.ones((2, 3, 3)), wavelengths=[2000, 2500])
+    bare = read_cube("x.npz")
+    assert bare.wavelengths_nm is None and "wavelength_unit" in bare.notes[0]
+    assert list(read_cube("x.npz", wavelength_unit="cm-1").wavelengths_nm) == [5000, 4000]

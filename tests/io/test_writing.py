@@ -1,4 +1,5 @@
 import errno
+import itertools
 import os
 import shutil
 from pathlib import Path
@@ -14,7 +15,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from napari_convinv import ConvinvError, Cube
-from napari_convinv.io import SAVE_FORMATS, read_cube, write_cube
+from napari_convinv.io import SAVE_FORMATS, read_cube, save_settings, write_cube
 
 ENDINGS = [endings[0] for endings in SAVE_FORMATS.values() if endings[0] != ".npy"]
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -99,6 +100,71 @@ def test_lazy_data_saves_over_its_own_file(ending):
     write_cube(f"x{ending}", CUBE)
     write_cube(f"x{ending}", read_cube(f"x{ending}", lazy=True).data + da.ones((3, 4, 5), chunks=2))
     assert np.array_equal(read_cube(f"x{ending}").data, DATA + 1)
+
+
+@pytest.mark.parametrize("ending", [".hdr", ".ome.zarr"])
+@pytest.mark.parametrize("call", ["replace", "fsync"])
+def test_a_failure_at_any_step_leaves_the_old_cube_in_place(ending, call, monkeypatch):
+    real, step = getattr(os, call), 0
+
+    def failing(*arguments):
+        if next(calls) == step:
+            raise OSError(errno.EIO, "failed")
+        real(*arguments)
+
+    write_cube(f"x{ending}", CUBE)
+    before = sorted(os.listdir())
+    monkeypatch.setattr(os, call, failing)
+    while True:
+        calls = itertools.count()
+        try:
+            write_cube(f"x{ending}", DATA + 1)
+            break
+        except ConvinvError:
+            assert_same(read_cube(f"x{ending}"), CUBE)
+            step += 1
+        finally:
+            assert sorted(os.listdir()) == before
+    assert step >= 2 and np.array_equal(read_cube(f"x{ending}").data, DATA + 1)
+
+
+@pytest.mark.parametrize("ending", [".hdr", ".ome.zarr"])
+def test_a_kill_between_renames_loses_nothing_and_mixes_nothing(ending, monkeypatch):
+    def photographed(source, target, real=os.replace):
+        if ".partial" not in str(target):
+            moments.append(Path(shutil.copytree("live", f"moment{len(moments)}")))
+        real(source, target)
+
+    moments, name = [], f"x{ending}"
+    write_cube(f"live/{name}", CUBE)
+    monkeypatch.setattr(os, "replace", photographed)
+    write_cube(f"live/{name}", DATA + 1)
+    assert len(moments) >= 2
+    for folder in moments:
+        if not (folder / name).exists():
+            (kept,) = folder.glob("*.previous")
+            with pytest.raises(ConvinvError, match=kept.name):
+                read_cube(folder / name)
+            shutil.copytree(kept, folder if ending == ".hdr" else folder / name, dirs_exist_ok=True)
+        assert_same(read_cube(folder / name), CUBE)
+
+
+def test_arguments_of_the_wrong_kind_are_refused():
+    with pytest.raises(ConvinvError, match="name first"):
+        write_cube(CUBE, "x.npz")
+    with pytest.raises(ConvinvError, match="no file to read"):
+        read_cube([DATA])
+    with pytest.raises(ConvinvError, match="make_settings"):
+        save_settings("x.json", {"prior": "tv"})
+
+
+def test_saving_a_header_spares_a_namesake():
+    write_cube("x.hdr", CUBE)
+    os.remove("x.img")
+    Path("x.py").write_text("mine")
+    write_cube("x.hdr", CUBE)
+    assert Path("x.py").read_text() == "mine"
+    assert_same(read_cube("x.hdr"), CUBE)
 
 
 def test_nothing_is_replaced_unasked():

@@ -39,7 +39,7 @@ def test_the_examples_are_the_presets(name):
     ("content", "cause"),
     [
         (None, "Cannot read"),
-        (b"{,", "not a design"),
+        (b"{,", "not valid JSON at line 1"),
         (b"[1]", "not a design"),
         ({"design": []}, "not a design"),
         ({"version": 2}, "upgrade"),

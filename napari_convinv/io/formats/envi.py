@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import os
 import re
 from dataclasses import replace
 from functools import partial
@@ -203,7 +204,10 @@ def pair_to_write(path: Path) -> tuple[Path, Path]:
     if path.suffix.lower() == ".hdr":
         inner = path.with_suffix("")
         usual = inner if inner.suffix.lower() in _DATA_SUFFIXES[1:] else path.with_suffix(".img")
-        return path, next(iter(_data_files(path) if path.exists() else ()), usual)
+        # A namesake with an unknown ending, such as a script, is never taken for the old data.
+        old = _data_files(path) if path.exists() else []
+        known = (f for f in old if f.suffix.lower() in _DATA_SUFFIXES or f.name == inner.name)
+        return path, next(known, usual)
     header = find_header(path) or path.with_suffix(".hdr")
     if any(other != path for other in _data_files(header)):
         header = path.with_name(path.name + ".hdr")
@@ -238,3 +242,5 @@ def write(header: Path, data: Path, cube: Cube) -> None:
     with data.open("wb") as stream:
         for index in np.ndindex(*stack):
             stream.write(np.ascontiguousarray(cube.data[index], dtype).data)
+        stream.flush()
+        os.fsync(stream.fileno())  # The slow part ends while an old pair is still in its place.

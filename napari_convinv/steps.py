@@ -1,6 +1,6 @@
 """Long work as a generator, so that a caller can show its progress or drop it."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -9,10 +9,11 @@ Steps = Generator[float, None, T]
 """Yields the fraction done, and returns its result."""
 
 
-def finish(steps: Steps[T]) -> T:
-    """Run `steps` to the end and return the result."""
+def finish(steps: Steps[T], report: Callable[[float], object] = lambda _: None) -> T:
+    """Run `steps` to the end, giving each fraction to `report`, and return the result."""
     while True:
         try:
-            next(steps)
+            fraction = next(steps)
         except StopIteration as end:
             return end.value
+        report(fraction)

@@ -5,10 +5,14 @@ return an exit status. Only the one that is asked for is imported.
 """
 
 import argparse
+import io
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.version import __version__
@@ -26,12 +30,18 @@ INTERRUPTED = 130
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # A shortened flag would stop working as soon as a release added one that begins alike.
+        super().__init__(allow_abbrev=False, **options)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"convinv: {message} (see '{self.prog} --help').\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand and return its exit status. A refusal is one line on stderr."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # A code page lacks most letters.
     words = list(sys.argv[1:] if argv is None else argv)
     parser = _Parser(prog="convinv", description="Undo superimposed blur in image stacks.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
@@ -44,7 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 module.add_arguments(command)
                 command.set_defaults(run_command=module.run)
         arguments = parser.parse_args(words or ["--help"])
-        return arguments.run_command(arguments) or 0
+        with _plain_warnings():
+            return arguments.run_command(arguments) or 0
     except SystemExit as stop:
         return int(stop.code or 0)
     except (ConvinvError, OSError) as error:
@@ -53,6 +64,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _refuse("Memory ran out: crop or bin the images, or use tiles (convinv batch).", 1)
     except KeyboardInterrupt:
         return _refuse("Interrupted.", INTERRUPTED)
+
+
+def warn(message: str) -> None:
+    """Show a warning as one line on stderr, clear of any progress bar."""
+    from tqdm import tqdm
+
+    tqdm.write(" ".join(["convinv: warning:", *message.splitlines()]), file=sys.stderr)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each of Python's warnings, such as an assumption about a file, once and in one line."""
+    once = cache(warn)
+    with warnings.catch_warnings(action="always", category=UserWarning):
+        warnings.showwarning = lambda message, *_: once(str(message))
+        yield
 
 
 def _refuse(message: str, status: int) -> int:

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
@@ -12,11 +11,11 @@ from typing import Any
 from tqdm import tqdm
 
 from napari_convinv.batch import BatchOptions, Progress, run_batch, vary
-from napari_convinv.cli import INTERRUPTED
+from napari_convinv.cli import INTERRUPTED, warn
 from napari_convinv.cli.flags import add_flags, given
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import AssumptionWarning, Selection
+from napari_convinv.io import Selection
 from napari_convinv.options import describe
 from napari_convinv.priors import PRIORS
 from napari_convinv.solver.settings import Settings
@@ -50,9 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     counts: Counter[str] = Counter()
     try:
-        with warnings.catch_warnings(), closing(events):
-            warnings.simplefilter("always", AssumptionWarning)
-            warnings.showwarning = lambda message, *_: _say(f"Warning: {message}")
+        with closing(events):
             _follow(events, counts)
     except KeyboardInterrupt:
         _say(f"Interrupted: {_summary(counts)}. Run the same command again to go on.")
@@ -91,7 +88,7 @@ def _follow(events: Iterator[Progress], counts: Counter[str]) -> None:
             for warning in event.warnings:
                 if warning not in warned:
                     warned.add(warning)
-                    _say(f"Warning ({event.name}): {warning}")
+                    warn(f"{event.name}: {warning}")
 
 
 def _summary(counts: Counter[str]) -> str:

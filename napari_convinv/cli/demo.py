@@ -7,11 +7,12 @@ import numpy as np
 from napari_convinv.analysis import colour_view
 from napari_convinv.atomic import atomic_path
 from napari_convinv.cli import INTERRUPTED
-from napari_convinv.cli.flags import add_output, refuse_existing
+from napari_convinv.cli.outputs import add_output, add_quiet
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import result_cube, write_cube
 from napari_convinv.io.labels import scene_like, simulated_settings
+from napari_convinv.io.writing import check_place
 from napari_convinv.metrics import psnr
 from napari_convinv.samples import SAMPLE_NAMES, make_sample
 from napari_convinv.solver.reconstruction import Reconstruction
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--size", type=int, metavar="N", help="Pixels a side; smaller is quicker.")
     add_output(parser, "The folder to write in. Default: convinv-demo.", "convinv-demo")
-    parser.add_argument("-q", "--quiet", action="store_true", help="Show no progress bar.")
+    add_quiet(parser)
     add_settings_flags(parser)
 
 
@@ -36,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.output / f"{arguments.sample}{ending}" for ending in (".ome.tif", ".png")
     )
     for path in (cube_path, picture_path):
-        refuse_existing(path, arguments.overwrite)
+        check_place(path, arguments.overwrite)
     sample = make_sample(arguments.sample, arguments.size)
     settings = settings_from(arguments, **simulated_settings(sample.measurements.metadata))
     solver = Reconstruction(sample.measurements.data, sample.psf.data, settings)

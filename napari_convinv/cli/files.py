@@ -1,13 +1,15 @@
 """The input files of ``simulate`` and ``reconstruct``."""
 
 import argparse
-import sys
-import warnings
+import re
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from napari_convinv.cli.flags import add_flags, given
 from napari_convinv.cube import Cube
-from napari_convinv.io import AssumptionWarning, Selection, read_cube, read_psf
+from napari_convinv.io import Selection, read_cube, read_psf
+from napari_convinv.io.choice import AmbiguityError
 
 
 def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
@@ -25,14 +27,23 @@ def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
 
 
 def read_inputs(arguments: argparse.Namespace, role: str) -> tuple[Cube, Cube]:
-    """The cube and the PSF, binned alike. Whatever had to be assumed is said on stderr."""
+    """The cube and the PSF, binned alike. Flags about the scene's bands reach the PSF's too."""
     selection = given(arguments, Selection)
-    how = {"measurements": arguments.psf_measurements, "binning": selection.get("binning", 1)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AssumptionWarning)
-        cube = read_cube(arguments.source, role=role, **selection)
-        psf = read_psf(arguments.psf, arguments.psf_dataset, arguments.psf_band_axis, **how)
-    for path, notes in ((arguments.source, cube.notes), (arguments.psf, psf.notes)):
-        for note in notes:
-            print(f"convinv: {path.name}: {note}", file=sys.stderr)
-    return cube, psf
+    bank = partial(_read_bank, arguments, binning=selection.get("binning", 1))
+    images, psf = partial(read_cube, arguments.source, role=role), bank()
+    if role == "measurements" and psf.data.ndim > 3 and "wavelengths" in selection:
+        spectral = selection.keys() & {"wavelengths", "wavelength_unit"}
+        psf = bank(**{name: selection.pop(name) for name in spectral})
+    if role == "scene" and selection.get("bands"):
+        uncut = images(lazy=True, **selection | {"bands": None, "wavelengths": None})
+        if psf.data.shape[-3] == len(uncut.data):
+            psf = bank(bands=selection["bands"])
+    return images(**selection), psf
+
+
+def _read_bank(arguments: argparse.Namespace, **options: Any) -> Cube:
+    choice = arguments.psf, arguments.psf_dataset, arguments.psf_band_axis
+    try:
+        return read_psf(*choice, measurements=arguments.psf_measurements, **options)
+    except AmbiguityError as error:
+        raise AmbiguityError(re.sub("--(?=dataset|band-axis)", "--psf-", str(error))) from None

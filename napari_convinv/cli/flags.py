@@ -2,11 +2,11 @@
 
 import argparse
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_convinv.cli import warn
 from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Spec, describe
 
@@ -50,6 +50,12 @@ def given(arguments: argparse.Namespace, options_type: type) -> dict[str, Any]:
     return {spec.name: _value(spec, typed[spec.name]) for spec in specs}
 
 
+def warn_unused(arguments: argparse.Namespace, names: Collection[str], reason: str) -> None:
+    """Warn of each of these settings that was given as a flag, since it will do nothing."""
+    for name in sorted(vars(arguments).keys() & names):
+        warn(f"{flag(name)} does nothing {reason}.")
+
+
 def _value(spec: Spec, typed: Any) -> Any:
     if not isinstance(typed, str):
         return spec.check(typed)
@@ -65,17 +71,3 @@ def _value(spec: Spec, typed: Any) -> Any:
 
     array = np.asarray(read_cube(typed).data)
     return spec.check(array[0] if array.ndim == 3 and len(array) == 1 else array)
-
-
-def add_output(parser: argparse.ArgumentParser, text: str, default: str | None = None) -> None:
-    """Add ``-o`` and ``--overwrite``."""
-    parser.add_argument(
-        "-o", "--output", type=Path, required=default is None, default=default, help=text
-    )
-    parser.add_argument("--overwrite", action="store_true", help="Replace what is there.")
-
-
-def refuse_existing(path: Path, overwrite: bool) -> None:
-    """Refuse, before any work, to replace a file that the user did not ask to replace."""
-    if path.exists() and not overwrite:
-        raise ConvinvError(f"{path} exists: choose another name, or add --overwrite.")

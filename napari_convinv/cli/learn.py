@@ -6,7 +6,8 @@ from pathlib import Path
 from tqdm import tqdm
 
 from napari_convinv.cli import INTERRUPTED
-from napari_convinv.cli.flags import add_flags, add_output, given, refuse_existing
+from napari_convinv.cli.flags import add_flags, given
+from napari_convinv.cli.outputs import add_output, add_quiet, check_outputs
 from napari_convinv.io import Selection, read_cube
 from napari_convinv.learning import save_dictionary
 from napari_convinv.learning.atoms import describe_atoms
@@ -18,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "sources", type=Path, nargs="+", metavar="CUBE", help="Sharp images or cubes to train on."
     )
     add_output(parser, "The dictionary file, such as atoms.npz.")
-    parser.add_argument("--quiet", action="store_true", help="Show no progress bar.")
+    add_quiet(parser)
     add_flags(parser.add_argument_group("settings"), Training)
     group = parser.add_argument_group("reading each cube")
     add_flags(group, Selection, exclude=("role", "measurements"))
@@ -26,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Train and save. Ctrl-C saves the atoms of the last whole iteration."""
-    refuse_existing(arguments.output, arguments.overwrite)
+    check_outputs(arguments)
     settings, selection = Training(**given(arguments, Training)), given(arguments, Selection)
     cubes = [read_cube(path, lazy=True, **selection) for path in arguments.sources]
     latest, status = Progress(), 0
@@ -39,7 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
             raise
         status = INTERRUPTED
     assert latest.atoms is not None
-    save_dictionary(arguments.output, latest.atoms, arguments.overwrite)
+    save_dictionary(arguments.output, latest.atoms, arguments.overwrite, settings=settings)
     print(
         f"Wrote {arguments.output}: {describe_atoms(latest.atoms)}, cost {latest.cost:.3g} after "
         f"{latest.iteration} iterations."

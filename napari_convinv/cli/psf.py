@@ -1,18 +1,20 @@
 """``convinv psf``: design an instrument and write its PSF bank."""
 
 import argparse
-import sys
+import os
 from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
 
-from napari_convinv.cli.flags import add_flags, given, refuse_existing
-from napari_convinv.io import check_target, parse_wavelengths, write_cube
+from napari_convinv.cli import warn
+from napari_convinv.cli.flags import add_flags, given, warn_unused
+from napari_convinv.cli.outputs import check_outputs
+from napari_convinv.io import check_target, parse_wavelengths, read_wavelengths, write_cube
 from napari_convinv.io.design_file import hole_steps, load_design, save_design
 from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
 from napari_convinv.optics.planes import expected_error, suggestion_steps
-from napari_convinv.steps import Steps, T
+from napari_convinv.steps import Steps, T, finish
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--wavelengths-nm",
         dest="wavelengths",
         metavar="LIST",
-        help="The centre of each band, as 510,520,530 or as start:step:stop.",
+        help="The centre of each band, as 510,520,530, as start:step:stop, or in a text file.",
     )
     add_flags(design, Design, exclude={"wavelengths_nm"})
     planes = parser.add_argument_group("suggesting planes")
@@ -40,36 +42,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    outputs = [path for path in (arguments.output, arguments.save_design, arguments.holes) if path]
-    for path in outputs:
-        refuse_existing(path, arguments.overwrite)
+    check_outputs(arguments)
     if arguments.output:
-        check_target(arguments.output, arguments.overwrite)
+        check_target(arguments.output)
     design = _design(arguments)
     for name, value in readouts(design).items():
-        # A console with no Unicode must not lose the run to a unit sign.
+        # A console with no Unicode would garble these signs.
         print(f"{name}: {value}".replace("µ", "u").replace("±", "+/-"))
     for warning in design_warnings(design):
-        print("Warning:", warning.replace("µ", "u"), file=sys.stderr)
+        warn(warning.replace("µ", "u"))
     if arguments.holes:
         _watch(hole_steps(arguments.holes, design), "Holes")
     if arguments.output:
         write_cube(arguments.output, _watch(design.bank_steps(), "PSFs"))
     if arguments.save_design:
         save_design(arguments.save_design, design)
-    for path in outputs:
+    for path in filter(None, (arguments.output, arguments.save_design, arguments.holes)):
         print("Wrote", path)
 
 
 def _design(arguments: argparse.Namespace) -> Design:
     changes = given(arguments, Design)
     if arguments.wavelengths is not None:
-        changes["wavelengths_nm"] = parse_wavelengths(arguments.wavelengths)
+        read = read_wavelengths if os.path.isfile(arguments.wavelengths) else parse_wavelengths
+        changes["wavelengths_nm"] = read(arguments.wavelengths)
     if "plane_count" in changes:
         changes.setdefault("distances_m", "even")
     preset = PRESETS[arguments.preset or "visible"]
     design = replace(load_design(arguments.design) if arguments.design else preset, **changes)
+    warn_unused(arguments, Design.unused_by(design.model), f"in the {design.model} model")
     if arguments.suggest_planes is None:
+        warn_unused(arguments, vars(SceneModel()), "without --suggest-planes")
         return design
     scene = SceneModel(**given(arguments, SceneModel))
     even = replace(design, plane_count=arguments.suggest_planes, distances_m="even")
@@ -84,8 +87,4 @@ def _watch(steps: Steps[T], title: str) -> T:
     """Run `steps` under a progress bar, which only a terminal shows."""
     layout = "{l_bar}{bar}| {remaining}"
     with tqdm(desc=title, total=1, bar_format=layout, disable=None, leave=False) as bar:
-        while True:
-            try:
-                bar.update(next(steps) - bar.n)
-            except StopIteration as end:
-                return end.value
+        return finish(steps, lambda fraction: bar.update(fraction - bar.n))

@@ -1,17 +1,18 @@
 """``convinv reconstruct``."""
 
 import argparse
-import sys
 from contextlib import closing, suppress
 from pathlib import Path
 
-from napari_convinv.cli import INTERRUPTED
+from napari_convinv.cli import INTERRUPTED, warn
 from napari_convinv.cli.files import add_inputs, read_inputs
-from napari_convinv.cli.flags import add_output, refuse_existing
+from napari_convinv.cli.outputs import add_output, add_quiet, check_outputs
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import check_target, result_cube, save_settings, write_cube
 from napari_convinv.io.labels import pixel_warnings, scene_like, simulated_settings
+from napari_convinv.io.settings_file import check_settings_name
+from napari_convinv.learning.dictionary_file import training_warnings
 from napari_convinv.solver.legs import Leg, follow
 from napari_convinv.solver.reconstruction import Reconstruction
 
@@ -19,7 +20,7 @@ from napari_convinv.solver.reconstruction import Reconstruction
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_inputs(parser, "measurements")
     add_output(parser, "The result; its ending picks the format.")
-    parser.add_argument("-q", "--quiet", action="store_true", help="Show no progress bar.")
+    add_quiet(parser)
     parser.add_argument("--save-settings", type=Path, metavar="FILE", help="Write the settings.")
     either = parser.add_mutually_exclusive_group()
     either.add_argument(
@@ -39,13 +40,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    check_target(arguments.output, arguments.overwrite)
+    check_target(arguments.output)
+    check_outputs(arguments)
     if arguments.save_settings:
-        refuse_existing(arguments.save_settings, arguments.overwrite)
+        check_settings_name(arguments.save_settings)
     measurements, psf = read_inputs(arguments, "measurements")
     settings = settings_from(arguments, **simulated_settings(measurements.metadata))
-    for warning in pixel_warnings(measurements, psf, settings):
-        print(f"convinv: warning: {warning}", file=sys.stderr)
+    for warning in pixel_warnings(measurements, psf, settings) + training_warnings(settings.prior):
+        warn(warning)
     checkpoint = None
     if arguments.checkpoint:
         from napari_convinv.batch import Checkpoint

@@ -3,8 +3,10 @@
 import argparse
 
 from napari_convinv.cli.files import add_inputs, read_inputs
-from napari_convinv.cli.flags import add_flags, add_output, given
+from napari_convinv.cli.flags import add_flags, given, warn_unused
+from napari_convinv.cli.outputs import add_output, check_outputs
 from napari_convinv.io import check_target, write_cube
+from napari_convinv.io.dataset import times
 from napari_convinv.io.labels import simulated_cube
 from napari_convinv.model.simulation import Simulation
 
@@ -16,9 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_target(arguments.output, arguments.overwrite)
+    check_target(arguments.output)
+    check_outputs(arguments)
     settings = Simulation(**given(arguments, Simulation))
+    unused = "snr_db" if settings.noise == "poisson" else "photons"
+    warn_unused(arguments, [unused], f"with {settings.noise} noise: see --noise")
     scene, psf = read_inputs(arguments, "scene")
     measured = simulated_cube(scene, psf, settings)
     write_cube(arguments.output, measured)
-    print(f"Wrote {arguments.output} ({' x '.join(map(str, measured.data.shape))}, simulated).")
+    print(f"Wrote {arguments.output} ({times(measured.data.shape)}, simulated).")

@@ -1,13 +1,13 @@
 """A run in the terminal: a progress bar, and a Ctrl-C that keeps the latest image."""
 
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tqdm import tqdm
 
+from napari_convinv.cli import warn
 from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.results import Result, State
 
@@ -29,7 +29,7 @@ def watch(run: Reconstruction, states: Iterator[State], quiet: bool) -> tuple[Re
     if result is None:
         raise KeyboardInterrupt
     for warning in result.warnings:
-        print(f"convinv: warning: {warning}", file=sys.stderr)
+        warn(warning)
     return result, stop.is_set()
 
 

@@ -1,4 +1,6 @@
+import io
 import signal
+import sys
 
 import imageio.v3 as iio
 import numpy as np
@@ -16,6 +18,8 @@ SOLVE = "reconstruct y.npz --psf psf.npz -q "
 @pytest.fixture
 def sample(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
     made = make_sample("solar", 32)
     for name, cube in (("x", made.truth), ("psf", made.psf), ("y", made.measurements)):
         ci.write_cube(f"{name}.npz", cube)
@@ -78,6 +82,76 @@ def test_binning_reaches_the_psf_and_unequal_pixels_are_warned_of(sample, capsys
     assert "psf_pixel_ratio to 0.5" in capsys.readouterr().err
 
 
+def test_a_band_range_cuts_a_bank_that_has_every_band(sample):
+    cut = sample.psf.data[:, 1:]
+    ci.write_cube("cut.npz", ci.Cube(cut, metadata={"role": "psf"}))
+    for psf in ("psf.npz", "cut.npz"):
+        assert convinv(f"simulate x.npz --psf {psf} --bands 1,3 -o o.npz --overwrite") == 0
+        expected = ci.simulate(sample.truth.data[1:], cut)
+        np.testing.assert_array_equal(ci.read_cube("o.npz").data, expected)
+
+
+def test_typed_wavelengths_are_those_of_the_result(sample):
+    ci.write_cube("psf.npz", sample.psf.data[:, :2])
+    quick = "--prior tv --weight 0.001 --max-iterations 1"
+    assert convinv(f"{SOLVE} -o o.npz --wavelengths 30,31 {quick}") == 0
+    assert list(ci.read_cube("o.npz").wavelengths_nm) == [30, 31]
+
+
+def test_a_result_saves_as_it_is(sample):
+    result = ci.reconstruct(
+        sample.measurements.data, sample.psf.data, prior="tv", weight=0.001, max_iterations=1
+    )
+    ci.write_cube("o.npz", result)
+    np.testing.assert_array_equal(ci.read_cube("o.npz").data, result.image)
+    assert ci.load_settings("o.npz") == result.settings
+
+
+def test_a_store_that_holds_the_input_is_not_replaced(sample, capsys):
+    ci.write_cube("x.zarr", sample.truth)
+    assert convinv("simulate x.zarr/0 --psf psf.npz -o x.zarr --overwrite") == 1
+    assert "also an input" in capsys.readouterr().err
+
+
+def test_an_ambiguous_psf_names_the_psfs_own_flag(sample, capsys):
+    np.savez("psf.npz", first=np.ones((3, 3)), second=np.ones((3, 3)))
+    assert convinv(f"{SOLVE} -o o.npz") == 1
+    assert "--psf-dataset" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "simulate x.npz --psf psf.npz -o o.npz --photons 5",
+        "psf --blur-width-px 5",
+        "psf --band-correlation 0",
+    ],
+)
+def test_a_flag_that_does_nothing_is_warned_of(sample, capsys, line):
+    assert convinv(line) == 0
+    assert f"{line.split()[-2]} does nothing" in capsys.readouterr().err
+
+
+def test_a_banks_wavelengths_may_be_in_a_file(sample, tmp_path):
+    (tmp_path / "w.csv").write_text("wavelength (um)\n0.5\n0.6\n")
+    assert convinv("psf --wavelengths-nm w.csv --rows 4 --cols 4 -o p.npz") == 0
+    assert list(ci.read_psf("p.npz").wavelengths_nm) == [500, 600]
+
+
+def test_an_assumption_is_one_plain_line(sample, capsys):
+    np.save("bare.npy", sample.truth.data)
+    assert convinv("learn bare.npy -o d.npz -q --atom-size 2 --iterations 1") == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("convinv: warning: bare.npy: Assumed that the axes")
+
+
+def test_a_console_that_lacks_a_letter_still_gets_the_output(sample, monkeypatch):
+    ci.write_cube("\u03bb.npz", sample.truth)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    assert convinv("info \u03bb.npz") == 0
+    assert rb"\u03bb.npz" in sys.stdout.buffer.getvalue()
+
+
 def test_every_setting_has_a_flag(capsys):
     assert convinv("reconstruct --help") == 0
     shown = capsys.readouterr().out
@@ -97,6 +171,19 @@ def test_every_setting_has_a_flag(capsys):
         (SOLVE + "-o o.npz --legs 3", "no leg"),
         (SOLVE + "-o o.npz --legs 1:0", "no leg"),
         (SOLVE + "-o o.docx", "docx"),
+        (SOLVE + "-o o.npz --max-iter 3", "--max-iter"),
+        (SOLVE + "-o ./y.npz --overwrite", "also an input"),
+        (SOLVE + "-o x.npz --dark x.npz --overwrite", "also an input"),
+        (SOLVE + "-o o.npz --checkpoint o.npz", "another output"),
+        (SOLVE + "-o o.hdr --save-settings o.img", "another output"),
+        (SOLVE + "-o o.npz --save-settings x.npz/s.json", "Cannot write in"),
+        (SOLVE + "-o o.npz --save-settings=~/x.npz", "--overwrite"),
+        ("simulate x.npz --psf psf.npz -o psf.npz --overwrite", "also an input"),
+        ("learn y.npz x.npz -o x.npz --overwrite", "also an input"),
+        ("learn x.npz -o . --overwrite", "is a folder"),
+        ("psf -o p.npz --save-design p.npz", "another output"),
+        (SOLVE + "-o o.npz --save-settings s.npz", ".json"),
+        ("demo -o x.npz", "Cannot write in"),
         ("reconstruct missing.npz --psf psf.npz -o o.npz", "missing.npz"),
         ("reconstruct y.npz -o o.npz", "--psf"),
     ],

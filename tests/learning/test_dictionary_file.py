@@ -6,6 +6,7 @@ import pytest
 import napari_convinv as ci
 from napari_convinv.cli import main
 from napari_convinv.learning import atom_mosaic
+from napari_convinv.learning.dictionary_file import training_warnings
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "dictionary_v1.npz"
 HEADER = {"format": "napari-convinv dictionary", "version": 1}
@@ -13,6 +14,14 @@ HEADER = {"format": "napari-convinv dictionary", "version": 1}
 
 def test_version_1_opens():
     assert np.array_equal(ci.load_dictionary(FIXTURE), np.arange(24).reshape(2, 2, 2, 3))
+
+
+def test_a_prior_is_warned_where_it_differs_from_the_training():
+    assert not training_warnings(ci.ConvDictionary(dictionary=FIXTURE, whitening=0.5, highpass=2))
+    whitening, highpass = training_warnings(ci.ConvDictionary(dictionary=FIXTURE))
+    assert "set whitening to 0.5" in whitening and "set highpass to 2" in highpass
+    (kind,) = training_warnings(ci.PatchDictionary(dictionary=FIXTURE))
+    assert "convolutional atoms" in kind
 
 
 def test_round_trip_keeps_the_name_and_refuses_to_overwrite_on_request(tmp_path, random):
@@ -66,7 +75,8 @@ def test_the_command_trains_a_file_that_reconstruct_uses(tmp_path, monkeypatch, 
     assert main(learn) == 1
     assert "exists" in capsys.readouterr().err
     use = "reconstruct a.npy --psf psf.npy -o x.npz --prior conv-dictionary --dictionary d.npz"
-    assert main([*use.split(), "--max-iterations", "2"]) == 0
+    assert main([*use.split(), "--max-iterations", "2", "--highpass", "1"]) == 0
+    assert "set highpass to 5" in capsys.readouterr().err
     assert ci.read_cube("x.npz").data.shape == (1, 16, 16)
 
 

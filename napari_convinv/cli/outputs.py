@@ -1,0 +1,46 @@
+"""The flags that name what a command writes, and their check before any work."""
+
+import argparse
+import os
+from pathlib import Path
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io.formats import is_zarr
+from napari_convinv.io.writing import check_place, files_of
+
+_OUTPUTS = ("output", "save_settings", "save_design", "holes", "checkpoint")
+# Read whole before the work, and made to be saved again.
+_EDITABLE = ("settings", "design")
+
+
+def add_output(parser: argparse.ArgumentParser, text: str, default: str | None = None) -> None:
+    """Add ``-o`` and ``--overwrite``."""
+    parser.add_argument(
+        "-o", "--output", type=Path, required=default is None, default=default, help=text
+    )
+    parser.add_argument("--overwrite", action="store_true", help="Replace what is there.")
+
+
+def add_quiet(parser: argparse.ArgumentParser) -> None:
+    """Add ``-q``."""
+    parser.add_argument("-q", "--quiet", action="store_true", help="Show no progress bar.")
+
+
+def check_outputs(arguments: argparse.Namespace) -> None:
+    """Refuse an output that is also an input or another output, or that may not be written."""
+    typed = {name: value for name, value in vars(arguments).items() if name not in _EDITABLE}
+    outputs = {name: typed.pop(name) for name in _OUTPUTS if typed.get(name)}
+    words = [w for value in typed.values() for w in (value if isinstance(value, list) else [value])]
+    paths = [os.path.expanduser(word) for word in words if isinstance(word, str | Path)]
+    inputs = [Path(os.path.abspath(path)) for path in paths if os.path.exists(path)]
+    inputs += [store for path in inputs for store in path.parents if is_zarr(store)]
+    taken = {key: "an input" for path in inputs for key in _keys(path)}
+    for name, path in outputs.items():
+        for key in _keys(path) & taken.keys():
+            raise ConvinvError(f"{path} is also {taken[key]}: give each output a name of its own.")
+        taken |= dict.fromkeys(_keys(path), "another output")
+        check_place(path, arguments.overwrite or name == "checkpoint")
+
+
+def _keys(path: Path) -> set[str]:
+    return {os.path.normcase(os.path.realpath(file)) for file in files_of(path)}

@@ -31,7 +31,7 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     is_design = isinstance(content, dict) and content.get("format") == _FORMAT
     if not is_design or not isinstance(content.get("design"), dict):
         raise ConvinvError(f"{path} is not a design file: choose a saved design.")
-    if content.get("version") != _VERSION:
+    if content.get("version") not in (_VERSION, str(_VERSION)):
         raise ConvinvError(
             f"{path} is a version {content.get('version')} design, and this release reads version "
             f"{_VERSION}: upgrade napari-convinv."

@@ -84,3 +84,9 @@ def test_the_command_writes_what_its_saved_design_gives(tmp_path, monkeypatch, c
     assert "5 x 3 x 16 x 17" in capsys.readouterr().out
     assert main(line.split()) == 1
     assert "--overwrite" in capsys.readouterr().err
+
+
+def test_a_file_edited_by_hand_opens(tmp_path):
+    text = '{"format": "napari-convinv design", "version": "1", // mine\n"design": {"rows": 8,}}'
+    (tmp_path / "mine.json").write_text(text, "utf-16")
+    assert load_design(tmp_path / "mine.json").rows == 8

@@ -58,6 +58,9 @@ class Automatic(Prior):
             Shade(image, whitened[1:], weight, 0.006 * variance / noisiness**0.5),
         ]
 
+    def ignores_means(self, scene: Scene) -> bool:
+        return not self._correlated(scene)
+
     def footprint(self, bands: int) -> tuple[float, float]:
         return 15.0 + 70 / max(bands, 6), 5.0
 

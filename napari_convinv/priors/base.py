@@ -78,6 +78,10 @@ class Prior(Options, ABC):
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         """The terms of ``weight R(x)``, started at ``scene.image``."""
 
+    def ignores_means(self, scene: Scene) -> bool:
+        """Whether R stays the same when a constant is added to any band."""
+        return False
+
     def footprint(self, bands: int) -> tuple[float, float]:
         """For estimates: the memory held, in images, and the time a step, in FFT pairs."""
         return 4.0, 1.0

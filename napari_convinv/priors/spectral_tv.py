@@ -43,6 +43,9 @@ class SpectralTV(Prior):
         decay = min(scene.statistics().decay, _STEEPEST) if self.decay == "auto" else self.decay
         return [_Joint(scene, weight, cosine_basis(bands) / spreads(bands, decay)[:, None])]
 
+    def ignores_means(self, scene: Scene) -> bool:
+        return True
+
     def footprint(self, bands: int) -> tuple[float, float]:
         return 7.0, 2.0
 

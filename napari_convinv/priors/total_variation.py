@@ -60,6 +60,9 @@ class TotalVariation(Prior):
             return [_Chambolle(scene, weight, self.inner_iterations)]
         return [_Gradient(scene, weight, self.isotropic, self.band_smoothness)]
 
+    def ignores_means(self, scene: Scene) -> bool:
+        return not self.band_smoothness
+
     def footprint(self, bands: int) -> tuple[float, float]:
         if self.method == "chambolle":
             return 4.0, 1.0 + 0.5 * self.inner_iterations

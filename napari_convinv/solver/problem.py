@@ -9,6 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from napari_convinv.model.band_means import levelling, unseen_means
 from napari_convinv.model.boundary import extend, fill_missing
 from napari_convinv.model.constraints import Feasible
 from napari_convinv.model.fidelity import Observations
@@ -16,7 +17,7 @@ from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.noise import noise_levels, roughness
 from napari_convinv.model.statistics import fit_statistics
 from napari_convinv.model.transfer import Curvature, ImageUpdate, transfer_for
-from napari_convinv.priors.base import Scene
+from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.solver.inputs import Inputs
 from napari_convinv.solver.settings import Settings
 
@@ -66,6 +67,8 @@ class Problem:
         contrast = max(float(values[:, ::2, ::2].std()), noise, _FLATTEST)
         # A mean is unseen when noise alone would move it by a tenth of the image's level.
         self.blind_below = float(np.clip(10 * noise / math.sqrt(values[0].size), 1e-6, 1e-2))
+        self.loose_means = self._loose_means()
+        """As columns, the combinations of band means that no measurement or setting fixes."""
         steps = roughness(values, self.transfer, noise)
         start = self._wiener(noise / steps)
         fit = cache(partial(fit_statistics, values, self.transfer, noise, steps, inputs.support))
@@ -85,9 +88,23 @@ class Problem:
         """Whether the band means alone fix the image at zero frequency."""
         return self.feasible.means is not None and self.feasible.frame == self.transfer.fourier.grid
 
+    def picture(self, image: np.ndarray, prior: Prior) -> np.ndarray:
+        """What the user sees of `image`: its frame, allowed, and in the data's units."""
+        picture = self.feasible.project(image)
+        if self.levels_bands(prior):
+            picture += levelling(picture.min((1, 2)), self.loose_means)[:, None, None]
+            np.maximum(picture, 0, out=picture)
+        picture *= self.unit
+        return picture
+
+    def levels_bands(self, prior: Prior) -> bool:
+        """Whether nothing but non-negativity limits the loose means."""
+        loose = self.feasible.nonnegative and self.loose_means.size > 0
+        return loose and prior.ignores_means(self.scene)
+
     def warnings(self) -> list[str]:
         """What the user should know of how the measurements are weighed and what they miss."""
-        return self._uneven_noise() + self._unseen_means()
+        return self._uneven_noise() + self._loose_means_warning()
 
     def _uneven_noise(self) -> list[str]:
         if not self.noise_is_open or np.all(self.row_weights == 1):
@@ -98,13 +115,16 @@ class Problem:
             "your own they count equally, unless you give noise_sigma too."
         ]
 
-    def _unseen_means(self) -> list[str]:
-        bands, support = self.transfer.bands, self.feasible.support
-        seen = np.linalg.svd(self.transfer.sums, compute_uv=False)
-        rank = int((seen > self.blind_below * seen[0]).sum())
+    def _loose_means(self) -> np.ndarray:
+        unseen, support = unseen_means(self.transfer.sums, self.blind_below), self.feasible.support
         stopped = support is not None and not support.all()
-        if rank == bands or self.feasible.means is not None or stopped:
+        return unseen[:, :0] if self.feasible.means is not None or stopped else unseen
+
+    def _loose_means_warning(self) -> list[str]:
+        bands, loose = self.loose_means.shape
+        if not loose:
             return []
+        rank = bands - loose
         return [
             f"The measurements fix only {rank} combination{'s' * (rank != 1)} of the {bands} band "
             "means, so a band may be too bright or too dark by a constant. To fix them, give "

@@ -185,12 +185,10 @@ class Reconstruction:
 
     def _glimpse(self, stage: str, source: Step | np.ndarray) -> State:
         assert self._problem is not None
-        feasible, unit = self._problem.feasible, self._problem.unit
+        problem, prior = self._problem, self.settings.prior
 
         def picture() -> np.ndarray:
-            image = feasible.project(source.image if isinstance(source, Step) else source)
-            image *= unit
-            return image
+            return problem.picture(source.image if isinstance(source, Step) else source, prior)
 
         return State(stage, _picture=picture)
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import napari_convinv as ci
+from napari_convinv.model.band_means import levelling, unseen_means
 from napari_convinv.model.measured_psf import prepare_psf
 from napari_convinv.model.noise import noise_levels
 
@@ -161,3 +162,24 @@ def test_resampling_and_cropping_keep_the_origin(size):
     for crop in (14, 15):
         cropped = prepare_psf(coarse, crop=crop)
         np.testing.assert_allclose(cropped, gaussian(2, 21)[3 : 3 + crop, 3 : 3 + crop], atol=2e-3)
+
+
+@pytest.mark.parametrize("prior", ["tv", "auto"])
+def test_loose_means_are_levelled_at_no_cost(make_case, prior):
+    """Each band is 0.1 at its darkest, so non-negativity alone would leave the means adrift."""
+    case = make_case((48, 48), correlated=False)
+    truth = case.truth * np.array([1, 0.2, 0.5])[:, None, None] + 0.1
+    y, options = ci.simulate(truth, case.psf, 50, boundary="periodic"), {"boundary": "periodic"}
+    image = ci.reconstruct(y, case.psf, prior=prior, **options).image
+    np.testing.assert_allclose(image.mean((1, 2)), truth.mean((1, 2)), atol=0.03)
+    np.testing.assert_allclose(image.min((1, 2)), image.min(), atol=1e-6)
+    assert np.std(ci.simulate(image, case.psf, None, **options) - y) < 2 * y.std() / 10**2.5
+
+
+def test_levelling_is_unseen_and_stays_non_negative(rng):
+    for frames in (1, 2, 3) * 20:
+        sums, darkest = rng.random((frames, 4)), rng.random(4) ** 3
+        shifts = levelling(darkest, unseen_means(sums, 1e-6))
+        np.testing.assert_allclose(sums @ shifts, 0, atol=1e-12)
+        assert (darkest + shifts).min() > -1e-12
+        assert np.linalg.norm(darkest + shifts) < np.linalg.norm(darkest)

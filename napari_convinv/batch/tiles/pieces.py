@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 
 from napari_convinv.atomic import atomic_path
 from napari_convinv.batch.items import Item
@@ -18,6 +17,7 @@ from napari_convinv.batch.tiles.windows import Measured, TileProblem
 from napari_convinv.cube import Cube
 from napari_convinv.io import result_cube
 from napari_convinv.io.labels import scene_like
+from napari_convinv.model.band_means import unseen_means
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.results import Result
 
@@ -46,7 +46,7 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
     if problem.is_blank:
         image = np.array([patch.spread(band) for band in guide], settings.precision)
     else:
-        settings, unseen = calibration.settings_for(problem), _unseen_means(problem)
+        settings, unseen = calibration.settings_for(problem), _left_to_guide(problem)
         if unseen.size:
             means = np.array([patch.spread(band)[support].sum() / support.size for band in guide])
             lowest = 0 if settings.nonnegative else -np.inf
@@ -70,11 +70,11 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
         (folder / "facts.json").write_text(json.dumps(facts | totals))
 
 
-def _unseen_means(problem: TileProblem) -> np.ndarray:
+def _left_to_guide(problem: TileProblem) -> np.ndarray:
     """As columns, the combinations of band means that the PSFs hide, and the guide must give."""
     optics = Optics(problem.psf, (len(problem.values), 1, 1), problem.settings)
     sums = optics.bank[: optics.frames].sum((-2, -1), dtype=float)
-    return null_space(sums, rcond=_FAINT_MEAN)
+    return unseen_means(sums, _FAINT_MEAN)
 
 
 def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:

@@ -30,6 +30,8 @@ class Cube:
         data = _checked_data(self.data)
         object.__setattr__(self, "data", data)
         object.__setattr__(self, "notes", tuple(self.notes))
+        if not isinstance(self.metadata, dict):
+            raise ConvinvError(f"metadata cannot be {self.metadata!r}: give a dict of JSON values.")
         if self.wavelengths_nm is not None:
             wavelengths = _checked_wavelengths(self.wavelengths_nm, data.shape[-3])
             object.__setattr__(self, "wavelengths_nm", wavelengths)

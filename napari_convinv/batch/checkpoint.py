@@ -79,7 +79,9 @@ class Checkpoint:
                 arrays = dict(saved)
             version = int(arrays[_HEADER + "version"])
         except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile):
-            raise ConvinvError(f"{self.path} is damaged or is not a checkpoint: {cure}") from None
+            raise ConvinvError(
+                f"{self.path} is damaged or is not a checkpoint: name another file, or move it."
+            ) from None
         if version != _VERSION:
             raise ConvinvError(
                 f"{self.path} is a checkpoint of version {version}, and this release reads "

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
@@ -45,6 +45,7 @@ def run_batch(
     options: BatchOptions | None = None,
     variants: Mapping[str, Settings] | None = None,
     selection: Selection | None = None,
+    ignore: Sequence[str | os.PathLike[str]] = (),
 ) -> Generator[Progress, None, None]:
     """Reconstruct every stack in `sources` into the folder `output`, yielding `Progress`.
 
@@ -57,22 +58,24 @@ def run_batch(
         A folder, a file or a list of them; or a `Cube` or array. Each is a stack
         ``(measurements, rows, cols)`` or a time series ``(time, measurements, rows, cols)``.
     psf
-        A file, a `Cube` or an array.
+        A file, which is binned as the sources are; or a `Cube` or array, used as it is.
     variants
         Settings by label, as from `vary`, to use in turn in place of `settings`.
     selection
         How to read each file.
+    ignore
+        Files in the folders that are no measurements. A PSF's file is always left out.
     """
     options, folder = options or BatchOptions(), absolute(output)
     check_target(folder / "result.npz")
     variants = {"": make_settings(settings)} if variants is None else checked(variants)
-    shared = Shared(_bank(psf), variants, options.solver_bytes, selection)
+    shared = Shared(_bank(psf, selection), variants, options.solver_bytes, selection)
     listed = [sources] if isinstance(sources, str | os.PathLike) else sources
     named: Mapping[str, Path | None]
     if isinstance(listed, list | tuple) and all(isinstance(p, str | os.PathLike) for p in listed):
         if not listed:
             raise ConvinvError("There is nothing to reconstruct: give a folder or a file.")
-        ignored = [absolute(psf)] if isinstance(psf, str | os.PathLike) else []
+        ignored = [absolute(p) for p in (psf, *ignore) if isinstance(p, str | os.PathLike)]
         named = list_sources(listed, folder, ignored)
     else:
         named, shared = {"result": None}, replace(shared, measurements=_series(sources))
@@ -83,8 +86,9 @@ def run_batch(
     yield from _work_through(entries, shared, options)
 
 
-def _bank(psf: Any) -> Cube:
-    cube = read_psf(psf) if isinstance(psf, str | os.PathLike) else psf
+def _bank(psf: Any, selection: Selection | None) -> Cube:
+    binning = selection.binning if selection else 1
+    cube = read_psf(psf, binning=binning) if isinstance(psf, str | os.PathLike) else psf
     data = as_real(cube, "PSF")
     survey(as_bank(data))
     return replace(cube, data=data) if isinstance(cube, Cube) else Cube(data)
@@ -193,4 +197,4 @@ def _solve_item(context: Context, item: Item) -> tuple[str, ...]:
     measured = item.open(shared)
     result = context.solve(measured.data, shared.psf.data, shared.variants[item.variant])
     item.receipt.write(result_cube(result, scene_like(measured, shared.psf)))
-    return (*measured.notes, *result.warnings)
+    return (*item.input_warnings(measured, shared), *result.warnings)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.io.formats.envi import find_header
+from napari_convinv.io.writing import files_of
 from napari_convinv.options import Options
 from napari_convinv.solver.results import checksum
 
@@ -41,6 +42,6 @@ def _files(path: Path) -> list[tuple[str, int, int]]:
     if path.is_dir():
         found = {file.relative_to(path).as_posix(): file for file in path.rglob("*")}
     else:
-        found = {file.name: file for file in (path, find_header(path)) if file}
+        found = {file.name: file for file in (path, find_header(path), *files_of(path)) if file}
     stats = ((name, file.stat()) for name, file in found.items() if file.is_file())
     return sorted((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats)

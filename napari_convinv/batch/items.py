@@ -12,6 +12,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, formats
 from napari_convinv.io.formats.envi import find_header
+from napari_convinv.io.labels import pixel_warnings, simulated_settings
 from napari_convinv.io.reading import extract
 from napari_convinv.io.sources import band_files, natural_key, open_source
 
@@ -31,6 +32,17 @@ class Item:
         """The measurements, not yet read if they are in a file."""
         series = open_series(self.source, shared)
         return replace(series, data=series.data[self.time])
+
+    def input_warnings(self, measured: Cube, shared: Shared) -> list[str]:
+        """What was assumed in reading `measured`, and where it disagrees with the settings."""
+        settings = shared.variants[self.variant]
+        remembered = [
+            f"These measurements were simulated with {name} {value}, and a batch gives every item "
+            f"the same settings: set {name} to {value}."
+            for name, value in simulated_settings(measured.metadata).items()
+            if getattr(settings, name) not in (value, "auto")
+        ]
+        return [*measured.notes, *pixel_warnings(measured, shared.psf, settings), *remembered]
 
 
 def open_series(source: Path | None, shared: Shared) -> Cube:

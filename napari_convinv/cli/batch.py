@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from napari_convinv.batch import BatchOptions, Progress, run_batch, vary
 from napari_convinv.cli import INTERRUPTED, warn
+from napari_convinv.cli.files import add_psf_flags, read_bank
 from napari_convinv.cli.flags import add_flags, given
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.errors import ConvinvError
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_flags(parser.add_argument_group("running"), BatchOptions)
     add_flags(parser.add_argument_group("reading"), Selection, ("role", "measurements"))
+    add_psf_flags(parser)
     add_settings_flags(parser)
 
 
@@ -43,10 +45,9 @@ def run(arguments: argparse.Namespace) -> int:
     settings = settings_from(arguments)
     variants = vary(settings, **_swept(arguments.sweep))
     options = BatchOptions(**given(arguments, BatchOptions))
-    places = arguments.sources, arguments.psf, arguments.output
-    events = run_batch(
-        *places, settings, options, variants, Selection(**given(arguments, Selection))
-    )
+    selection = Selection(**given(arguments, Selection))
+    places = arguments.sources, read_bank(arguments, binning=selection.binning), arguments.output
+    events = run_batch(*places, settings, options, variants, selection, ignore=[arguments.psf])
     counts: Counter[str] = Counter()
     try:
         with closing(events):

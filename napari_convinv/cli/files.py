@@ -1,4 +1,4 @@
-"""The input files of ``simulate`` and ``reconstruct``."""
+"""The input files of ``simulate``, ``reconstruct`` and ``batch``."""
 
 import argparse
 import re
@@ -18,6 +18,11 @@ def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
     parser.add_argument("--psf", type=Path, required=True, help="A PSF, a stack or a bank.")
     group = parser.add_argument_group(f"reading the {name}")
     add_flags(group, Selection, exclude=("role", "measurements"))
+    add_psf_flags(parser)
+
+
+def add_psf_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read the file of ``--psf``."""
     group = parser.add_argument_group("reading the PSF")
     group.add_argument("--psf-dataset", metavar="NAME", help="The array to read from the file.")
     group.add_argument("--psf-band-axis", type=int, metavar="N", help="Its axis of bands.")
@@ -29,7 +34,7 @@ def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
 def read_inputs(arguments: argparse.Namespace, role: str) -> tuple[Cube, Cube]:
     """The cube and the PSF, binned alike. Flags about the scene's bands reach the PSF's too."""
     selection = given(arguments, Selection)
-    bank = partial(_read_bank, arguments, binning=selection.get("binning", 1))
+    bank = partial(read_bank, arguments, binning=selection.get("binning", 1))
     images, psf = partial(read_cube, arguments.source, role=role), bank()
     if role == "measurements" and psf.data.ndim > 3 and "wavelengths" in selection:
         spectral = selection.keys() & {"wavelengths", "wavelength_unit"}
@@ -41,7 +46,8 @@ def read_inputs(arguments: argparse.Namespace, role: str) -> tuple[Cube, Cube]:
     return images(**selection), psf
 
 
-def _read_bank(arguments: argparse.Namespace, **options: Any) -> Cube:
+def read_bank(arguments: argparse.Namespace, **options: Any) -> Cube:
+    """The file of ``--psf``."""
     choice = arguments.psf, arguments.psf_dataset, arguments.psf_band_axis
     try:
         return read_psf(*choice, measurements=arguments.psf_measurements, **options)

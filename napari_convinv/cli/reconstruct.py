@@ -12,7 +12,6 @@ from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import check_target, result_cube, save_settings, write_cube
 from napari_convinv.io.labels import pixel_warnings, scene_like, simulated_settings
 from napari_convinv.io.settings_file import check_settings_name
-from napari_convinv.learning.dictionary_file import training_warnings
 from napari_convinv.solver.legs import Leg, follow
 from napari_convinv.solver.reconstruction import Reconstruction
 
@@ -46,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
         check_settings_name(arguments.save_settings)
     measurements, psf = read_inputs(arguments, "measurements")
     settings = settings_from(arguments, **simulated_settings(measurements.metadata))
-    for warning in pixel_warnings(measurements, psf, settings) + training_warnings(settings.prior):
+    for warning in pixel_warnings(measurements, psf, settings):
         warn(warning)
     checkpoint = None
     if arguments.checkpoint:

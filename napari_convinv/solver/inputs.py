@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.learning.dictionary_file import training_warnings
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.model.boundary import open_grid
@@ -61,6 +62,7 @@ class Inputs:
         self.optics = optics = Optics(self.psf, raw.shape, settings)
         self.warnings = list(optics.warnings)
         settings.prior.check(optics.bands, optics.frame)
+        self.warnings += training_warnings(settings.prior)
         dark = settings.dark
         if isinstance(dark, np.ndarray) and dark.shape in ((len(raw),), (len(raw), 1, 1)):
             dark = np.broadcast_to(dark.reshape(-1, 1, 1), raw.shape)

@@ -10,6 +10,7 @@ import napari_convinv as ci
 from napari_convinv import compiled
 from napari_convinv.batch import BatchOptions, run_batch, sweep, tasks, vary
 from napari_convinv.batch.receipts import Receipt
+from napari_convinv.cli import main
 from napari_convinv.io import Selection
 from napari_convinv.solver.settings import make_settings
 
@@ -51,6 +52,34 @@ def test_rerun_skips_only_what_is_unchanged(folder, psf, settings, tmp_path):
     ):
         assert again(**change) == "ddd"
         assert again(**change) == "sss"
+
+
+def test_new_data_behind_an_envi_header_is_noticed(psf, scene, settings, tmp_path):
+    ci.write_cube(tmp_path / "a.hdr", ci.simulate(scene(), psf))
+    arguments = tmp_path / "a.hdr", psf, tmp_path / "out", settings
+    assert statuses(run_batch(*arguments)) == {"a": "done"}
+    (2 * np.fromfile(tmp_path / "a.img")).tofile(tmp_path / "a.img")
+    assert statuses(run_batch(*arguments)) == {"a": "done"}
+
+
+def test_a_psf_file_is_read_as_a_single_run_reads_it(folder, psf, settings, ends, tmp_path):
+    np.savez(folder / "psf.npz", bank=psf, other=2 * psf)
+    np.save(tmp_path / "psf.npy", psf)
+    flags = ["--psf", folder / "psf.npz", "--psf-dataset", "bank", "--binning", 2]
+    flags += ["--prior", "tv", "--weight-rule", "noise", "--max-iterations", 20, "-o"]
+    assert main(list(map(str, ["reconstruct", folder / "a0.npy", *flags, tmp_path / "a.npy"]))) == 0
+    assert main(list(map(str, ["batch", folder, *flags, tmp_path / "out"]))) == 0
+    places = folder / "a0.npy", tmp_path / "psf.npy", tmp_path / "python"
+    event = ends(run_batch(*places, settings, selection=Selection(binning=2)))["a0"]
+    for path in (tmp_path / "out" / "a0.ome.tif", event.path):
+        np.testing.assert_allclose(ci.read_cube(path).data, np.load(tmp_path / "a.npy"), atol=1e-5)
+
+
+def test_items_that_disagree_with_the_settings_are_flagged(psf, scene, settings, ends, tmp_path):
+    stack = ci.Cube(scene(), pixel_size_m=2e-6, metadata={"boundary": "periodic"})
+    event = ends(run_batch(stack, ci.Cube(psf, pixel_size_m=1e-6), tmp_path, settings))["result"]
+    for cure in ("psf_pixel_ratio to 0.5", "boundary to periodic"):
+        assert cure in " ".join(event.warnings)
 
 
 def test_bad_files_are_reported_and_the_rest_go_on(folder, psf, settings, ends, tmp_path):

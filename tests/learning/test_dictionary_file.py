@@ -20,6 +20,9 @@ def test_a_prior_is_warned_where_it_differs_from_the_training():
     assert not training_warnings(ci.ConvDictionary(dictionary=FIXTURE, whitening=0.5, highpass=2))
     whitening, highpass = training_warnings(ci.ConvDictionary(dictionary=FIXTURE))
     assert "set whitening to 0.5" in whitening and "set highpass to 2" in highpass
+    settings = ci.Settings(prior=ci.ConvDictionary(dictionary=FIXTURE))
+    run = ci.Reconstruction(np.ones((1, 16, 16)), np.ones((1, 4, 3, 3)) / 9, settings)
+    assert whitening in run.warnings
     (kind,) = training_warnings(ci.PatchDictionary(dictionary=FIXTURE))
     assert "convolutional atoms" in kind
 

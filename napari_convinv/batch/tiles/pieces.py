@@ -125,7 +125,7 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
         _recorded(result_cube(result, scene_like(cube, shared.psf)), layout, calibration)
     )
     item.receipt.clear_scratch()
-    return (*cube.notes, *warnings)
+    return (*item.input_warnings(cube, shared), *warnings)
 
 
 def _recorded(cube: Cube, layout: Layout, calibration: Calibration) -> Cube:

@@ -5,6 +5,7 @@
 #   CONVINV_QT    pyqt5 or pyqt6 (default: pyqt5; pyqt6 on Linux on ARM, which has no PyQt5)
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+export PIP_DISABLE_PIP_VERSION_CHECK=1
 
 # What Qt's X11 plug-in and napari's OpenGL canvas load, by Debian's and Ubuntu's names.
 qt_packages="libgl1 libegl1 libgl1-mesa-dri libglib2.0-0 libfontconfig1 libdbus-1-3 libsm6
@@ -63,7 +64,7 @@ use_environment() {
   # A stamp that names these extras and more will do too.
   if ! grep -qsxF "$wanted" "$stamp"*; then
     echo "Installing napari-convinv[$extras] in $venv. This takes a few minutes, once."
-    python -m pip install --quiet --disable-pip-version-check --editable "$root[$extras]"
+    python -m pip install --quiet --no-compile --editable "$root[$extras]"
     echo "$wanted" >"$stamp"
   fi
 }

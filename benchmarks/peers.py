@@ -78,7 +78,7 @@ def richardson_lucy() -> None:
     def psnr(image: np.ndarray) -> float:
         return ci.psnr(truth[20:-20, 20:-20], image[20:-20, 20:-20])
 
-    for frame in (0, 3, 6):
+    for frame in range(len(data["psf"])):
         y, psf = data["measurements"][frame].astype(np.float32), data["psf"][frame, 0]
 
         def theirs(count: int, y: np.ndarray = y, psf: np.ndarray = psf) -> np.ndarray:
@@ -86,7 +86,8 @@ def richardson_lucy() -> None:
 
         target, count = max((psnr(theirs(n)), n) for n in (5, 10, 15, 20, 30, 45, 70))
         their_seconds = median_seconds(lambda count=count: theirs(count), 3)  # type: ignore[misc]
-        for prior in ("tv", "auto"):
+        for prior in ("auto", "tv"):
+            ci.reconstruct(y, psf, prior=prior, max_iterations=1)
             forget_transfer()
             run, reached = ci.Reconstruction(y, psf, ci.make_settings(prior=prior)), "never"
             spent, began = 0.0, time.perf_counter()

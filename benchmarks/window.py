@@ -3,7 +3,8 @@
     xvfb-run -a -s "-screen 0 1366x768x24" python benchmarks/window.py [--cold] [--prior NAME]
 
 A timer on the window's thread asks to fire every 5 ms; the longest gap between two of its ticks
-is the longest stall. With --cold, Numba starts from an empty cache and compiles during the run.
+is the longest stall. The yardstick is the stall when napari adds a layer with nothing running.
+With --cold, Numba starts from an empty cache and compiles during the run.
 """
 
 import argparse
@@ -13,6 +14,16 @@ import time
 
 import numpy as np
 import psutil
+
+
+def adding_a_layer(viewer):
+    """The seconds that napari itself takes to add and paint a layer of the result's size."""
+    from qtpy.QtWidgets import QApplication
+
+    image, began = np.ones((16, 256, 256), np.float32), time.perf_counter()
+    viewer.add_image(image, contrast_limits=(0, 1))
+    QApplication.processEvents()
+    return time.perf_counter() - began
 
 
 def measure(widget):
@@ -43,10 +54,12 @@ def measure(widget):
     widget.viewer.layers.events.disconnect(drawn)
 
     gaps, result = np.diff([began, *ticks]), widget.session.result
+    later = gaps[np.array(ticks) > frames[0] + 1]
     _, early, _, late = (np.median(part) for part in np.array_split(memory, 4))
     print(
         f"Longest stall {1000 * gaps.max():.0f} ms (at {stages[gaps.argmax()]!r}), "
-        f"{np.sum(gaps > 0.25)} over 250 ms; first picture {frames[0] - began:.2f} s; "
+        f"{np.sum(gaps > 0.25)} over 250 ms, {1000 * later.max():.0f} ms once the layer is up; "
+        f"first picture {frames[0] - began:.2f} s; "
         f"{len(frames)} frames for {result.iterations} iterations in {ticks[-1] - began:.1f} s; "
         f"memory {early:.0f} MB in the second quarter, {late:.0f} MB in the last"
     )
@@ -62,9 +75,11 @@ def main(prior):
     viewer.window.resize(1366, 768)
     viewer.open_sample("napari-convinv", "visible")
     widget = viewer.window.add_plugin_dock_widget("napari-convinv", "Reconstruct")[1]
-    widget.set_settings(Settings(prior=prior, boundary="periodic", weight_rule="noise"))
+    widget.set_settings(Settings(prior=prior, boundary="periodic"))
     QTest.qWait(2000)
     measure(widget)
+    QTest.qWait(3000)
+    print(f"napari alone adds a layer in {1000 * adding_a_layer(viewer):.0f} ms")
     viewer.close()
 
 

@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
@@ -14,12 +15,17 @@ _FRAME_SECONDS = 0.012
 # Resting for this many times as long as a frame took to draw leaves the work most of the machine.
 _REST = 3
 _LONGEST_REST = 0.5
+# Where a frame takes longer than this, as with no graphics card, it competes with the work for the
+# cores. The work then stands aside for each frame, if it comes to a stop within as long again.
+_SLOW_FRAME = 0.06
 # Drawing a frame gives up the GIL hundreds of times. At Python's usual 5 ms a turn, a thread
 # that imports or compiles would hold the window up for seconds.
 _SWITCH_SECONDS = 5e-5
 # A full collection walks all of napari's objects with the GIL held, and compiling sets off many.
 # This makes them a hundred times rarer.
 _FULL_COLLECTION_THRESHOLD = 1000
+# The one that is then overdue waits until the outcome has been drawn.
+_COLLECTION_DELAY_MS = 1500
 
 Work = Generator[Any, None, Any] | Callable[[], Any]
 
@@ -33,9 +39,12 @@ class _Task:
         self.returned: list[Any] = []
         self.errors: list[Exception] = []
         self.paused = self.cancelled = self.over = False
+        self.go, self.aside = threading.Event(), False
+        self.go.set()
 
     def cancel(self) -> None:
         self.cancelled = True
+        self.go.set()
 
     def drive(self) -> Iterator[None]:
         assert self.steps is not None
@@ -45,6 +54,9 @@ class _Task:
                     time.sleep(0.02)
                 else:
                     self.latest.append(next(self.steps))
+                    self.aside = not self.go.is_set()
+                    self.go.wait(_LONGEST_REST)
+                    self.aside = False
                 yield
             self.steps.close()
         except StopIteration as stop:
@@ -72,12 +84,14 @@ class _Crew:
 
     def __init__(self) -> None:
         self.tasks: set[_Task] = set()
-        self._usual = sys.getswitchinterval(), gc.get_threshold()
+        self._interval, self._thresholds = sys.getswitchinterval(), gc.get_threshold()
 
     def join(self, task: _Task) -> None:
         if not self.tasks:
-            self._usual = sys.getswitchinterval(), gc.get_threshold()
+            self._interval = sys.getswitchinterval()
             sys.setswitchinterval(_SWITCH_SECONDS)
+        if gc.get_threshold()[2] != _FULL_COLLECTION_THRESHOLD:
+            self._thresholds = gc.get_threshold()
             gc.set_threshold(*gc.get_threshold()[:2], _FULL_COLLECTION_THRESHOLD)
         self.tasks.add(task)
         pool = QThreadPool.globalInstance()
@@ -87,8 +101,12 @@ class _Crew:
     def leave(self, task: _Task) -> None:
         self.tasks.discard(task)
         if not self.tasks:
-            sys.setswitchinterval(self._usual[0])
-            gc.set_threshold(*self._usual[1])
+            sys.setswitchinterval(self._interval)
+            QTimer.singleShot(_COLLECTION_DELAY_MS, self._collect_as_usual)
+
+    def _collect_as_usual(self) -> None:
+        if not self.tasks:
+            gc.set_threshold(*self._thresholds)
 
 
 _crew = _Crew()
@@ -122,7 +140,8 @@ class Job(QObject):
         self._timer.timeout.connect(self._collect)
         self._task: _Task | None = None
         self._drawn: float | None = None
-        self._rest_until = 0.0
+        self._rest_until = self._draw_by = 0.0
+        self._slow = False
 
     @property
     def running(self) -> bool:
@@ -173,8 +192,10 @@ class Job(QObject):
         if drawn is not None:
             # The window paints after the slots return, and the timer was late by as much.
             self._rest_until = now + min(_LONGEST_REST, _REST * (now - drawn - _FRAME_SECONDS))
+            self._slow = now - drawn > _SLOW_FRAME
+            task.go.set()
         try:
-            if task.latest and not task.cancelled and (over or now >= self._rest_until):
+            if task.latest and not task.cancelled and (over or self._may_draw(task, now)):
                 self._drawn = now
                 self.progressed.emit(task.latest.pop())
         finally:
@@ -182,6 +203,14 @@ class Job(QObject):
                 self._conclude(task)
             else:
                 self._timer.start(round(1000 * _FRAME_SECONDS))
+
+    def _may_draw(self, task: _Task, now: float) -> bool:
+        if now < self._rest_until:
+            return False
+        if self._slow and task.go.is_set():
+            task.go.clear()
+            self._draw_by = now + _SLOW_FRAME
+        return task.go.is_set() or task.aside or now >= self._draw_by
 
     def _conclude(self, task: _Task) -> None:
         self._task = None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QFileDialog, QProgressBar
+from qtpy.QtWidgets import QProgressBar
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
@@ -28,6 +28,7 @@ class _Shown(NamedTuple):
     atoms: np.ndarray
     mosaic: np.ndarray
     costs: tuple[float, ...] = ()
+    settings: Training | None = None
 
 
 class LearnWidget(Panel):
@@ -105,8 +106,7 @@ class LearnWidget(Panel):
         self.scroll_area.ensureWidgetVisible(self.view)
 
     def _add_files(self) -> None:
-        names = QFileDialog.getOpenFileNames(self, "Train on files", str(self._folder))[0]
-        self.sources.add_files([Path(name) for name in names])
+        self.sources.add_files(self.ask_open_many("Train on files"))
 
     def _add_layer(self) -> None:
         assert self._shown is not None
@@ -121,8 +121,8 @@ class LearnWidget(Panel):
 
     def _save(self) -> None:
         path = self.ask_save("Save dictionary", "dictionary.npz", _FILTER)
-        if path is not None:
-            save_dictionary(path, self.atoms)
+        if path is not None and self._shown is not None:
+            save_dictionary(path, self.atoms, settings=self._shown.settings)
             self.say(f"Saved {path.name}. In Reconstruct, choose it under a dictionary prior.")
 
 
@@ -136,6 +136,6 @@ def _training(
     for progress in train(cubes, settings):
         if progress.atoms is not None:
             costs.append(progress.cost)
-            shown = _Shown(progress.atoms, atom_mosaic(progress.atoms), tuple(costs))
+            shown = _Shown(progress.atoms, atom_mosaic(progress.atoms), tuple(costs), settings)
         yield shown
     return shown

@@ -231,6 +231,11 @@ class Panel(QWidget):
         """Ask for a file to read; None if the user backs out."""
         return self._kept(QFileDialog.getOpenFileName(self, title, str(self._folder), filters)[0])
 
+    def ask_open_many(self, title: str) -> list[Path]:
+        """Ask for one or more files to read."""
+        names = QFileDialog.getOpenFileNames(self, title, str(self._folder))[0]
+        return [path for path in map(self._kept, names) if path]
+
     def ask_save(self, title: str, name: str, filters: str = "") -> Path | None:
         """Ask for a file to write. With no suffix typed, it gets that of the suggested `name`."""
         answer = QFileDialog.getSaveFileName(self, title, str(self._folder / name), filters)[0]

@@ -49,7 +49,7 @@ class Workbench(Panel):
             self.say("Still working: wait, or press Cancel.")
             return
         self._then = then
-        self._bar.setRange(0, 0)
+        self._bar.reset()
         self.say(f"{doing}…")
 
     def export_png(self, plot: QWidget, name: str) -> None:
@@ -81,7 +81,6 @@ class Workbench(Panel):
         self.say("Cancelled.")
 
     def _progressed(self, done: float) -> None:
-        self._bar.setRange(0, 100)
         self._bar.setValue(round(100 * done))
 
     def _succeeded(self, outcome: Any) -> None:

@@ -66,8 +66,10 @@ def click(settle):
 def answer(monkeypatch):
     """``answer(path)`` is what the user picks in every file dialog from then on."""
 
-    def pick(path):
+    def pick(path, *more):
+        names = [str(each) for each in (path, *more)]
         monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_, **__: (str(path), ""))
+        monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: (names, ""))
         monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_, **__: (str(path), ""))
         monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_, **__: str(path))
 

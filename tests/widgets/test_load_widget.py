@@ -39,6 +39,17 @@ def test_choose_from_the_preview_then_load_and_save(viewer, dock, click, answer,
     assert saved.wavelengths_nm == pytest.approx([500, 600])
 
 
+def test_several_files_are_the_bands_of_one_cube(viewer, dock, click, answer, tmp_path):
+    paths = [tmp_path / f"band{number}.npy" for number in (1, 2, 9, 10)]
+    for path, band in zip(paths, DATA, strict=True):
+        np.save(path, band)
+    widget = dock("Load cube")
+    answer(*sorted(paths))
+    click(widget, "browse")
+    click(widget, "load")
+    assert np.array_equal(viewer.layers[-1].data, DATA)
+
+
 def test_refusals_and_a_psf_bank(viewer, dock, click, answer, notices, tmp_path):
     widget = dock("Load cube")
     click(widget, "load")

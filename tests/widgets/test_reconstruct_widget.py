@@ -273,6 +273,7 @@ def test_batch_writes_a_folder_and_reports_a_bad_file(widget, click, tmp_path):
     click(widget, "run_batch")
     assert "1 done, 0 skipped, 1 failed" in text(widget, "batch_report")
     assert "bad" in text(widget, "batch_report")
+    assert any("band means" in label.text() for label in widget.warnings.findChildren(QLabel))
     expected = ci.reconstruct(given.measurements.data, given.psf.data, widget.settings()).image
     (written,) = (tmp_path / "out").glob("good*")
     np.testing.assert_allclose(ci.read_cube(written).data, expected, atol=1e-5)
@@ -287,6 +288,7 @@ def test_atoms_are_shown_saved_and_used_again(widget, click, answer, tmp_path):
     np.testing.assert_allclose(
         load_dictionary(tmp_path / "atoms.npz"), widget.session.result.atoms, atol=1e-6
     )
+    assert np.load(tmp_path / "atoms.npz")["kind"] == "convolutional"
     click(widget, "dictionary_browse")
     click(widget, "run")
     assert widget.session.result.settings.prior.dictionary == tmp_path / "atoms.npz"

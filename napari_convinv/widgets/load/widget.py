@@ -55,7 +55,7 @@ class LoadCubeWidget(Panel):
         self.add(
             row(
                 shrinkable(self.path),
-                self.button("File…", "browse", lambda: self.open(self.ask_open("Open a cube"))),
+                self.button("File…", "browse", self._browse, "A cube, or one file for each band"),
                 self.button("Folder…", "folder", lambda: self.open(self.ask_folder("Open bands"))),
             ),
             self.choices,
@@ -79,6 +79,10 @@ class LoadCubeWidget(Panel):
         return Section(
             "Save a layer", rows, self.button("Save…", "save", self._save), expanded=True
         )
+
+    def _browse(self) -> None:
+        paths = self.ask_open_many("Open a cube, or its bands")
+        self.open(paths[0] if len(paths) == 1 else paths)
 
     def open(self, path: Paths | None) -> None:
         """List and preview a file, a folder or a list of files."""

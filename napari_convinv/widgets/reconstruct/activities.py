@@ -6,7 +6,7 @@ from collections.abc import Generator
 from typing import TYPE_CHECKING, Any, Protocol
 
 from napari_convinv.solver.results import State
-from napari_convinv.widgets.reconstruct.batch_view import Tally
+from napari_convinv.widgets.reconstruct.batch_view import LINES_SHOWN, Tally
 from napari_convinv.widgets.reconstruct.compare import Comparison
 from napari_convinv.widgets.reconstruct.history import summary
 from napari_convinv.widgets.reconstruct.output import OutputLayer
@@ -132,4 +132,5 @@ class Batching:
 
     def conclude(self) -> str:
         self._widget.batch.show_tally(self._tally)
+        self._widget.warnings.show_warnings(self._tally.warnings[:LINES_SHOWN])
         return f"Batch: {self._tally}."

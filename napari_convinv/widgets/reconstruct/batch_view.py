@@ -15,7 +15,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.panel import Note, Panel, Rows, Section, button, row, shrinkable
 
-_FAILURES_SHOWN = 10
+LINES_SHOWN = 10
 
 
 @dataclass(eq=False)
@@ -24,6 +24,7 @@ class Tally:
 
     counts: Counter[str] = field(default_factory=Counter)
     failures: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def steps(self, *arguments: Any) -> Generator[Any, None, None]:
         """The progress of ``run_batch(*arguments)``."""
@@ -32,6 +33,7 @@ class Tally:
                 self.counts[event.status] += 1
                 if event.status == "failed":
                     self.failures.append(f"{event.name}: {event.message}")
+                self.warnings += [text for text in event.warnings if text not in self.warnings]
                 yield event
 
     def __str__(self) -> str:
@@ -72,7 +74,7 @@ class BatchView(Section):
         return path
 
     def show_tally(self, tally: Tally) -> None:
-        self._report.setText("\n".join([f"{tally}.", *tally.failures[-_FAILURES_SHOWN:]]))
+        self._report.setText("\n".join([f"{tally}.", *tally.failures[-LINES_SHOWN:]]))
 
     def _browse(self, line: QLineEdit) -> None:
         folder = self._panel.ask_folder("Choose a folder")

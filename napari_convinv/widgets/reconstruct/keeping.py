@@ -64,7 +64,8 @@ class KeepView(Section):
         session = self._runs.session
         if session is None or session.atoms is None:
             raise ConvinvError("There is no dictionary yet: run a dictionary prior first.")
-        self._save(save_dictionary, session.atoms, "dictionary.npz", "Dictionary (*.npz)")
+        write = partial(save_dictionary, settings=session.settings.prior)
+        self._save(write, session.atoms, "dictionary.npz", "Dictionary (*.npz)")
 
     def _save_result(self) -> None:
         session = self._runs.session

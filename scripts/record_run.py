@@ -6,10 +6,11 @@ xvfb-run -a -s "-screen 0 1366x768x24" python scripts/record_run.py
 from pathlib import Path
 
 import numpy as np
+from napari.utils.notifications import notification_manager
 from open_sample import open_sample
 from PIL import Image
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QDialog, QPushButton
+from qtpy.QtWidgets import QPushButton
 
 RESOURCES = Path(__file__).parents[1] / "resources"
 LARGEST_BYTES = 1_000_000
@@ -17,11 +18,11 @@ RUN_FRAMES = 9
 
 
 def main():
+    # napari's own notices would cover the image.
+    notification_manager.dispatch = print
     viewer, widget = open_sample("visible")
     viewer.window.resize(1366, 768)
     QTest.qWait(3000)
-    for notice in widget.window().findChildren(QDialog):
-        notice.close()
     viewer.fit_to_view()
 
     def grab():
@@ -31,7 +32,7 @@ def main():
     before, during = grab(), []
     widget.findChild(QPushButton, "run").click()
     while widget.job.running:
-        QTest.qWait(600)
+        QTest.qWait(1500)
         frame = grab()
         if widget.session.picture is not None:
             during.append(frame)

@@ -6,6 +6,8 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 export PIP_DISABLE_PIP_VERSION_CHECK=1
+# Installing skips byte-compilation, so Python must be free to keep what it compiles on first use.
+unset PYTHONDONTWRITEBYTECODE
 
 # What Qt's X11 plug-in and napari's OpenGL canvas load, by Debian's and Ubuntu's names.
 qt_packages="libgl1 libegl1 libgl1-mesa-dri libglib2.0-0 libfontconfig1 libdbus-1-3 libsm6

@@ -20,6 +20,9 @@ def show_wavelength(viewer: Any) -> None:
         nonlocal ours
         overlay, text = viewer.canvas.overlays.text, _caption(viewer)
         if text != ours and (overlay.text in ("", ours) or not overlay.visible):
+            if not ours:
+                # napari's notifications cover the usual corner.
+                overlay.position = "top_left"
             overlay.text, overlay.visible, ours = text, bool(text), text
 
     for emitter in (viewer.dims.events.point, viewer.dims.events.ndisplay, viewer.layers.events):

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from napari.utils import notifications
-from qtpy.QtCore import QEvent, QObject, QSize, Qt
+from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import (
     QComboBox,
     QFileDialog,
@@ -21,6 +21,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.widgets.docking import share_space
 from napari_convinv.widgets.job import Job
 from napari_convinv.widgets.overlay import show_wavelength
 
@@ -178,6 +179,11 @@ class Panel(QWidget):
         self.setMinimumWidth(_WIDTH)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         show_wavelength(viewer)
+        # napari docks a widget right after making it.
+        docked = QTimer(self)
+        docked.setSingleShot(True)
+        docked.timeout.connect(self._docked)
+        docked.start(0)
 
     def add(self, *widgets: QWidget) -> None:
         """Append to the scrolling column."""
@@ -249,6 +255,9 @@ class Panel(QWidget):
 
     def ask_folder(self, title: str) -> Path | None:
         return self._kept(QFileDialog.getExistingDirectory(self, title, str(self._folder)))
+
+    def _docked(self) -> None:
+        share_space(self, Panel)
 
     def _kept(self, answer: str) -> Path | None:
         if not answer:

@@ -158,3 +158,13 @@ def test_plot_follows_the_theme(viewer, panel):
     assert plot.backgroundBrush().color().lightness() < 128
     viewer.theme = "light"
     assert plot.backgroundBrush().color().lightness() > 128
+
+
+@pytest.mark.parametrize(("height", "tabbed"), [(700, True), (1400, False)])
+def test_widgets_become_tabs_in_a_short_window(viewer, dock, qtbot, height, tabbed):
+    first = dock("Load cube")
+    window = first.window()
+    window.resize(1200, height)
+    second = dock("Inspect spectra")
+    qtbot.wait(20)
+    assert (first.parent() in window.tabifiedDockWidgets(second.parent())) == tabbed

@@ -18,6 +18,8 @@ class ConvergencePlot(Plot):
         self.setToolTip("By iteration: the cost over its largest value, and both ADMM residuals.")
         self.setLogMode(y=True)
         self.getAxis("right").setLogMode(False)
+        # Over fewer decades than this, pyqtgraph prints its minor labels on top of each other.
+        self.plotItem.vb.setLimits(minYRange=4)
         self.curves = [self.curve(name, i) for i, name in enumerate(("cost", "primal", "dual"))]
         self.psnr = pg.PlotDataItem(pen=pg.mkPen(COLOURS[3], width=2))
         self.legend.setColumnCount(4)

@@ -1,5 +1,6 @@
 """Zarr 2 and 3: bare arrays, groups as xarray writes them, and OME-Zarr."""
 
+import asyncio
 import json
 import math
 import os
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.core.sync import sync
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
@@ -109,6 +111,21 @@ def _ome_levels(folder: Path, attributes: dict[str, Any]) -> dict[Path, dict[str
 
 def write(path: Path, cube: Cube) -> None:
     """Write OME-Zarr 0.4 with one level. A bank's measurements go on the time axis."""
+    try:
+        _write(path, cube)
+    except OSError:
+        # Zarr reports the first failure while its other writes go on, and those would make the
+        # folder again after it has been cleared away.
+        sync(_others_ended())
+        raise
+
+
+async def _others_ended() -> None:
+    if others := asyncio.all_tasks() - {asyncio.current_task()}:
+        await asyncio.wait(others, timeout=30)
+
+
+def _write(path: Path, cube: Cube) -> None:
     *stack, rows, cols = cube.data.shape
     shape: tuple[int, ...] = (stack[-1], rows, cols)
     shape = (math.prod(stack[:-1]), *shape) if len(stack) > 1 else shape

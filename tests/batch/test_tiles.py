@@ -143,7 +143,7 @@ def test_poisson_noise_under_uneven_light(psf, scene, tiled):
     settings = make_settings(TV, noise="poisson")
     whole, cube = ci.reconstruct(stack, psf, settings), tiled(stack, psf, settings)
     assert cube.metadata["record"]["weight"] == pytest.approx(whole.weight, rel=0.3)
-    expect_short_of_target(ci.psnr(truth, cube.data), ci.psnr(truth, whole.image))
+    assert ci.psnr(truth, cube.data) > ci.psnr(truth, whole.image) - 0.3
 
 
 def test_blur_that_varies(psf, scene, tiled):

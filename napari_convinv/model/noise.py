@@ -7,7 +7,7 @@ import numpy as np
 from napari_convinv.model.transfer import Transfer
 
 _SAMPLES = 4096
-_ENOUGH = 0.25
+_ENOUGH = 200
 _MEDIAN_OF_NORMAL = 0.6744897501960817
 _LAG = 3
 
@@ -20,7 +20,7 @@ def _finest_detail(image: np.ndarray, order: int) -> np.ndarray:
     """Samples of a high-order difference along both axes, scaled to pass white noise unchanged."""
     taps = np.array([(-1) ** i * math.comb(order, i) for i in range(order + 1)], float)
     taps /= np.linalg.norm(taps)
-    stride = _stride(image.shape)
+    stride = 1 if np.isnan(image).any() else _stride(image.shape)
     for _ in range(2):
         reach = len(image) - order
         if reach > 0:
@@ -40,9 +40,9 @@ def noise_levels(measurements: np.ndarray, robust: bool = True) -> np.ndarray:
     """
     levels = np.zeros(len(measurements))
     for k, image in enumerate(measurements):
-        for order in (6, 3, 1):
+        for order in (6, 4, 3, 2, 1):
             detail = _finest_detail(image, order) if max(image.shape) > order else np.empty(0)
-            if detail.size >= _ENOUGH * min(image.size, _SAMPLES):
+            if detail.size >= min(image.size / 4, _ENOUGH):
                 break
         # Areas that were clipped or padded to a constant say nothing about the noise.
         detail = detail[detail > 1e-12 * detail.max(initial=0)] if robust else detail
@@ -51,6 +51,18 @@ def noise_levels(measurements: np.ndarray, robust: bool = True) -> np.ndarray:
         elif detail.size:
             levels[k] = np.sqrt(np.mean(detail**2))
     return levels
+
+
+def filling_error(filled: np.ndarray, valid: np.ndarray) -> float:
+    """As a level of white noise, the error made by copying neighbours into missing pixels."""
+    squares = pairs = borders = 0.0
+    for images, known in ((filled, valid), (filled.swapaxes(1, 2), valid.swapaxes(1, 2))):
+        both = known[:, 1:] & known[:, :-1]
+        squares += float(np.sum(np.diff(images, axis=1) ** 2, where=both, dtype=float))
+        pairs += np.count_nonzero(both)
+        borders += np.count_nonzero(known[:, 1:] != known[:, :-1])
+    # A lone missing pixel has four borders, and is wrong by one step between neighbours.
+    return math.sqrt(squares / max(pairs, 1) * borders / (4 * valid.size))
 
 
 def roughness(measurements: np.ndarray, transfer: Transfer, noise: float) -> float:

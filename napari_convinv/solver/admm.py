@@ -62,6 +62,7 @@ class Admm:
         image: np.ndarray,
         settings: Settings,
         observations: Observations | None = None,
+        fit_penalty: float | None = None,
     ) -> None:
         self.problem, self.settings, self.terms = problem, settings, list(terms)
         self.image, self.iterations = image, 0
@@ -73,8 +74,9 @@ class Admm:
         if plain and seen.valid.all():
             self.fit = DirectFit(seen, problem.transfer, image)
         else:
-            share = seen.valid.sum() / (len(seen.valid) * image[0].size)
-            self.fit = SplitFit(seen, problem.transfer, image, _fit_penalty(stiffness, share))
+            share = _measured_share(seen.valid, feasible.support, image[0].size)
+            penalty = fit_penalty or _fit_penalty(stiffness, share)
+            self.fit = SplitFit(seen, problem.transfer, image, penalty)
         loose_means = feasible.means is not None and not problem.fixed_means
         if feasible.nonnegative or feasible.support is not None or loose_means:
             share = _CONSTRAINT_SHARE if feasible.support is None else _SUPPORT_SHARE
@@ -191,6 +193,15 @@ class Admm:
 def other_run() -> ConvinvError:
     """The refusal of a snapshot that does not fit."""
     return ConvinvError("This snapshot is of other inputs or settings: use those, or start again.")
+
+
+def _measured_share(valid: np.ndarray, support: np.ndarray | None, pixels: int) -> float:
+    """How much of the grid is measured. Pixels outside a support are known, and hardly count."""
+    share = valid.sum() / (len(valid) * pixels)
+    if support is None:
+        return share
+    inside = valid[:, support[: valid.shape[1], : valid.shape[2]]]
+    return max(share, 0.95 * inside.mean())
 
 
 def _fit_penalty(stiffness: float, measured_share: float) -> float:

@@ -14,7 +14,7 @@ from napari_convinv.model.boundary import extend, fill_missing
 from napari_convinv.model.constraints import Feasible
 from napari_convinv.model.fidelity import Observations
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.model.noise import noise_levels, roughness
+from napari_convinv.model.noise import filling_error, noise_levels, roughness
 from napari_convinv.model.statistics import fit_statistics
 from napari_convinv.model.transfer import Curvature, ImageUpdate, transfer_for
 from napari_convinv.priors.base import Prior, Scene
@@ -69,9 +69,12 @@ class Problem:
         self.blind_below = float(np.clip(10 * noise / math.sqrt(values[0].size), 1e-6, 1e-2))
         self.loose_means = self._loose_means()
         """As columns, the combinations of band means that no measurement or setting fixes."""
-        steps = roughness(values, self.transfer, noise)
-        start = self._wiener(noise / steps)
-        fit = cache(partial(fit_statistics, values, self.transfer, noise, steps, inputs.support))
+        error = noise if complete else math.hypot(noise, filling_error(values, valid))
+        steps = roughness(values, self.transfer, error)
+        start = self._wiener(error / steps)
+        if self.feasible.support is not None:
+            start *= self.feasible.support
+        fit = cache(partial(fit_statistics, values, self.transfer, error, steps, inputs.support))
         known = (noise, steps, contrast, self.unit, fit, bool(level))
         self.scene = Scene(fourier, optics.frame, start, *known)
         given = settings.gain if settings.noise == "poisson" else settings.noise_sigma

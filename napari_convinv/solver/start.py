@@ -14,8 +14,9 @@ from napari_convinv.solver.settings import Settings
 _ROUND, _MOST_ROUNDS = 20, 5
 _SETTLED, _SETTLED_IN_A_HURRY = 1e-3, 3e-3
 _BOX = 4
-# A residual is the model's own error once it is this many times the noise and falls no faster.
-_EXCESS, _STALLED = 2.0, 0.8
+# A residual is the model's own error once it is this many times the noise, and falls no faster
+# than the number of iterations to this power.
+_EXCESS, _STALLED = 2.0, -1 / 3
 # An error that shows in the notches gathers at edges, and does more harm than its power suggests.
 _NOTCH_MARGIN = 1.5
 
@@ -42,16 +43,18 @@ def roughly_solved(problem: Problem, prior: Prior, hurried: bool) -> Generator[S
             predicted = problem.observations.predict(problem.transfer, step.image)
             residual = _coarse_residual(problem, predicted)
             level = _single_image_error(problem, predicted) if count == 1 else 0.0
-            if residual > max(_EXCESS * scene.noise, _STALLED * previous):
+            if residual > max(_EXCESS * scene.noise, previous * count**_STALLED):
                 level = residual
             if level:
                 problem.raise_noise(level)
                 return (yield from roughly_solved(problem, prior, hurried))
-            previous = residual
+            previous = residual / count**_STALLED
         # A large residual needs a second round, to see whether it is still falling.
         may_end = count > 1 or (hurried and residual < _EXCESS * scene.noise)
         if may_end and step.change < (_SETTLED_IN_A_HURRY if hurried else _SETTLED):
             break
+    # A later prior may fit less closely than this one, which says nothing of the model.
+    problem.noise_is_open = False
     return replace(scene, image=admm.image)
 
 

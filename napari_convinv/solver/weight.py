@@ -26,9 +26,14 @@ _HELD_OUT = 0.08
 _NUDGE = 0.2
 # A lower penalty than usual hurries the broad shapes, on which a trial's error mostly depends.
 _TRIAL_PENALTY = 0.35
+# A trial starts from a good image, and under the usual soft split v = Hx a small weight would
+# win by never leaving it. A stiff one holds the unmeasured pixels there instead.
+_TRIAL_FIT_PENALTY = 0.5
 
 
 class _Rule(ABC):
+    fit_penalty: float | None = None
+
     def __init__(self, problem: Problem, scene: Scene) -> None:
         self.problem, self.scene, self.seen = problem, scene, problem.observations
 
@@ -50,6 +55,8 @@ class _Reference(_Rule):
     The expected squared error of any image is its distance to the posterior mean plus a
     constant. Unlike the other rules, this also sees errors that leave Hx unchanged.
     """
+
+    fit_penalty = _TRIAL_FIT_PENALTY
 
     def score(self, *images: np.ndarray) -> float:
         trial, best = (self.problem.feasible.project(x) for x in (images[0], self.scene.image))
@@ -127,7 +134,7 @@ def choose_weight(
             terms = prior.terms(scene, guess * 2.0 ** untried[0])
             if terms[0].adaptive:
                 terms[0].rescale(_TRIAL_PENALTY)
-            admm = Admm(problem, terms, scene.image, settings, seen)
+            admm = Admm(problem, terms, scene.image, settings, seen, rule.fit_penalty)
             for _ in range(_ITERATIONS):
                 yield admm.step()
             images.append(admm.image)

@@ -5,6 +5,7 @@
 
 import argparse
 import contextlib
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,7 @@ from napari_convinv.solver.settings import make_settings
 
 ALLOWED_LOSS_DB = 0.3
 PERIOD = 512
+BORDER = 64
 COMMAND = "import sys; from napari_convinv.cli import main; sys.exit(main())"
 
 
@@ -33,15 +35,19 @@ def solar(size: int) -> tuple[np.ndarray, ci.Cube]:
 
 
 def quality(arguments: argparse.Namespace, folder: Path) -> bool:
-    truth, bank = solar(arguments.size)
-    stack, passed = ci.simulate(truth, bank.data), True
-    for label, means in (("unknown", None), ("given", truth.mean((1, 2)))):
+    wide, bank = solar(arguments.size + 2 * BORDER)
+    seen = np.s_[:, BORDER:-BORDER, BORDER:-BORDER]
+    truth, passed = wide[seen], True
+    stacks = {"dark": ci.simulate(truth, bank.data), "lit": ci.simulate(wide, bank.data)[seen]}
+    cases = itertools.product(stacks.items(), (None, truth.mean((1, 2))))
+    for (outside, stack), means in cases:
+        label = f"{outside} outside, band means {'unknown' if means is None else 'given'}"
         settings = make_settings(prior=arguments.prior, weight_rule="noise", band_means=means)
         whole = ci.reconstruct(stack, bank, settings).image
         *_, last = run_batch(stack, bank, folder, settings, BatchOptions(tile=arguments.tile))
         assert last.path, last.message
         untiled, tiled = (ci.psnr(truth, x) for x in (whole, ci.read_cube(last.path).data))
-        print(f"band means {label}: untiled {untiled:.2f} dB, tiled {tiled:.2f} dB", flush=True)
+        print(f"{label}: untiled {untiled:.2f} dB, tiled {tiled:.2f} dB", flush=True)
         passed &= tiled >= untiled - ALLOWED_LOSS_DB
     return passed
 

@@ -8,6 +8,9 @@ from napari_convinv.model.psf import Survey
 
 # The margins on opposite sides share pixels only where under this share of any PSF falls.
 _FAINT = 0.02
+# A side looks dark if that explains all but this share of how the outer pixels' light changes.
+_DEPTH, _UNEXPLAINED = 3, 0.6
+_LEAST_SHARE = 0.1
 
 
 def open_grid(frame: tuple[int, int], survey: Survey) -> tuple[int, int]:
@@ -22,6 +25,48 @@ def open_grid(frame: tuple[int, int], survey: Survey) -> tuple[int, int]:
         margin = max(offsets[light.any(0)].max(), 2 * offsets[order][bright].max())
         sizes.append(fast_size(size + int(margin)) if margin else size)
     return sizes[0], sizes[1]
+
+
+def edge_light(survey: Survey) -> list[np.ndarray]:
+    """For each axis, how each measurement spreads light along it at its ends: ``(2, K, size)``."""
+    spreads = (light.sum(-2) for light in (survey.row_light, survey.col_light))
+    grids = (np.array(spread, ndmin=4) for spread in spreads)
+    return [grid.mean(1 - axis)[[0, -1]] for axis, grid in enumerate(grids)]
+
+
+def dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the scene seems dark before and after an axis; and the light each pixel then keeps.
+
+    `profiles` are the measurements' means across the axis, and `light` is its `edge_light`.
+    Towards darkness, the measurements fade in a way that the PSFs predict.
+    """
+    dark, kept = np.zeros(2, bool), np.ones_like(profiles)
+    size, length = profiles.shape[1], light.shape[-1]
+    reached = np.cumsum(np.pad(light + 1e-30, ((0, 0), (0, 0), (1, 0))), -1)
+    first, last = reached / reached[..., -1:]
+    places = np.arange(size) + length // 2 + 1
+    shares = first[:, np.minimum(places, length)], 1 - last[:, np.maximum(places - size, 0)]
+    for end, outer in enumerate((np.s_[:, :_DEPTH], np.s_[:, -_DEPTH:])):
+        share = np.maximum(shares[end], _LEAST_SHARE)
+        before, after = (np.sum(np.diff(p[outer]) ** 2) for p in (profiles, profiles / share))
+        if size > 4 * _DEPTH and after < _UNEXPLAINED * before:
+            dark[end] = True
+            kept *= share
+    return dark, kept
+
+
+def guess_lit(
+    images: np.ndarray, lights: list[np.ndarray], grid: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where on the grid the scene seems to be lit, and `images` as if it were lit everywhere."""
+    lit, evened = np.ones(grid, bool), images.copy()
+    for axis, light in enumerate(lights):
+        dark, kept = dark_ends(images.mean(2 - axis, dtype=float), light)
+        evened /= np.expand_dims(kept, 2 - axis)
+        after, before = np.array_split(lit.swapaxes(0, axis)[kept.shape[1] :], 2)
+        before &= ~dark[0]
+        after &= ~dark[1]
+    return lit, evened
 
 
 def fill_missing(images: np.ndarray, valid: np.ndarray) -> np.ndarray:

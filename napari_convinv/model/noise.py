@@ -7,7 +7,9 @@ import numpy as np
 from napari_convinv.model.transfer import Transfer
 
 _SAMPLES = 4096
-_ENOUGH = 200
+_ORDERS = (6, 4, 3, 2, 1)
+# Three standard errors of the median, for one sample.
+_DOUBT = 3.5
 _MEDIAN_OF_NORMAL = 0.6744897501960817
 _LAG = 3
 
@@ -16,11 +18,10 @@ def _stride(shape: tuple[int, ...]) -> int:
     return max(1, math.isqrt(shape[-2] * shape[-1] // _SAMPLES))
 
 
-def _finest_detail(image: np.ndarray, order: int) -> np.ndarray:
+def _finest_detail(image: np.ndarray, order: int, stride: int) -> np.ndarray:
     """Samples of a high-order difference along both axes, scaled to pass white noise unchanged."""
     taps = np.array([(-1) ** i * math.comb(order, i) for i in range(order + 1)], float)
     taps /= np.linalg.norm(taps)
-    stride = 1 if np.isnan(image).any() else _stride(image.shape)
     for _ in range(2):
         reach = len(image) - order
         if reach > 0:
@@ -35,22 +36,28 @@ def noise_levels(measurements: np.ndarray, robust: bool = True) -> np.ndarray:
     """The noise's standard deviation in each measurement; NaN marks pixels that are left out.
 
     Blur leaves little signal at the highest frequency, so what a sharp high-pass filter finds
-    there is noise. A shorter filter is used when too many pixels are missing. The `robust`
-    median suits uniform noise; the root mean square suits noise that follows the signal.
+    there is noise. The `robust` median suits uniform noise; the root mean square suits noise
+    that follows the signal.
     """
-    levels = np.zeros(len(measurements))
-    for k, image in enumerate(measurements):
-        for order in (6, 4, 3, 2, 1):
-            detail = _finest_detail(image, order) if max(image.shape) > order else np.empty(0)
-            if detail.size >= min(image.size / 4, _ENOUGH):
-                break
+    return np.array([_noise_level(image, robust) for image in measurements])
+
+
+def _noise_level(image: np.ndarray, robust: bool) -> float:
+    """Between holes a shorter filter finds more room but more signal: the lowest bound wins."""
+    holed, found = bool(np.isnan(image).any()), []
+    for order in (order for order in _ORDERS if order < max(image.shape)):
+        detail = _finest_detail(image, order, 1 if holed else _stride(image.shape))
+        room = detail.size
         # Areas that were clipped or padded to a constant say nothing about the noise.
         detail = detail[detail > 1e-12 * detail.max(initial=0)] if robust else detail
-        if detail.size and robust:
-            levels[k] = np.median(detail) / _MEDIAN_OF_NORMAL
-        elif detail.size:
-            levels[k] = np.sqrt(np.mean(detail**2))
-    return levels
+        if detail.size:
+            level = np.median(detail) / _MEDIAN_OF_NORMAL if robust else np.sqrt(np.mean(detail**2))
+            # Overlapping samples are alike, so fewer count as independent.
+            independent = detail.size / (1 + 1.5 * order)
+            found.append((level * math.exp(_DOUBT / math.sqrt(independent)), level))
+        if not holed and room >= min(image.size, _SAMPLES) / 4:
+            return float(level) if detail.size else 0.0
+    return float(min(found, default=(0, 0))[1])
 
 
 def filling_error(filled: np.ndarray, valid: np.ndarray) -> float:

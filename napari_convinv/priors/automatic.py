@@ -37,9 +37,8 @@ class Automatic(Prior):
         return SpectralTV() if self._correlated(scene) else TotalVariation()
 
     def guess_weight(self, scene: Scene) -> float:
-        # As for TV; the local models of correlated bands spare the highlights by themselves.
-        loose = scene.counts_photons and not self._correlated(scene)
-        return (0.5 if loose else 1.0) * scene.weight_for(2)
+        # The local models of correlated bands spare the highlights by themselves.
+        return (1.0 if self._correlated(scene) else scene.highlight_allowance) * scene.weight_for(2)
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         image, roughness = scene.image, scene.statistics().roughness

@@ -45,6 +45,17 @@ class Scene:
         return self.noise**power / (self.statistics().roughness + self.noise) ** (power - 1)
 
     @property
+    def highlight_allowance(self) -> float:
+        """The share of its weight that a slice-by-slice prior keeps under a Poisson fit.
+
+        That fit holds highlights loosely. In faint light they are all that tells the bands
+        apart, and the usual weight would flatten them.
+        """
+        if not self.counts_photons or len(self.image) == 1:
+            return 1.0
+        return max(0.5, 1 / (1 + self.noise / (3 * self.statistics().roughness)))
+
+    @property
     def seen(self) -> np.ndarray:
         """The start, on the frame only."""
         return self.image[:, : self.frame[0], : self.frame[1]]

@@ -52,8 +52,7 @@ class TotalVariation(Prior):
             )
 
     def guess_weight(self, scene: Scene) -> float:
-        # A Poisson fit holds highlights loosely, and the usual weight would flatten them.
-        return (0.19 if scene.counts_photons else 0.38) * scene.weight_for(1.75)
+        return 0.38 * scene.highlight_allowance * scene.weight_for(1.75)
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         if self.method == "chambolle":

@@ -74,7 +74,7 @@ class Admm:
         if plain and seen.valid.all():
             self.fit = DirectFit(seen, problem.transfer, image)
         else:
-            share = _measured_share(seen.valid, feasible.support, image[0].size)
+            share = _measured_share(seen.valid, problem.lit, image[0].size)
             penalty = fit_penalty or _fit_penalty(stiffness, share)
             self.fit = SplitFit(seen, problem.transfer, image, penalty)
         loose_means = feasible.means is not None and not problem.fixed_means
@@ -195,13 +195,13 @@ def other_run() -> ConvinvError:
     return ConvinvError("This snapshot is of other inputs or settings: use those, or start again.")
 
 
-def _measured_share(valid: np.ndarray, support: np.ndarray | None, pixels: int) -> float:
-    """How much of the grid is measured. Pixels outside a support are known, and hardly count."""
+def _measured_share(valid: np.ndarray, lit: np.ndarray | None, pixels: int) -> float:
+    """How much of the grid is measured. Pixels that are not `lit` hardly count."""
     share = valid.sum() / (len(valid) * pixels)
-    if support is None:
+    if lit is None or lit.all():
         return share
-    inside = valid[:, support[: valid.shape[1], : valid.shape[2]]]
-    return max(share, 0.95 * inside.mean())
+    inside = valid[:, lit[: valid.shape[1], : valid.shape[2]]]
+    return max(share, 0.95 * inside.sum() / (len(valid) * lit.sum()))
 
 
 def _fit_penalty(stiffness: float, measured_share: float) -> float:

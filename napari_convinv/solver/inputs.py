@@ -8,7 +8,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.learning.dictionary_file import training_warnings
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real, as_stack
-from napari_convinv.model.boundary import open_grid
+from napari_convinv.model.boundary import edge_light, open_grid
 from napari_convinv.model.measured_psf import prepare_psf, psf_warnings
 from napari_convinv.model.psf import as_bank, survey
 from napari_convinv.model.varying import blur_modes
@@ -45,6 +45,7 @@ class Optics:
                 "is measured: check the PSF bank."
             )
         self.grid = open_grid(frame, self.survey) if settings.boundary == "open" else frame
+        self.edge_light = edge_light(self.survey)
         modes, self.maps = blur_modes(bank, frame)
         self.bank = modes.reshape(-1, *modes.shape[2:])
         """``(modes * K, S, rows, cols)``."""

@@ -10,7 +10,7 @@ from functools import cache, partial
 import numpy as np
 
 from napari_convinv.model.band_means import levelling, unseen_means
-from napari_convinv.model.boundary import extend, fill_missing
+from napari_convinv.model.boundary import extend, fill_missing, guess_lit
 from napari_convinv.model.constraints import Feasible
 from napari_convinv.model.fidelity import Observations
 from napari_convinv.model.fourier import Fourier
@@ -71,9 +71,14 @@ class Problem:
         """As columns, the combinations of band means that no measurement or setting fixes."""
         error = noise if complete else math.hypot(noise, filling_error(values, valid))
         steps = roughness(values, self.transfer, error)
-        start = self._wiener(error / steps)
-        if self.feasible.support is not None:
-            start *= self.feasible.support
+        lit, evened = None, values
+        if optics.grid != optics.frame:
+            lit, evened = guess_lit(values, optics.edge_light, optics.grid)
+        self.lit = lit if self.feasible.support is None else self.feasible.support
+        """Where on the grid the scene is known to be lit, or else seems to be."""
+        start = self._wiener(evened, error / steps)
+        if self.lit is not None:
+            start *= self.lit
         fit = cache(partial(fit_statistics, values, self.transfer, error, steps, inputs.support))
         known = (noise, steps, contrast, self.unit, fit, bool(level))
         self.scene = Scene(fourier, optics.frame, start, *known)
@@ -143,7 +148,7 @@ class Problem:
         means = None if settings.band_means is None else np.array(settings.band_means) / self.unit
         return Feasible((rows, cols), settings.nonnegative, support, means)
 
-    def _wiener(self, noise_to_step: float) -> np.ndarray:
+    def _wiener(self, values: np.ndarray, noise_to_step: float) -> np.ndarray:
         """The minimiser of ``|y - Hx|^2 + mu |Gx|^2``, with y continued over the margins."""
         transfer, seen = self.transfer, self.observations
         fourier = transfer.fourier
@@ -151,7 +156,7 @@ class Problem:
         if seen.maps is not None or self.feasible.frame != fourier.grid or not seen.valid.all():
             # Made-up pixels fit no scene, and the weak directions of H would magnify that.
             curvature += Curvature(level=_DAMPING)
-        misfit = fourier.forward(extend(seen.values, fourier.grid))
+        misfit = fourier.forward(extend(values, fourier.grid))
         if seen.maps is not None:
             shares = seen.maps.mean((1, 2)) / np.sum(seen.maps.mean((1, 2)) ** 2)
             misfit = np.concatenate([misfit * float(share) for share in shares])

@@ -32,8 +32,6 @@ _TRIAL_FIT_PENALTY = 0.5
 
 
 class _Rule(ABC):
-    fit_penalty: float | None = None
-
     def __init__(self, problem: Problem, scene: Scene) -> None:
         self.problem, self.scene, self.seen = problem, scene, problem.observations
 
@@ -55,8 +53,6 @@ class _Reference(_Rule):
     The expected squared error of any image is its distance to the posterior mean plus a
     constant. Unlike the other rules, this also sees errors that leave Hx unchanged.
     """
-
-    fit_penalty = _TRIAL_FIT_PENALTY
 
     def score(self, *images: np.ndarray) -> float:
         trial, best = (self.problem.feasible.project(x) for x in (images[0], self.scene.image))
@@ -134,7 +130,7 @@ def choose_weight(
             terms = prior.terms(scene, guess * 2.0 ** untried[0])
             if terms[0].adaptive:
                 terms[0].rescale(_TRIAL_PENALTY)
-            admm = Admm(problem, terms, scene.image, settings, seen, rule.fit_penalty)
+            admm = Admm(problem, terms, scene.image, settings, seen, _TRIAL_FIT_PENALTY)
             for _ in range(_ITERATIONS):
                 yield admm.step()
             images.append(admm.image)

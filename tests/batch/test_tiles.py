@@ -103,13 +103,14 @@ def test_no_seam_where_the_band_means_are_unseen(psf, scene, tiled, nonnegative)
     error = (image - truth).mean(1)
     rises = np.abs(error[:, 16:] - error[:, :-16])
     at_seams = rises[:, [SHAPE[1] // 3 - 8, 2 * SHAPE[1] // 3 - 8]]
-    if not nonnegative and at_seams.max() >= 0.03:
-        assert ci.psnr(truth, image) > ci.psnr(truth, whole) - 1.5
-        pytest.xfail(f"the error rises by {at_seams.max():.3f} across a seam; the target is 0.03")
     assert at_seams.max() < 0.03
-    if nonnegative:
-        assert ci.psnr(truth, image) > ci.psnr(truth, whole) - 0.3
-    expect_short_of_target(ci.psnr(truth, image), ci.psnr(truth, whole))
+    assert ci.psnr(truth, image) > ci.psnr(truth, whole) - 0.3
+
+
+@pytest.mark.parametrize(("cut_off", "framed"), [(0, True), (10, False)])
+def test_only_a_dark_frame_acts_as_a_field_stop(psf, scene, tiled, solves, cut_off, framed):
+    tiled(ci.simulate(scene(*SHAPE) + 0.5, psf)[..., cut_off:], psf, TV)
+    assert {each.support is not None for each in solves} == {framed}
 
 
 def test_support_dark_frame_and_bad_pixels(psf, scene, tiled):

@@ -13,11 +13,15 @@ from napari_convinv.batch.tiles.guide import Grid
 from napari_convinv.batch.tiles.layout import Layout, Tile
 from napari_convinv.batch.tiles.windows import Measured, TileProblem
 from napari_convinv.errors import ConvinvError
+from napari_convinv.model.boundary import dark_ends
+from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.results import checksum
 from napari_convinv.solver.settings import Settings
 
 _TRIALS = 3
 _LAG = 3
+# A field stop's edge cuts through cells, and the coarse model's error there exceeds the noise.
+_SMOOTHING_IN_A_STOP = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,8 @@ class Calibration:
     guide: np.ndarray
     checksum: str
     warnings: tuple[str, ...]
+    framed: bool = False
+    """Whether the scene seems to be dark beyond all four sides."""
 
     def settings_for(self, problem: TileProblem) -> Settings:
         """A tile's settings, with which its cost is its part of the whole image's."""
@@ -56,6 +62,8 @@ class Look(NamedTuple):
 
     sums: np.ndarray
     """In each cell: the light and the known pixels of each measurement, then the support."""
+    profiles: tuple[np.ndarray, np.ndarray]
+    """In each row, and in each column: the light and the known pixels of each measurement."""
     known: int
     lit: int
     saturated: int
@@ -69,17 +77,19 @@ def look_at_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> Lo
     rows, cols = layout.rows.core(tile[0]), layout.cols.core(tile[1])
     (values, saturated), support = measured.values(rows, cols), measured.support(rows, cols)
     known = np.isfinite(values)
-    sums = Grid(layout).patch(rows, cols).gather([*np.where(known, values, 0), *known, support])
+    planes = [*np.where(known, values, 0), *known]
+    sums = Grid(layout).patch(rows, cols).gather([*planes, support])
+    down, across = (np.array([plane.sum(axis, float) for plane in planes]) for axis in (1, 0))
     steps = (values[:, _LAG:, _LAG:] - values[:, :-_LAG, :-_LAG]).astype(float)
     detail = np.nansum(steps**2) / max(np.isfinite(steps).sum(), 1)
     counts = int(known.sum()), int((known & support).sum()), saturated
-    return Look(sums, *counts, float(detail), checksum(values))
+    return Look(sums, (down, across), *counts, float(detail), checksum(values))
 
 
 class Overview:
     """The whole image at a glance, gathered from a `Look` at each tile."""
 
-    def __init__(self, layout: Layout, looks: list[Look]) -> None:
+    def __init__(self, layout: Layout, looks: list[Look], optics: Optics) -> None:
         grid, self._layout, self.looks = Grid(layout), layout, looks
         if not any(look.known for look in looks):
             raise ConvinvError(
@@ -97,6 +107,17 @@ class Overview:
         if np.isnan(self.values).mean() > 0.5:
             self.values = light / np.where(known > 0, known, np.nan)
         self.support = sums[-1] > 0
+        self.framed = not layout.rows.periodic and all(
+            dark_ends(self._profiles(axis), optics.edge_light[axis])[0].all() for axis in (0, 1)
+        )
+
+    def _profiles(self, axis: int) -> np.ndarray:
+        along = (self._layout.rows, self._layout.cols)[axis]
+        sums = np.zeros((len(self.looks[0].profiles[axis]), along.size))
+        for tile, look in zip(self._layout.tiles, self.looks, strict=True):
+            sums[:, along.core(tile[axis])] += look.profiles[axis]
+        light, known = np.split(sums, 2)
+        return light / np.where(known > 0, known, np.nan)
 
     def typical_tiles(self) -> list[Tile]:
         """The well-filled tiles whose detail is nearest to that of the whole image."""
@@ -125,21 +146,23 @@ def solve_guide(
     item: Item,
     layout: Layout,
     values: np.ndarray,
-    support: np.ndarray,
+    support: np.ndarray | None,
     noise_sigma: np.ndarray,
 ) -> tuple[np.ndarray, list[str]]:
-    """The guide, and what the solver says about the band means."""
+    """The guide, by the automatic prior, and what the solver says about the band means."""
     grid, asked = Grid(layout), context.shared.variants[item.variant]
     settings = Settings(
-        prior=asked.prior if asked.prior.searchable else Settings().prior,
+        smoothing=1 if asked.support is None else _SMOOTHING_IN_A_STOP,
         boundary=asked.boundary,
         nonnegative=asked.nonnegative,
-        support=None if asked.support is None else support,
+        support=support,
         band_means=asked.band_means,
         noise_sigma=tuple(noise_sigma / np.sqrt(grid.cell_area)),
-        weight_rule="noise",
         precision=asked.precision,
     )
     bank = grid.bank(context.shared.psf.data, len(values), asked)
     result = context.solve(values, bank, settings)
+    if support is not None and asked.boundary == "open":
+        optics = Optics(context.shared.psf.data, (len(values), 1, 1), asked)
+        result = context.solve(values - grid.edge_error(optics, result.image), bank, settings)
     return result.image, [warning for warning in result.warnings if "band_means" in warning]

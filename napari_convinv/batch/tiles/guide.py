@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from napari_convinv.batch.tiles.layout import Axis, Layout
 from napari_convinv.solver.inputs import Optics
@@ -22,7 +22,7 @@ from napari_convinv.solver.settings import Settings
 _LEAST_FACTOR = 2
 _LEAST_CELLS = 8
 # The guide's part of a tile is what a Gaussian of this many cells passes.
-_SLOW_CELLS = 2.0
+_SLOW_CELLS = 8.0
 
 
 def _b_spline(distance: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ class Patch:
 
 
 class Grid:
-    """The coarse grid. It has no more pixels than a tile, so it fits wherever a tile does."""
+    """The coarse grid. It has no more pixels than a tile."""
 
     def __init__(self, layout: Layout) -> None:
         self._axes = rows, cols = layout.rows, layout.cols
@@ -83,6 +83,26 @@ class Grid:
         if optics.maps is None:
             return bank
         return np.tensordot(optics.maps, bank.reshape(-1, frames, *bank.shape[1:]), (0, 0))
+
+    def edge_error(self, optics: Optics, guide: np.ndarray) -> np.ndarray:
+        """What the coarse model misses of the measurements, where `guide` ends in darkness.
+
+        Light fades towards such an edge within a few pixels, which cells cannot follow.
+        """
+        level = ndimage.gaussian_filter(guide, (0, 1, 1))
+        error = np.zeros((optics.frames, *self.shape))
+        for index, (axis, cells, step) in enumerate(
+            zip(self._axes, self.shape, self._steps, strict=True)
+        ):
+            # For blur that varies, the first mode stands for the whole field.
+            spread = optics.bank[: optics.frames].sum(3 - index, dtype=float)
+            spread *= 1 if optics.maps is None else optics.maps[0].mean()
+            coarse = spread @ _resampler(spread.shape[-1], step).T
+            shares = _shares(axis, cells, range(axis.size))[1]
+            fine = _lit_response(spread, axis.size) @ shares.T / shares.sum(1)
+            missed = fine - _lit_response(coarse, cells)
+            error += np.einsum(f"ks{'ij'[index]},sij->kij", missed, level)
+        return error
 
     def correct(
         self, image: np.ndarray, patch: Patch, guide: np.ndarray, trust: np.ndarray, unseen: Any
@@ -112,6 +132,12 @@ def _shares(axis: Axis, count: int, span: range) -> tuple[np.ndarray, np.ndarray
     mirrored = np.minimum(cells % (2 * count), (-1 - cells) % (2 * count))
     inside = np.unique(mirrored)
     return inside, (inside[:, None] == mirrored) @ shares
+
+
+def _lit_response(spread: np.ndarray, size: int) -> np.ndarray:
+    """What line spread functions make of `size` lit pixels in the dark."""
+    start = spread.shape[-1] // 2
+    return signal.fftconvolve(np.ones((1, 1, size)), spread, axes=-1)[..., start : start + size]
 
 
 def _resampler(size: int, step: float) -> np.ndarray:

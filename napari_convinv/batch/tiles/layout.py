@@ -11,7 +11,7 @@ from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.tasks import needed_bytes
 from napari_convinv.errors import ConvinvError
 from napari_convinv.solver.inputs import Optics
-from napari_convinv.solver.settings import Settings
+from napari_convinv.solver.settings import Settings, make_settings
 
 _SIDES = (1024, 768, 512, 384, 256, 192, 128, 96, 64)
 _LEAST_OVERLAP = 32
@@ -94,10 +94,10 @@ def choose_layout(
     """The tiles for measurements of this shape, or None to solve them whole."""
     allowed = options.solver_bytes
 
-    def fits(rows: int, cols: int, runs: int = 1) -> bool:
+    def fits(rows: int, cols: int, runs: int = 1, each: Settings = settings) -> bool:
         # The first test spares a huge image the estimate, which may itself need much memory.
         plausible = 32 * rows * cols * shape[0] < allowed
-        return plausible and runs * needed_bytes((shape[0], rows, cols), psf, settings) <= allowed
+        return plausible and runs * needed_bytes((shape[0], rows, cols), psf, each) <= allowed
 
     if fits(*shape[1:]) if options.tile == "auto" else max(shape[1:]) <= options.tile:
         return None
@@ -110,10 +110,12 @@ def choose_layout(
 
     if options.tile != "auto":
         return cut(options.tile)
+    guide = make_settings(settings, prior="auto")
     # Room for two tiles at once is preferred, as long as the overlap is not most of the work.
     for runs, least in ((2, 4 * overlap), (1, 0)):
         for layout in (cut(side) for side in _SIDES if side >= least):
-            if fits(layout.rows.longest, layout.cols.longest, runs):
+            window = layout.rows.longest, layout.cols.longest
+            if fits(*window, runs) and fits(*window, each=guide):
                 return layout
     raise ConvinvError(
         f"Not even the smallest tile with its overlap of {overlap} pixels fits in the memory "

@@ -37,7 +37,8 @@ def piece_path(item: Item, tile: Tile) -> Path:
 def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None:
     """Solve a tile, and save it times its share in the blend."""
     measured, grid = Measured(context.shared, item), Grid(layout)
-    problem, calibration = measured.problem(layout, tile), Calibration.load(calibration_path(item))
+    calibration = Calibration.load(calibration_path(item))
+    problem = measured.problem(layout, tile, calibration.framed)
     rows, cols, settings = problem.rows, problem.cols, problem.settings
     patch, support = grid.patch(rows, cols), measured.support(rows, cols)
     guide, facts = calibration.guide[patch.cells], {"iterations": 0, "converged": True}
@@ -47,8 +48,9 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
         image = np.array([patch.spread(band) for band in guide], settings.precision)
     else:
         settings, unseen = calibration.settings_for(problem), _left_to_guide(problem)
-        if unseen.size:
-            means = np.array([patch.spread(band)[support].sum() / support.size for band in guide])
+        # A tile that holds the edge of a field stop finds its means better by itself.
+        if unseen.size and support.all():
+            means = np.array([patch.spread(band).mean() for band in guide])
             lowest = 0 if settings.nonnegative else -np.inf
             settings = replace(settings, band_means=tuple(np.maximum(means, lowest)))
         result = context.solve(problem.values, problem.psf, settings)

@@ -21,6 +21,7 @@ from napari_convinv.batch.tiles.calibration import (
 )
 from napari_convinv.batch.tiles.layout import Layout
 from napari_convinv.batch.tiles.pieces import calibration_path, join_tiles, piece_path, solve_tile
+from napari_convinv.solver.inputs import Optics
 
 
 class _ItemFailedError(Exception):
@@ -60,7 +61,8 @@ def solve_in_tiles(
                         "or use Gaussian noise."
                     )
                 choice = np.median([each for each in choices if each is not None], axis=0)
-                coarse = [(overview.values, overview.support, choice[1:])]
+                stopped = overview.framed or shared.variants[item.variant].support is not None
+                coarse = [(overview.values, overview.support if stopped else None, choice[1:])]
                 (guide,) = yield from stage("Solving a coarse whole", solve_guide, coarse)
                 yield from stage(
                     "Solving a coarse whole", _keep, [(overview, choice, *guide)], here
@@ -74,7 +76,9 @@ def solve_in_tiles(
 
 
 def _overview(context: Context, item: Item, layout: Layout, looks: list[Look]) -> Overview:
-    return Overview(layout, looks)
+    shared, frames = context.shared, len(looks[0].sums) // 2
+    optics = Optics(shared.psf.data, (frames, 1, 1), shared.variants[item.variant])
+    return Overview(layout, looks, optics)
 
 
 def _keep(
@@ -95,5 +99,5 @@ def _keep(
     if empty := sum(not look.known for look in overview.looks):
         warnings.append(f"{empty} tiles have no usable pixel, and are filled from around them.")
     digest = "sha256:" + fingerprint([look.checksum for look in overview.looks])
-    calibration = Calibration(choice[0], choice[1:], overview.level, guide, digest, tuple(warnings))
-    calibration.save(calibration_path(item))
+    found = overview.level, guide, digest, tuple(warnings), overview.framed
+    Calibration(choice[0], choice[1:], *found).save(calibration_path(item))

@@ -63,11 +63,12 @@ class Measured:
             return np.ones((len(rows), len(cols)), bool)
         return cut(self.settings.support, rows, cols).reshape(len(rows), len(cols)) != 0
 
-    def problem(self, layout: Layout, tile: Tile) -> "TileProblem":
-        """A tile as a reconstruction of its own."""
+    def problem(self, layout: Layout, tile: Tile, framed: bool = False) -> "TileProblem":
+        """A tile as a reconstruction of its own. If `framed`, the scene is dark past the image."""
         rows, cols = layout.rows.window(tile[0]), layout.cols.window(tile[1])
         values, support = self.values(rows, cols)[0], None
-        if self.settings.support is not None:
+        outer = not (0 < tile[0] < layout.rows.count - 1 and 0 < tile[1] < layout.cols.count - 1)
+        if self.settings.support is not None or (framed and outer):
             # With a support the solver takes all beyond its frame to be dark. So the frame grows
             # by as far as light can travel, with nothing measured there.
             scale = self.settings.psf_pixel_ratio / 2

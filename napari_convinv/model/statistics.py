@@ -14,6 +14,9 @@ from scipy import fft, ndimage
 from napari_convinv.model.transfer import Transfer
 
 _DECAYS = (0.0, 0.5, 1.0, 1.5, 2.0)
+_CORRELATED = 1.0
+# The log likelihood by which independent bands must win when they outnumber the measurements.
+_DOUBT = 20.0
 _SLOPES = np.arange(0.8, 2.01, 0.15)
 _SCALES = np.geomspace(1e-7, 100, 200)
 _LEVELS = np.geomspace(1e-4, 1e14, 800)
@@ -33,7 +36,7 @@ class Statistics(NamedTuple):
     @property
     def correlated(self) -> bool:
         """Whether the bands are alike enough to be treated together."""
-        return self.decay >= 1
+        return self.decay >= _CORRELATED
 
 
 def cosine_basis(size: int) -> np.ndarray:
@@ -96,7 +99,12 @@ def fit_statistics(
             counts, sums = (np.bincount(bins, w, len(_LEVELS)) for w in (None, energies))
             misfit = logs @ counts + precisions @ sums
             fits.append((misfit.min(), decay, float(np.sqrt(_SCALES[misfit.argmin()]))))
-    return Statistics(*min(fits)[1:])
+    # With too few measurements, bands wrongly taken as independent are mixed up entirely.
+    doubt = _DOUBT if frames < bands else 0.0
+    ranked = [
+        (misfit + doubt * (decay < _CORRELATED), decay, scale) for misfit, decay, scale in fits
+    ]
+    return Statistics(*min(ranked)[1:])
 
 
 def _taper(size: int) -> np.ndarray:

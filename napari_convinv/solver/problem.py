@@ -14,17 +14,14 @@ from napari_convinv.model.boundary import extend, fill_missing, guess_lit
 from napari_convinv.model.constraints import Feasible
 from napari_convinv.model.fidelity import Observations
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.model.noise import filling_error, noise_levels, roughness
+from napari_convinv.model.noise import filling_error, roughness
 from napari_convinv.model.statistics import fit_statistics
 from napari_convinv.model.transfer import Curvature, ImageUpdate, transfer_for
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.solver.inputs import Inputs
+from napari_convinv.solver.screening import Screened
 from napari_convinv.solver.settings import Settings
 
-# Estimated noise levels within this ratio of each other are taken to be one level.
-_ALIKE = 1.5
-# No measurement is taken to be cleaner than this, relative to its own root mean square.
-_CLEANEST = 1e-5
 _FLATTEST = 0.02
 # Ridges for the first estimate: against float32 rounding, and against made-up pixels.
 _ROUNDING, _DAMPING = 2e-6, 0.01
@@ -34,21 +31,15 @@ class Problem:
     """The measurements, H and the constraints, scaled; and a Wiener estimate to start from."""
 
     def __init__(self, inputs: Inputs, settings: Settings) -> None:
-        optics, valid = inputs.optics, inputs.valid
+        optics, screened = inputs.optics, Screened(inputs, settings)
+        values, valid, complete = screened.values, screened.valid, screened.complete
         fourier = Fourier(optics.grid, settings.precision)
-        complete = bool(valid.all())
-        values = inputs.raw.astype(float)
-        if settings.dark is not None:
-            values -= inputs.dark
-        known = values.ravel() if complete else values[valid]
-        self.data_unit = math.sqrt(np.dot(known, known) / known.size) or 1.0
+        self.data_unit = screened.unit
         """What 1 is worth in the units of the measurements."""
         self.unit = self.data_unit / optics.gain
         """What 1 is worth in the units of the result."""
         self.weight_unit = self.data_unit * optics.gain
-        if not complete:
-            values[~valid] = np.nan
-        self.noise_sigma = _noise_sigma(values, float(known.mean()), self.data_unit, settings)
+        self.noise_sigma = screened.noise_sigma
         noise = float(np.mean(self.noise_sigma**-2.0) ** -0.5)
         self.row_weights = np.round(noise / self.noise_sigma, 12)
         """Each measurement's factor in the fit, so that all have the same noise."""
@@ -82,8 +73,8 @@ class Problem:
         fit = cache(partial(fit_statistics, values, self.transfer, error, steps, inputs.support))
         known = (noise, steps, contrast, self.unit, fit, bool(level))
         self.scene = Scene(fourier, optics.frame, start, *known)
-        given = settings.gain if settings.noise == "poisson" else settings.noise_sigma
-        self.noise_is_open = given == "auto"
+        self.warnings = screened.warnings + self._loose_means_warning()
+        self.noise_is_open = screened.noise_is_estimated
         """Whether the noise level is only a first estimate, which `raise_noise` may replace."""
 
     def raise_noise(self, level: float) -> None:
@@ -109,19 +100,6 @@ class Problem:
         """Whether nothing but non-negativity limits the loose means."""
         loose = self.feasible.nonnegative and self.loose_means.size > 0
         return loose and prior.ignores_means(self.scene)
-
-    def warnings(self) -> list[str]:
-        """What the user should know of how the measurements are weighed and what they miss."""
-        return self._uneven_noise() + self._loose_means_warning()
-
-    def _uneven_noise(self) -> list[str]:
-        if not self.noise_is_open or np.all(self.row_weights == 1):
-            return []
-        return [
-            f"The noise differs between the measurements, from {self.noise_sigma.min():.3g} to "
-            f"{self.noise_sigma.max():.3g}, so the noisier ones count for less. With a weight of "
-            "your own they count equally, unless you give noise_sigma too."
-        ]
 
     def _loose_means(self) -> np.ndarray:
         unseen, support = unseen_means(self.transfer.sums, self.blind_below), self.feasible.support
@@ -173,21 +151,3 @@ def _photon_level(values: np.ndarray, noise: float) -> float:
     """The brightness where the average photon lands, which is where the detail is."""
     mean = float(np.maximum(values, 0).mean())
     return max(mean, (float(np.mean(values**2)) - noise**2) / mean)
-
-
-def _noise_sigma(values: np.ndarray, mean: float, unit: float, settings: Settings) -> np.ndarray:
-    """Each measurement's noise level; under Poisson noise, that at the mean light level."""
-    count, given = len(values), settings.noise_sigma
-    if settings.noise == "poisson":
-        if settings.gain != "auto":
-            return np.full(count, math.sqrt(settings.gain * mean))
-    elif given != "auto":
-        return np.resize(np.array(given, float), count)
-    levels = noise_levels(values, robust=settings.noise == "gaussian")
-    found = levels[levels > 0]
-    pooled = max(math.sqrt(np.mean(found**2)) if found.size else 0.0, _CLEANEST * unit)
-    # A weight that the user gives refers to the plain sum of squares.
-    may_differ = settings.weight == "auto" and settings.noise == "gaussian" and values[0].size > 999
-    if may_differ and found.size and found.max() > _ALIKE * found.min():
-        return np.maximum(np.where(levels > 0, levels, pooled), 0.1 * np.median(found))
-    return np.full(count, pooled)

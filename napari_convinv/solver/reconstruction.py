@@ -142,7 +142,7 @@ class Reconstruction:
         yield State("Preparing the model")
         if self._problem is None:
             self._problem = Problem(self._inputs, settings)
-            self.warnings += self._problem.warnings()
+            self.warnings += self._problem.warnings
         problem, scene = self._problem, self._problem.scene
         yield self._glimpse("Making a first estimate", scene.image)
         if snapshot is not None:

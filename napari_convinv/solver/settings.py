@@ -72,6 +72,11 @@ class Settings(Options):
     dead_pixels: np.ndarray | None = option(
         None, "A mask of pixels to leave out, as NaN pixels always are.", advanced=True
     )
+    remove_spikes: bool = option(
+        False,
+        "Leave out hot and dead pixels: lone values that are sharper than the PSFs allow.",
+        advanced=True,
+    )
     psf_stack: Literal["auto", "measurements", "bands"] = option(
         "auto",
         "What the planes of a 3D PSF stack belong to. Auto takes whichever fits.",

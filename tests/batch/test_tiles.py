@@ -127,6 +127,16 @@ def test_support_dark_frame_and_bad_pixels(psf, scene, tiled):
     assert any("1 pixels" in warning for warning in cube.metadata["record"]["warnings"])
 
 
+def test_spikes_reach_neither_the_tiles_nor_their_guide(psf, scene, tiled):
+    truth = scene(*SHAPE)
+    stack = ci.simulate(truth, psf)
+    clean = ci.psnr(truth, tiled(stack, psf, TV).data)
+    stack[0, [20, 70], [30, 100]] = 100
+    cube = tiled(stack, psf, make_settings(TV, remove_spikes=True))
+    assert ci.psnr(truth, cube.data) > clean - 0.1
+    assert any("2 lone pixels" in warning for warning in cube.metadata["record"]["warnings"])
+
+
 def test_a_tile_with_nothing_measured(psf, scene, tiled):
     truth = scene(*SHAPE)
     stack = ci.simulate(truth, psf)

@@ -13,6 +13,13 @@ def test_correlation_between_bands_is_found(make_case, correlated):
     assert scene.statistics().correlated == correlated
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_one_measurement_is_not_given_to_one_band(make_case, seed):
+    case = make_case((64, 64), 6, seed=seed)
+    image = ci.reconstruct(case.y[2], case.psf[2:3], boundary="periodic").image
+    assert image.mean((1, 2)).max() < 0.4 * case.y[2].mean()
+
+
 def test_auto_beats_the_best_total_variation_on_correlated_bands(make_case):
     case = make_case((64, 64), 6)
 

@@ -49,6 +49,35 @@ def test_every_way_of_marking_bad_pixels_leaves_them_out(case, rng):
     assert ci.psnr(case.truth, expected) > ci.psnr(case.truth, whole) - 1
 
 
+@pytest.mark.parametrize("noise", ["gaussian", "poisson"])
+def test_spikes_are_announced_then_left_out_on_request(case, noise):
+    y = ci.simulate(case.truth + 1, case.psf, 40, boundary="periodic", noise=noise, photons=1e4)
+    spots, options = ([0, 0, 1, 2], [9, 10, 20, 31], [7, 9, 30, 12]), QUICK | {"noise": noise}
+    spoilt, holed = y.copy(), y.copy()
+    spoilt[spots], holed[spots] = [20, 12, 0, 15], np.nan
+    warned = ci.reconstruct(spoilt, case.psf, **options).warnings[0]
+    assert "lone pixels" in warned and "remove_spikes" in warned
+    cured = ci.reconstruct(spoilt, case.psf, remove_spikes=True, **options)
+    assert cured.warnings[0].startswith("4 lone pixels")
+    np.testing.assert_array_equal(cured.image, ci.reconstruct(holed, case.psf, **options).image)
+
+
+@pytest.mark.parametrize("psf", [np.ones((1, 1)), np.eye(2), gaussian(0.4), gaussian(1.5)])
+def test_stars_are_not_spikes(psf, rng):
+    sky = (rng.random((64, 64)) < 0.01) * rng.random((64, 64))
+    result = ci.reconstruct(ci.simulate(sky, psf, 50), psf, **QUICK | {"max_iterations": 1})
+    assert not any("lone" in warning for warning in result.warnings)
+
+
+def test_light_below_zero_is_announced(case):
+    def warned(y, **options):
+        result = ci.reconstruct(y, case.psf, **QUICK | {"max_iterations": 1}, **options)
+        return any("turn nonnegative off" in warning for warning in result.warnings)
+
+    assert warned(case.y, dark=0.5)
+    assert not warned(case.y) and not warned(case.y - 0.5, nonnegative=False)
+
+
 def test_a_full_integer_pixel_counts_as_saturated(case):
     counts = np.clip(case.y * 130 + 10, 0, 255).astype(np.uint8)
     result = ci.reconstruct(counts, case.psf, **QUICK)

@@ -14,6 +14,8 @@ from napari_convinv.batch.tiles.layout import Layout, Tile
 from napari_convinv.batch.tiles.windows import Measured, TileProblem
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.boundary import dark_ends
+from napari_convinv.model.noise import noise_levels
+from napari_convinv.model.spikes import find_spikes
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.results import checksum
 from napari_convinv.solver.settings import Settings
@@ -67,6 +69,7 @@ class Look(NamedTuple):
     known: int
     lit: int
     saturated: int
+    spikes: int
     detail: float
     checksum: str
 
@@ -76,13 +79,18 @@ def look_at_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> Lo
     measured = Measured(context.shared, item)
     rows, cols = layout.rows.core(tile[0]), layout.cols.core(tile[1])
     (values, saturated), support = measured.values(rows, cols), measured.support(rows, cols)
+    settings = measured.settings
+    bank = Optics(context.shared.psf.data, (len(values), 1, 1), settings).bank
+    spikes = find_spikes(values, noise_levels(values), bank[: len(values)])
+    if settings.remove_spikes:
+        values[spikes] = np.nan
     known = np.isfinite(values)
     planes = [*np.where(known, values, 0), *known]
     sums = Grid(layout).patch(rows, cols).gather([*planes, support])
     down, across = (np.array([plane.sum(axis, float) for plane in planes]) for axis in (1, 0))
     steps = (values[:, _LAG:, _LAG:] - values[:, :-_LAG, :-_LAG]).astype(float)
     detail = np.nansum(steps**2) / max(np.isfinite(steps).sum(), 1)
-    counts = int(known.sum()), int((known & support).sum()), saturated
+    counts = int(known.sum()), int((known & support).sum()), saturated, len(spikes[0])
     return Look(sums, (down, across), *counts, float(detail), checksum(values))
 
 

@@ -99,7 +99,7 @@ def choose_layout(
         plausible = 32 * rows * cols * shape[0] < allowed
         return plausible and runs * needed_bytes((shape[0], rows, cols), psf, each) <= allowed
 
-    if fits(*shape[1:]) if options.tile == "auto" else max(shape[1:]) <= options.tile:
+    if fits(shape[1], shape[2]) if options.tile == "auto" else max(shape[1:]) <= options.tile:
         return None
     optics = Optics(psf, (shape[0], 1, 1), settings)
     overlap = _overlap(optics) if options.overlap == "auto" else options.overlap

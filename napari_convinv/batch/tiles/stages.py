@@ -21,6 +21,7 @@ from napari_convinv.batch.tiles.calibration import (
 )
 from napari_convinv.batch.tiles.layout import Layout
 from napari_convinv.batch.tiles.pieces import calibration_path, join_tiles, piece_path, solve_tile
+from napari_convinv.model.spikes import spike_warnings
 from napari_convinv.solver.inputs import Optics
 
 
@@ -91,7 +92,9 @@ def _keep(
     warnings: list[str],
 ) -> None:
     saturated = sum(look.saturated for look in overview.looks)
-    if saturated and context.shared.variants[item.variant].saturation is None:
+    settings = context.shared.variants[item.variant]
+    warnings += spike_warnings(sum(look.spikes for look in overview.looks), settings.remove_spikes)
+    if saturated and settings.saturation is None:
         warnings.append(
             f"{saturated} pixels at the largest value of their type were left out as saturated. "
             "If they are not, set saturation higher."

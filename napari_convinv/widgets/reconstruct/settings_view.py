@@ -13,7 +13,7 @@ from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.panel import Rows, Section, column, shrinkable
 
-_DETECTOR = ("noise", "noise_sigma", "gain", "dark", "saturation", "dead_pixels")
+_DETECTOR = ("noise", "noise_sigma", "gain", "dark", "saturation", "dead_pixels", "remove_spikes")
 _GROUPS = ("Weight and scene", "Detector", "PSF preparation", "Solver")
 
 

@@ -1,0 +1,66 @@
+"""Hot and dead pixels: lone values that stand out more sharply than the PSFs allow."""
+
+import numpy as np
+
+# A spike stands out by this many noise levels, and this many times as far as a point could.
+_NOISE_LEVELS, _MARGIN = 8.0, 3.0
+_STEPS = np.arange(-2, 3)
+
+
+def find_spikes(images: np.ndarray, noise: np.ndarray, bank: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The index of the spikes in `images`, which has a `noise` level each and NaN for holes."""
+    floors = _NOISE_LEVELS * noise
+    suspects = [_suspects(image, floor) for image, floor in zip(images, floors, strict=True)]
+    frames = np.repeat(np.arange(len(images)), [len(each) for each in suspects])
+    index = (frames, *np.unravel_index(np.concatenate(suspects), images.shape[1:]))
+    excess, spread = _prominence(images, index)
+    spread += noise[frames]
+    found = excess > _MARGIN * spread
+    if found.any():
+        found &= excess > _MARGIN * spread * _sharpness(bank.reshape(-1, *bank.shape[-2:]))
+    return tuple(part[found] for part in index)
+
+
+def spike_warnings(count: int, removed: bool) -> list[str]:
+    """What to tell the user of `count` spikes."""
+    if not count:
+        return []
+    found = f"{count} lone pixel{'s' * (count != 1)}, sharper than the PSFs allow,"
+    if removed:
+        return [f"{found} {'were' if count > 1 else 'was'} left out as hot or dead."]
+    return [f"{found} may be hot or dead, which spoils the image: set remove_spikes."]
+
+
+def _suspects(image: np.ndarray, floor: float) -> np.ndarray:
+    """The flat places that stand out from their two neighbours, in a row or in a column."""
+    flat, found = image.ravel(), []
+    for step in (1, image.shape[1]):
+        steep = np.abs(flat[step:] - flat[:-step]) > floor
+        places = np.flatnonzero(steep[step:] & steep[:-step]) + step
+        before, after = flat[places - step], flat[places + step]
+        found.append(places[np.abs(flat[places] - before) > _MARGIN * np.abs(after - before)])
+    return np.union1d(*found)
+
+
+def _prominence(images: np.ndarray, index: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """How far each pixel lies beyond the range of the 24 around it, and that range.
+
+    The lowest and the highest of those are left out, so that a second spike does not hide it.
+    """
+    rows, cols = (
+        (places[:, None] + _STEPS) % size
+        for places, size in zip(index[1:], images.shape[1:], strict=True)
+    )
+    patches = images[index[0][:, None, None], rows[:, :, None], cols[:, None]].reshape(-1, 25)
+    around = np.sort(np.delete(patches, 12, axis=1), axis=1)
+    last = np.isfinite(around).sum(1) - 1
+    low, high = around[:, 1], around[np.arange(len(around)), np.maximum(last - 1, 1)]
+    return np.maximum(patches[:, 12] - high, low - patches[:, 12]), high - low
+
+
+def _sharpness(psfs: np.ndarray) -> float:
+    """The most that a point's image stands out, in ranges of its surroundings."""
+    padded = np.pad(np.abs(psfs), ((0, 0), (2, 2), (2, 2)))
+    peaks = np.unravel_index(padded.reshape(len(psfs), -1).argmax(1), padded.shape[1:])
+    excess, spread = _prominence(padded, (np.arange(len(psfs)), *peaks))
+    return float(np.max(excess / (spread + 1e-30)))

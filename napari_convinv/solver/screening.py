@@ -1,0 +1,92 @@
+"""The measurements less their dark level and bad pixels, their noise, and what looks wrong."""
+
+import math
+
+import numpy as np
+
+from napari_convinv.model.noise import noise_levels
+from napari_convinv.model.spikes import find_spikes, spike_warnings
+from napari_convinv.solver.inputs import Inputs
+from napari_convinv.solver.settings import Settings
+
+# Estimated noise levels within this ratio of each other are taken to be one level.
+_ALIKE = 1.5
+# No measurement is taken to be cleaner than this, relative to its own root mean square.
+_CLEANEST = 1e-5
+# Spikes hide others beside them, and inflate the noise level.
+_SPIKE_ROUNDS = 3
+
+
+class Screened:
+    """In the data's own units. `values` is NaN where it is not `valid`."""
+
+    def __init__(self, inputs: Inputs, settings: Settings) -> None:
+        self._optics, self._settings = inputs.optics, settings
+        self.values, self.valid = inputs.raw.astype(float), inputs.valid
+        if settings.dark is not None:
+            self.values -= inputs.dark
+        self._measure()
+        spikes = 0
+        for _ in range(_SPIKE_ROUNDS):
+            found = find_spikes(self.values, self._grain, self._optics.bank[: len(self.values)])
+            spikes += len(found[0])
+            if not (settings.remove_spikes and len(found[0])):
+                break
+            self.valid = self.valid.copy()
+            self.valid[found] = False
+            self._measure()
+        given = settings.gain if settings.noise == "poisson" else settings.noise_sigma
+        self.noise_is_estimated = given == "auto"
+        self.warnings = spike_warnings(spikes, settings.remove_spikes)
+        self.warnings += self._below_zero() + self._uneven_noise()
+
+    def _measure(self) -> None:
+        self.complete = bool(self.valid.all())
+        if not self.complete:
+            self.values[~self.valid] = np.nan
+        known = self.values.ravel() if self.complete else self.values[self.valid]
+        self.unit = math.sqrt(np.dot(known, known) / known.size) or 1.0
+        """The root mean square."""
+        mean = float(known.mean())
+        self.noise_sigma = self._grain = self._noise_sigma(mean)
+        """Each measurement's noise level; under Poisson noise, that at the mean light level."""
+        if self._settings.noise == "poisson":
+            # In the faintest light a single photon is many times that.
+            self._grain = np.maximum(self.noise_sigma, self.noise_sigma**2 / mean)
+
+    def _noise_sigma(self, mean: float) -> np.ndarray:
+        values, settings = self.values, self._settings
+        count, gaussian = len(values), settings.noise == "gaussian"
+        if gaussian and settings.noise_sigma != "auto":
+            return np.resize(np.array(settings.noise_sigma, float), count)
+        if not gaussian and settings.gain != "auto":
+            return np.full(count, math.sqrt(settings.gain * mean))
+        levels = noise_levels(values, robust=gaussian)
+        found = levels[levels > 0]
+        pooled = max(math.sqrt(np.mean(found**2)) if found.size else 0.0, _CLEANEST * self.unit)
+        # A weight that the user gives refers to the plain sum of squares.
+        may_differ = settings.weight == "auto" and gaussian and values[0].size > 999
+        if may_differ and found.size and found.max() > _ALIKE * found.min():
+            return np.maximum(np.where(levels > 0, levels, pooled), 0.1 * np.median(found))
+        return np.full(count, pooled)
+
+    def _below_zero(self) -> list[str]:
+        share = np.mean(self.values[:, ::3, ::3] < -5 * self.noise_sigma[:, None, None])
+        survey = self._optics.survey
+        signed = survey.sums.sum() < 0.99 * survey.row_light.sum()
+        if share < 0.01 or signed or not self._settings.nonnegative:
+            return []
+        return [
+            f"{share:.0%} of the measurements are well below zero, which no non-negative image "
+            "explains: subtract less dark, or turn nonnegative off."
+        ]
+
+    def _uneven_noise(self) -> list[str]:
+        lowest, highest = self.noise_sigma.min(), self.noise_sigma.max()
+        if not self.noise_is_estimated or lowest == highest:
+            return []
+        return [
+            f"The noise differs between the measurements, from {lowest:.3g} to {highest:.3g}, so "
+            "the noisier ones count for less. With a weight of your own they count equally, "
+            "unless you give noise_sigma too."
+        ]

@@ -32,9 +32,9 @@ TRIALS: dict[str, dict[str, tuple[list[dict[str, Any]], list[float]]]] = {
         "pyproximal": ([{}, {"method": "adaptive-pd"}, {"method": "admm-l2"}], [20, 50, 120]),
     },
     "flowers": {
-        "scico": ([{"inner": 10}], [20, 40]),
-        "sporco": ([{}], [15]),
-        "pyproximal": ([{}], [20]),
+        "scico": ([{"inner": 10}, {"inner": 3}], [20, 40]),
+        "sporco": ([{}], [15, 40]),
+        "pyproximal": ([{}, {"method": "adaptive-pd"}], [20]),
     },
 }
 

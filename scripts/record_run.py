@@ -32,7 +32,7 @@ def main():
     before, during = grab(), []
     widget.findChild(QPushButton, "run").click()
     while widget.job.running:
-        QTest.qWait(1500)
+        QTest.qWait(500)
         frame = grab()
         if widget.session.picture is not None:
             during.append(frame)

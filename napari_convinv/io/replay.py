@@ -107,7 +107,7 @@ def _file(cube: Cube, name: str, folder: Path, sources: Sequence[str]) -> Path:
         except ConvinvError:
             continue
         alike = (found.shape, found.dtype) == (array.shape, array.dtype)
-        if alike and np.array_equal(found, array, equal_nan=True):
+        if alike and np.array_equal(np.asarray(found), array, equal_nan=True):
             return Path(source).resolve()
     path = _place(folder, name, array)
     write_cube(path, cube)

@@ -19,6 +19,6 @@ def share_space(widget: QWidget, kind: type[QWidget]) -> None:
         and window.dockWidgetArea(other) == window.dockWidgetArea(dock)
     ]
     if others and window.height() < _LEAST_HEIGHT * (len(others) + 1):
-        window.tabifyDockWidget(others[-1], dock)
+        window.tabifyDockWidget(others[0], dock)
         dock.show()
         dock.raise_()

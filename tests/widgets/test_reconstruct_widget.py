@@ -205,6 +205,19 @@ def test_psf_preparation_is_offered_before_the_run(viewer, dock, click, qtbot):
     qtbot.waitUntil(lambda: not text(widget, "warnings"))
 
 
+def test_a_hot_pixel_is_cured_by_a_click(viewer, dock, click):
+    raw = ci.simulate(scene((32, 32)), BLUR)[0]
+    raw[12, 20] = 100
+    viewer.add_image(raw, name="y")
+    viewer.add_image(BLUR, name="psf")
+    widget = dock("Reconstruct")
+    click(widget, "run")
+    assert viewer.layers["y reconstruction"].data.max() > 50
+    click(widget, "fix_remove_spikes")
+    click(widget, "run")
+    assert viewer.layers["y reconstruction"].data.max() < 2
+
+
 @pytest.mark.parametrize(
     ("psf", "cause"),
     [

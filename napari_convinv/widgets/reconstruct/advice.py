@@ -25,6 +25,7 @@ _CURES = {
     "psf_background": ("Subtract the PSF's background", "auto"),
     "psf_recentre": ("Recentre the PSF", True),
     "psf_normalise": ("Normalise the PSF", True),
+    "remove_spikes": ("Leave out hot and dead pixels", True),
 }
 
 
@@ -60,7 +61,7 @@ def forecast(given: Given, settings: Settings) -> Generator[Advice, None, None]:
 
 
 class WarningsView(QWidget):
-    """Warnings, with a button for each PSF preparation that they name."""
+    """Warnings, with a button for each one-step cure that they name."""
 
     cure_chosen = Signal(dict)
 

@@ -32,7 +32,7 @@ def steps() -> None:
     _, psf, y = problem("flowers", 30)
     for name, options in STEPS.items():
         states = ci.iterate(y, psf, boundary="periodic", **options)
-        seconds, pair = median_seconds(states.__next__, 3), fft_pair_seconds()
+        seconds, pair = median_seconds(states.__next__, 9), fft_pair_seconds()
         print(
             f"{name}: {seconds * 1e3:.0f} ms, {seconds / pair:.1f} FFT pairs of {pair * 1e3:.1f} ms"
         )

@@ -66,6 +66,20 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring the element at `index` into the cache. It may lie past the array's end."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_pointer(context, builder, array, args, 1), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # For reading, into the second level, as data.
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])
+
+    return types.none(array, types.intp), build
+
+
+@intrinsic
 def load_pairs(_: Any, array: Any, index: Any) -> Any:
     """The real and the imaginary parts of the interleaved numbers that start at `index`."""
 

@@ -18,6 +18,7 @@ from napari_convinv.lanes import (
     like,
     load,
     load_pairs,
+    prefetch,
     root,
     scratch,
     splat,
@@ -41,7 +42,10 @@ def _gather(spectra: Array, row: int, chunk: int, tile: Array, slot: int) -> Non
     for i in range(count):
         at = i * _ENTRY + slot * LANES
         if first + 2 * LANES <= width:
-            real, imaginary = load_pairs(spectra, (i * rows + row) * width + first)
+            place = (i * rows + row) * width + first
+            real, imaginary = load_pairs(spectra, place)
+            prefetch(spectra, place + 2 * LANES)
+            prefetch(spectra, place + 3 * LANES)
             store(tile, at, real)
             store(tile, at + LANES, imaginary)
         else:
@@ -71,9 +75,12 @@ def _dot(
 ) -> tuple[Any, Any, Any, Any]:
     """Entries `at`, `at + step`... times tile entries `first` to `stop`; `sign` -1 conjugates."""
     a = b = c = d = splat(tile, 0)
+    # The processor cannot foresee these strides, so each entry asks for its own in the next block.
+    ahead = matrices.strides[1] // matrices.itemsize
     if matrices.shape[-2] == 1:
         for i in range(first, stop):
             entry = load(matrices, at * LANES)
+            prefetch(matrices, at * LANES + ahead)
             a += entry * load(tile, i * _ENTRY)
             b += entry * load(tile, i * _ENTRY + LANES)
             c += entry * load(tile, i * _ENTRY + 2 * LANES)
@@ -82,6 +89,8 @@ def _dot(
         return a, b, c, d
     for i in range(first, stop):
         real, imaginary = load(matrices, 2 * at * LANES), load(matrices, (2 * at + 1) * LANES)
+        prefetch(matrices, 2 * at * LANES + ahead)
+        prefetch(matrices, (2 * at + 1) * LANES + ahead)
         x, y = load(tile, i * _ENTRY), load(tile, i * _ENTRY + LANES)
         a += real * x
         b += real * y

@@ -11,6 +11,7 @@ _FAINT = 0.02
 # A side looks dark if that explains all but this share of how the outer pixels' light changes.
 _DEPTH, _UNEXPLAINED = 3, 0.6
 _LEAST_SHARE = 0.1
+_FAINT_SIDE = 0.1
 
 
 def open_grid(frame: tuple[int, int], survey: Survey) -> tuple[int, int]:
@@ -34,7 +35,7 @@ def edge_light(survey: Survey) -> list[np.ndarray]:
     return [grid.mean(1 - axis)[[0, -1]] for axis, grid in enumerate(grids)]
 
 
-def dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether the scene seems dark before and after an axis; and the light each pixel then keeps.
 
     `profiles` are the measurements' means across the axis, and `light` is its `edge_light`.
@@ -55,13 +56,20 @@ def dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.n
     return dark, kept
 
 
+def is_framed(profiles: list[np.ndarray], lights: list[np.ndarray]) -> bool:
+    """Whether most sides fade into darkness, and any other is too faint to matter."""
+    fades = np.concatenate([_dark_ends(*axis)[0] for axis in zip(profiles, lights, strict=True)])
+    levels = np.concatenate([np.abs(axis[:, [0, -1]]).mean(0) for axis in profiles])
+    return bool(fades.sum() >= 2 and np.all(fades | (levels < _FAINT_SIDE * levels.max())))
+
+
 def guess_lit(
     images: np.ndarray, lights: list[np.ndarray], grid: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where on the grid the scene seems to be lit, and `images` as if it were lit everywhere."""
     lit, evened = np.ones(grid, bool), images.copy()
     for axis, light in enumerate(lights):
-        dark, kept = dark_ends(images.mean(2 - axis, dtype=float), light)
+        dark, kept = _dark_ends(images.mean(2 - axis, dtype=float), light)
         evened /= np.expand_dims(kept, 2 - axis)
         after, before = np.array_split(lit.swapaxes(0, axis)[kept.shape[1] :], 2)
         before &= ~dark[0]

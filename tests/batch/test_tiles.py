@@ -107,9 +107,13 @@ def test_no_seam_where_the_band_means_are_unseen(psf, scene, tiled, nonnegative)
     assert ci.psnr(truth, image) > ci.psnr(truth, whole) - 0.3
 
 
-@pytest.mark.parametrize(("cut_off", "framed"), [(0, True), (10, False)])
-def test_only_a_dark_frame_acts_as_a_field_stop(psf, scene, tiled, solves, cut_off, framed):
-    tiled(ci.simulate(scene(*SHAPE) + 0.5, psf)[..., cut_off:], psf, TV)
+@pytest.mark.parametrize(
+    ("cut_off", "left", "framed"), [(0, 1, True), (10, 1, False), (10, 0.01, True)]
+)
+def test_only_a_dark_frame_acts_as_a_field_stop(psf, scene, tiled, solves, cut_off, left, framed):
+    truth = scene(*SHAPE) + 0.5
+    truth[..., :30] *= left
+    tiled(ci.simulate(truth, psf)[..., cut_off:], psf, TV)
     assert {each.support is not None for each in solves} == {framed}
 
 

@@ -13,7 +13,7 @@ from napari_convinv.batch.tiles.guide import Grid
 from napari_convinv.batch.tiles.layout import Layout, Tile
 from napari_convinv.batch.tiles.windows import Measured, TileProblem
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.boundary import dark_ends
+from napari_convinv.model.boundary import is_framed
 from napari_convinv.model.noise import noise_levels
 from napari_convinv.model.spikes import find_spikes
 from napari_convinv.solver.inputs import Optics
@@ -115,9 +115,8 @@ class Overview:
         if np.isnan(self.values).mean() > 0.5:
             self.values = light / np.where(known > 0, known, np.nan)
         self.support = sums[-1] > 0
-        self.framed = not layout.rows.periodic and all(
-            dark_ends(self._profiles(axis), optics.edge_light[axis])[0].all() for axis in (0, 1)
-        )
+        profiles = [self._profiles(axis) for axis in (0, 1)]
+        self.framed = not layout.rows.periodic and is_framed(profiles, optics.edge_light)
 
     def _profiles(self, axis: int) -> np.ndarray:
         along = (self._layout.rows, self._layout.cols)[axis]

@@ -1,10 +1,11 @@
 """How much PSNR each rule's weight loses against the best weight of a sweep.
 
-    python benchmarks/weights.py [--scenes ...] [--snr ...] [--priors ...] [--rules ...] [--means]
+    python benchmarks/weights.py [--scenes ...] [--snr ...] [--priors ...] [--rules ...]
+                                 [--means] [--open]
 
 The sweep goes out in factors of sqrt(2) from the first rule's weight until PSNR falls on both
-sides. Every run has the default settings and a periodic boundary; --means gives it the band
-means too.
+sides. Every run has the default settings and a periodic boundary. --means gives it the band
+means too, and --open measures only the middle of the scene and solves with an open boundary.
 """
 
 import argparse
@@ -17,14 +18,17 @@ RULES = ("reference", "noise", "sure", "cross-validation", "discrepancy")
 
 
 def losses(
-    scene: str, snr_db: float, prior: str, rules: list[str], means: bool
+    scene: str, snr_db: float, prior: str, rules: list[str], means: bool, opened: bool
 ) -> tuple[float, list[float]]:
     """The best PSNR, and how far below it each rule ends."""
     truth, psf, y = problem(scene, snr_db)
+    if opened:
+        border = len(y[0]) // 8
+        truth, y = (part[:, border:-border, border:-border] for part in (truth, y))
 
     def run(**options: object) -> ci.Result:
         options["band_means"] = truth.mean((1, 2)) if means else None
-        return ci.reconstruct(y, psf, prior=prior, boundary="periodic", **options)
+        return ci.reconstruct(y, psf, prior=prior, boundary="open" if opened else "periodic", **options)
 
     results = [run(weight_rule=rule) for rule in rules]
     reached = [ci.psnr(truth, result.image) for result in results]
@@ -47,12 +51,13 @@ def main() -> None:
     parser.add_argument("--priors", nargs="+", default=["tv", "wavelet"])
     parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
     parser.add_argument("--means", action="store_true")
+    parser.add_argument("--open", action="store_true")
     arguments = parser.parse_args()
     print("| Scene | Prior | SNR | Best PSNR |", " | ".join(arguments.rules), "|")
     for scene in arguments.scenes:
         for prior in arguments.priors:
             for snr_db in arguments.snr:
-                best, lost = losses(scene, snr_db, prior, arguments.rules, arguments.means)
+                best, lost = losses(scene, snr_db, prior, arguments.rules, arguments.means, arguments.open)
                 cells = " | ".join(f"{value:.2f}" for value in (best, *lost))
                 print(f"| {scene} | {prior} | {snr_db:g} | {cells} |", flush=True)
 

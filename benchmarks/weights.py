@@ -28,7 +28,9 @@ def losses(
 
     def run(**options: object) -> ci.Result:
         options["band_means"] = truth.mean((1, 2)) if means else None
-        return ci.reconstruct(y, psf, prior=prior, boundary="open" if opened else "periodic", **options)
+        return ci.reconstruct(
+            y, psf, prior=prior, boundary="open" if opened else "periodic", **options
+        )
 
     results = [run(weight_rule=rule) for rule in rules]
     reached = [ci.psnr(truth, result.image) for result in results]
@@ -57,7 +59,9 @@ def main() -> None:
     for scene in arguments.scenes:
         for prior in arguments.priors:
             for snr_db in arguments.snr:
-                best, lost = losses(scene, snr_db, prior, arguments.rules, arguments.means, arguments.open)
+                best, lost = losses(
+                    scene, snr_db, prior, arguments.rules, arguments.means, arguments.open
+                )
                 cells = " | ".join(f"{value:.2f}" for value in (best, *lost))
                 print(f"| {scene} | {prior} | {snr_db:g} | {cells} |", flush=True)
 

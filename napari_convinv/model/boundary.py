@@ -57,7 +57,7 @@ def _dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def is_framed(profiles: list[np.ndarray], lights: list[np.ndarray]) -> bool:
-    """Whether most sides fade into darkness, and any other is too faint to matter."""
+    """Whether two or more sides fade into darkness, and any other is too faint to matter."""
     fades = np.concatenate([_dark_ends(*axis)[0] for axis in zip(profiles, lights, strict=True)])
     levels = np.concatenate([np.abs(axis[:, [0, -1]]).mean(0) for axis in profiles])
     return bool(fades.sum() >= 2 and np.all(fades | (levels < _FAINT_SIDE * levels.max())))

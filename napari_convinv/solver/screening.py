@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from napari_convinv.errors import ConvinvError
 from napari_convinv.model.noise import noise_levels
 from napari_convinv.model.spikes import find_spikes, spike_warnings
 from napari_convinv.solver.inputs import Inputs
@@ -48,6 +49,8 @@ class Screened:
         self.unit = math.sqrt(np.dot(known, known) / known.size) or 1.0
         """The root mean square."""
         mean = float(known.mean())
+        if self._settings.noise == "poisson" and mean <= 0:
+            raise ConvinvError("All the light is in lone pixels: turn remove_spikes off.")
         self.noise_sigma = self._grain = self._noise_sigma(mean)
         """Each measurement's noise level; under Poisson noise, that at the mean light level."""
         if self._settings.noise == "poisson":

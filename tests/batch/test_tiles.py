@@ -113,7 +113,8 @@ def test_no_seam_where_the_band_means_are_unseen(psf, scene, tiled, nonnegative)
 def test_only_a_dark_frame_acts_as_a_field_stop(psf, scene, tiled, solves, cut_off, left, framed):
     truth = scene(*SHAPE) + 0.5
     truth[..., :30] *= left
-    tiled(ci.simulate(truth, psf)[..., cut_off:], psf, TV)
+    record = tiled(ci.simulate(truth, psf)[..., cut_off:], psf, TV).metadata["record"]
+    assert any("dark outside" in warning for warning in record["warnings"]) == framed
     assert {each.support is not None for each in solves} == {framed}
 
 

@@ -62,6 +62,13 @@ def test_spikes_are_announced_then_left_out_on_request(case, noise):
     np.testing.assert_array_equal(cured.image, ci.reconstruct(holed, case.psf, **options).image)
 
 
+def test_photon_counts_that_are_all_spikes_are_refused():
+    with pytest.raises(ci.ConvinvError, match="turn remove_spikes off"):
+        ci.reconstruct(
+            np.pad([[1.0]], 9), gaussian(2), noise="poisson", gain=0.01, remove_spikes=True
+        )
+
+
 @pytest.mark.parametrize("psf", [np.ones((1, 1)), np.eye(2), gaussian(0.4), gaussian(1.5)])
 def test_stars_are_not_spikes(psf, rng):
     sky = (rng.random((64, 64)) < 0.01) * rng.random((64, 64))

@@ -99,6 +99,11 @@ def _keep(
             f"{saturated} pixels at the largest value of their type were left out as saturated. "
             "If they are not, set saturation higher."
         )
+    if overview.framed and settings.support is None:
+        warnings.append(
+            "The measurements fade at the frame's edges, so the scene was taken to be dark outside "
+            "it. If it is not, crop a few pixels from each side."
+        )
     if empty := sum(not look.known for look in overview.looks):
         warnings.append(f"{empty} tiles have no usable pixel, and are filled from around them.")
     digest = "sha256:" + fingerprint([look.checksum for look in overview.looks])

@@ -3,6 +3,7 @@
 import argparse
 
 import napari
+from qtpy.QtCore import QTimer
 
 from napari_convinv.samples import SAMPLE_NAMES
 
@@ -11,7 +12,10 @@ def open_sample(name):
     """The viewer and its Reconstruct widget."""
     viewer = napari.Viewer(title="napari-convinv")
     viewer.open_sample("napari-convinv", name)
-    return viewer, viewer.window.add_plugin_dock_widget("napari-convinv", "Reconstruct")[1]
+    widget = viewer.window.add_plugin_dock_widget("napari-convinv", "Reconstruct")[1]
+    # The canvas narrows once the dock is laid out.
+    QTimer.singleShot(300, viewer.fit_to_view)
+    return viewer, widget
 
 
 if __name__ == "__main__":

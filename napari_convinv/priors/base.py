@@ -73,6 +73,8 @@ class Prior(Options, ABC):
     """What the widget calls it."""
     searchable: ClassVar[bool] = False
     """Whether it is convex and quick, so that a rule may try many weights on it."""
+    fit_factor: ClassVar[float] = 1.0
+    """With many bands, its own run settles sooner if the penalty of v = Hx is this much higher."""
 
     def check(self, bands: int, frame: tuple[int, int]) -> None:
         """Refuse, before any work, an image that these settings do not fit."""

@@ -24,6 +24,7 @@ class TotalVariation(Prior):
     name = "tv"
     title = "Total variation"
     searchable = True
+    fit_factor = 4.0
 
     isotropic: bool = option(
         True, "Use the gradient's length. Off, use the sum of its components' magnitudes."

@@ -75,7 +75,8 @@ class Admm:
             self.fit = DirectFit(seen, problem.transfer, image)
         else:
             share = _measured_share(seen.valid, problem.lit, image[0].size)
-            penalty = fit_penalty or _fit_penalty(stiffness, share)
+            factor = min(settings.prior.fit_factor, max(1, len(image) / 4))
+            penalty = fit_penalty or _fit_penalty(stiffness, share, factor)
             self.fit = SplitFit(seen, problem.transfer, image, penalty)
         loose_means = feasible.means is not None and not problem.fixed_means
         if feasible.nonnegative or feasible.support is not None or loose_means:
@@ -204,10 +205,10 @@ def _measured_share(valid: np.ndarray, lit: np.ndarray | None, pixels: int) -> f
     return max(share, 0.95 * inside.sum() / (len(valid) * lit.sum()))
 
 
-def _fit_penalty(stiffness: float, measured_share: float) -> float:
+def _fit_penalty(stiffness: float, measured_share: float, factor: float) -> float:
     """The penalty of v = Hx. It slows the unmeasured pixels, so the more of them, the lower."""
     odds = measured_share / (1.02 - measured_share)
-    return min(max(15 * stiffness, 0.35 * math.sqrt(stiffness)) * odds, 0.5)
+    return min(max(15 * stiffness, 0.35 * math.sqrt(stiffness)) * odds * factor, 0.5)
 
 
 @kernel

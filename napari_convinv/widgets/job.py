@@ -15,6 +15,8 @@ _FRAME_SECONDS = 0.012
 # Resting for this many times as long as a frame took to draw leaves the work most of the machine.
 _REST = 3
 _LONGEST_REST = 0.5
+# Nor is a rest longer than this share of the time so far: short work would end unseen.
+_REST_SHARE = 0.1
 # Where a frame takes longer than this, as with no graphics card, it competes with the work for the
 # cores. The work then stands aside for each frame, if it comes to a stop within as long again.
 _SLOW_FRAME = 0.06
@@ -140,7 +142,7 @@ class Job(QObject):
         self._timer.timeout.connect(self._collect)
         self._task: _Task | None = None
         self._drawn: float | None = None
-        self._rest_until = self._draw_by = 0.0
+        self._began = self._rest_until = self._draw_by = 0.0
         self._slow = False
 
     @property
@@ -164,6 +166,7 @@ class Job(QObject):
         worker.finished.connect(lambda: task.finish())
         self.destroyed.connect(task.cancel)
         self._task, self._drawn, self._rest_until = task, None, 0.0
+        self._began = time.perf_counter()
         _crew.join(task)
         worker.start()
         self._timer.start(0)
@@ -191,7 +194,8 @@ class Job(QObject):
         over, drawn, self._drawn = task.over, self._drawn, None
         if drawn is not None:
             # The window paints after the slots return, and the timer was late by as much.
-            self._rest_until = now + min(_LONGEST_REST, _REST * (now - drawn - _FRAME_SECONDS))
+            longest = min(_LONGEST_REST, _REST_SHARE * (now - self._began))
+            self._rest_until = now + min(longest, _REST * (now - drawn - _FRAME_SECONDS))
             self._slow = now - drawn > _SLOW_FRAME
             task.go.set()
         try:

@@ -42,8 +42,8 @@ class Wavelet(_Sparsity):
     """Few large wavelet coefficients. The defaults are the paper's Symmlet-8 x DCT."""
 
     name = "wavelet"
-    fit_factor = 4.0
     title = "Wavelets"
+    fit_factor = 4.0
 
     family: str = option("sym8", "An orthogonal PyWavelets family, such as haar, db4 or coif2.")
     levels: int = option(

@@ -79,10 +79,8 @@ def look_at_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> Lo
     measured = Measured(context.shared, item)
     rows, cols = layout.rows.core(tile[0]), layout.cols.core(tile[1])
     (values, saturated), support = measured.values(rows, cols), measured.support(rows, cols)
-    settings = measured.settings
-    bank = Optics(context.shared.psf.data, (len(values), 1, 1), settings).bank
-    spikes = find_spikes(values, noise_levels(values), bank[: len(values)])
-    if settings.remove_spikes:
+    spikes = find_spikes(values, noise_levels(values), measured.optics().bank[: len(values)])
+    if measured.settings.remove_spikes:
         values[spikes] = np.nan
     known = np.isfinite(values)
     planes = [*np.where(known, values, 0), *known]
@@ -170,6 +168,6 @@ def solve_guide(
     bank = grid.bank(context.shared.psf.data, len(values), asked)
     result = context.solve(values, bank, settings)
     if support is not None and asked.boundary == "open":
-        optics = Optics(context.shared.psf.data, (len(values), 1, 1), asked)
+        optics = Measured(context.shared, item).optics()
         result = context.solve(values - grid.edge_error(optics, result.image), bank, settings)
     return result.image, [warning for warning in result.warnings if "band_means" in warning]

@@ -108,8 +108,7 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
     meta = np.empty((0, 0, 0), settings.precision)
     name = f"join-{item.receipt.key}"
     image = da.map_blocks(block, chunks=chunks, dtype=meta.dtype, meta=meta, name=name)
-    optics = Optics(shared.psf.data, (len(cube.data), 1, 1), settings)
-    warnings = [*optics.warnings, *calibration.warnings]
+    warnings = [*measured.optics().warnings, *calibration.warnings]
     result = Result(
         image=image,
         iterations=max(each["iterations"] for each in facts),

@@ -21,8 +21,8 @@ from napari_convinv.batch.tiles.calibration import (
 )
 from napari_convinv.batch.tiles.layout import Layout
 from napari_convinv.batch.tiles.pieces import calibration_path, join_tiles, piece_path, solve_tile
+from napari_convinv.batch.tiles.windows import Measured
 from napari_convinv.model.spikes import spike_warnings
-from napari_convinv.solver.inputs import Optics
 
 
 class _ItemFailedError(Exception):
@@ -77,9 +77,7 @@ def solve_in_tiles(
 
 
 def _overview(context: Context, item: Item, layout: Layout, looks: list[Look]) -> Overview:
-    shared, frames = context.shared, len(looks[0].sums) // 2
-    optics = Optics(shared.psf.data, (frames, 1, 1), shared.variants[item.variant])
-    return Overview(layout, looks, optics)
+    return Overview(layout, looks, Measured(context.shared, item).optics())
 
 
 def _keep(

@@ -11,6 +11,7 @@ from napari_convinv.batch.items import Item
 from napari_convinv.batch.tasks import Shared, in_memory
 from napari_convinv.batch.tiles.layout import Layout, Tile, within
 from napari_convinv.errors import ConvinvError
+from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.settings import Settings
 
 _MOST_PSFS_A_SIDE = 8
@@ -40,6 +41,10 @@ class Measured:
                 raise ConvinvError(
                     f"{name} has shape {found}: give one of shape {shape[1:]}, as the measurements."
                 )
+
+    def optics(self) -> Optics:
+        """The prepared PSFs, with no frame; for blur that varies, as at the field's centre."""
+        return Optics(self._psf, (len(self._data), 1, 1), self.settings)
 
     def values(self, rows: range, cols: range) -> tuple[np.ndarray, int]:
         """The light, with NaN where it is not known; and how many pixels are saturated."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from napari_convinv.memory import total_memory
 from napari_convinv.options import Options, option
 
 # Python, the libraries and the blocks that are being read or written.
@@ -40,7 +41,7 @@ class BatchOptions(Options):
     memory_gb: float | Literal["auto"] = option(
         "auto",
         "The memory that the batch, or each worker of a cluster, may use. Auto is half of this "
-        "machine's.",
+        "machine's, or of what its container or job is allowed.",
         label="Memory",
         unit="GB",
         minimum=0.7,
@@ -56,8 +57,6 @@ class BatchOptions(Options):
     @property
     def solver_bytes(self) -> float:
         """The memory that all the runs in one process may hold together."""
-        import psutil
-
         if self.memory_gb == "auto":
-            return max(psutil.virtual_memory().total / 2 - _OVERHEAD_BYTES, _OVERHEAD_BYTES / 6)
+            return max(total_memory() / 2 - _OVERHEAD_BYTES, _OVERHEAD_BYTES / 6)
         return self.memory_gb * 1e9 - _OVERHEAD_BYTES

@@ -1,13 +1,21 @@
 """Writes that either finish or leave the old file whole."""
 
+import hashlib
 import os
+import platform
+import re
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from napari_convinv.errors import ConvinvError
+
+_STAGING = re.compile(r"\.convinv-(?:(?P<machine>\w{8})-(?P<pid>\d{1,9})-)?[0-9a-f]{12}\.partial")
+_ABANDONED_SECONDS = 24 * 3600
 
 
 @contextmanager
@@ -20,7 +28,10 @@ def atomic_path(path: str | os.PathLike[str], overwrite: bool = True) -> Iterato
     target = Path(os.path.realpath(Path(path).expanduser()))
     if not overwrite and target.exists():
         raise ConvinvError(f"{path} exists: choose another name, or overwrite it (--overwrite).")
-    staging = target.with_name(f".convinv-{secrets.token_hex(6)}.partial")
+    clear_abandoned(target.parent)
+    staging = target.with_name(
+        f".convinv-{_machine()}-{os.getpid()}-{secrets.token_hex(6)}.partial"
+    )
     try:
         staging.mkdir(parents=True)
         temporary = staging / target.name
@@ -34,6 +45,35 @@ def atomic_path(path: str | os.PathLike[str], overwrite: bool = True) -> Iterato
         ) from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def clear_abandoned(folder: Path) -> None:
+    """Delete what saves that were killed have left in `folder`.
+
+    A save is over if its process on this machine is gone, or if it has written nothing for a day.
+    """
+    with suppress(OSError):
+        for match in filter(None, map(_STAGING.fullmatch, os.listdir(folder))):
+            import psutil
+
+            staging = folder / match[0]
+            gone = match["machine"] == _machine() and not psutil.pid_exists(int(match["pid"]))
+            with suppress(OSError):
+                if gone or _idle_seconds(staging) > _ABANDONED_SECONDS:
+                    shutil.rmtree(staging)
+
+
+def _idle_seconds(folder: Path) -> float:
+    return time.time() - max(path.stat().st_mtime for path in (folder, *folder.rglob("*")))
+
+
+@cache
+def _machine() -> str:
+    """Names the place where process numbers mean what they do here. A container is its own."""
+    name = platform.node()
+    with suppress(OSError):
+        name += os.readlink("/proc/self/ns/pid")
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:8]
 
 
 def _flush(path: Path) -> None:

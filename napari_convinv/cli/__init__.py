@@ -6,6 +6,7 @@ return an exit status. Only the one that is asked for is imported.
 
 import argparse
 import io
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ from functools import cache
 from importlib import import_module
 from typing import Any, NoReturn
 
+from napari_convinv.cli.signals import stop
 from napari_convinv.errors import ConvinvError
 from napari_convinv.version import __version__
 
@@ -26,13 +28,14 @@ _COMMANDS = {
     "batch": "Reconstruct many files, or a very large image, on Dask.",
     "info": "Say what a file holds.",
 }
-INTERRUPTED = 130
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # A shortened flag would stop working as soon as a release added one that begins alike.
         super().__init__(allow_abbrev=False, **options)
+        # Before Python 3.14, argparse takes -1e-3 and -1,2 for flags.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"convinv: {message} (see '{self.prog} --help').\n")
@@ -54,16 +57,16 @@ def main(argv: Sequence[str] | None = None) -> int:
                 module.add_arguments(command)
                 command.set_defaults(run_command=module.run)
         arguments = parser.parse_args(words or ["--help"])
-        with _plain_warnings():
+        with _plain_warnings(), stop.listening():
             return arguments.run_command(arguments) or 0
-    except SystemExit as stop:
-        return int(stop.code or 0)
+    except SystemExit as end:
+        return int(end.code or 0)
     except (ConvinvError, OSError) as error:
         return _refuse(str(error), 1)
     except MemoryError:
         return _refuse("Memory ran out: crop or bin the images, or use tiles (convinv batch).", 1)
     except KeyboardInterrupt:
-        return _refuse("Interrupted.", INTERRUPTED)
+        return _refuse("Interrupted.", stop.status)
 
 
 def warn(message: str) -> None:

@@ -11,10 +11,12 @@ from typing import Any
 from tqdm import tqdm
 
 from napari_convinv.batch import BatchOptions, Progress, run_batch, vary
-from napari_convinv.cli import INTERRUPTED, warn
+from napari_convinv.cli import warn
 from napari_convinv.cli.files import add_psf_flags, read_bank
-from napari_convinv.cli.flags import add_flags, given
+from napari_convinv.cli.flags import Paths, add_flags, given
+from napari_convinv.cli.outputs import add_quiet, progress_bar
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
+from napari_convinv.cli.signals import stop
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection
 from napari_convinv.options import describe
@@ -24,10 +26,11 @@ from napari_convinv.solver.settings import Settings
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "sources", nargs="+", type=Path, metavar="MEASUREMENTS", help="Folders, or files."
+        "sources", nargs="+", action=Paths, metavar="MEASUREMENTS", help="Folders, or files."
     )
-    parser.add_argument("--psf", type=Path, required=True, help="The PSF bank's file.")
+    parser.add_argument("--psf", action=Paths, required=True, help="The PSF bank's file.")
     parser.add_argument("-o", "--output", type=Path, required=True, help="The results' folder.")
+    add_quiet(parser)
     parser.add_argument(
         "--sweep",
         action="append",
@@ -51,10 +54,10 @@ def run(arguments: argparse.Namespace) -> int:
     counts: Counter[str] = Counter()
     try:
         with closing(events):
-            _follow(events, counts)
+            _follow(events, counts, arguments.quiet)
     except KeyboardInterrupt:
         _say(f"Interrupted: {_summary(counts)}. Run the same command again to go on.")
-        return INTERRUPTED
+        return stop.status
     print(f"{_summary(counts)}, in {arguments.output}")
     return 1 if counts["failed"] else 0
 
@@ -72,11 +75,11 @@ def _swept(requests: list[str]) -> dict[str, list[Any]]:
     return swept
 
 
-def _follow(events: Iterator[Progress], counts: Counter[str]) -> None:
+def _follow(events: Iterator[Progress], counts: Counter[str], quiet: bool) -> None:
     """Show a bar, each failure, and each warning once."""
     warned: set[str] = set()
     shown = ("", 0)
-    with tqdm(disable=None, leave=False, miniters=0, unit="") as bar:
+    with progress_bar(quiet, miniters=0, unit="") as bar:
         for event in events:
             if shown != (event.stage, event.total):
                 shown = (event.stage, event.total)

@@ -6,9 +6,9 @@ import numpy as np
 
 from napari_convinv.analysis import colour_view
 from napari_convinv.atomic import atomic_path
-from napari_convinv.cli import INTERRUPTED
 from napari_convinv.cli.outputs import add_output, add_quiet
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
+from napari_convinv.cli.signals import stop
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import result_cube, write_cube
 from napari_convinv.io.labels import scene_like, simulated_settings
@@ -51,4 +51,4 @@ def run(arguments: argparse.Namespace) -> int:
         iio.imwrite(temporary, np.round(255 * np.clip(picture, 0, 1)).astype(np.uint8))
     print(f"PSNR {psnr(sample.truth.data, result.image):.2f} dB ({describe_run(result)}).")
     print(f"Wrote {cube_path}, and {picture_path}: measurements, result and truth.")
-    return INTERRUPTED if stopped else 0
+    return stop.status if stopped else 0

@@ -3,10 +3,9 @@
 import argparse
 import re
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from napari_convinv.cli.flags import add_flags, given
+from napari_convinv.cli.flags import Paths, add_flags, given
 from napari_convinv.cube import Cube
 from napari_convinv.io import Selection, read_cube, read_psf
 from napari_convinv.io.choice import AmbiguityError
@@ -14,8 +13,8 @@ from napari_convinv.io.choice import AmbiguityError
 
 def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
     """Add the cube called `name`, the PSF, and the flags that say how to read them."""
-    parser.add_argument("source", type=Path, metavar=name.upper(), help="A file or a folder.")
-    parser.add_argument("--psf", type=Path, required=True, help="A PSF, a stack or a bank.")
+    parser.add_argument("source", action=Paths, metavar=name.upper(), help="A file or a folder.")
+    parser.add_argument("--psf", action=Paths, required=True, help="A PSF, a stack or a bank.")
     group = parser.add_argument_group(f"reading the {name}")
     add_flags(group, Selection, exclude=("role", "measurements"))
     add_psf_flags(parser)

@@ -1,7 +1,10 @@
 """Command-line flags derived from `Options` classes."""
 
 import argparse
+import glob
+import os
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,28 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Spec, describe
 
 _METAVARS = {"int": "N", "float": "X", "floats": "X,X,...", "text": "TEXT", "bool": "yes|no"}
+
+
+class Paths(argparse.Action):
+    """Input files. Wildcards are expanded here, since the shells of Windows pass them on."""
+
+    def __call__(self, parser: Any, namespace: Any, typed: Any, flag: str | None = None) -> None:
+        words = typed if self.nargs else [typed]
+        paths = [Path(match) for word in words for match in _matches(word)]
+        if not self.nargs and len(paths) > 1:
+            parser.error(f"{typed} matches {len(paths)} files: name one, or give their folder")
+        setattr(namespace, self.dest, paths if self.nargs else paths[0])
+
+
+def _matches(word: str) -> list[str]:
+    from napari_convinv.io.sources import natural_key
+
+    pattern = os.path.expanduser(word)
+    if os.path.lexists(pattern):
+        return [word]
+    # To Windows, brackets are letters of a name.
+    found = glob.glob(pattern.replace("[", "[[]")) or glob.glob(pattern)
+    return sorted(found, key=lambda match: natural_key(Path(match))) or [word]
 
 
 def flag(name: str) -> str:

@@ -2,9 +2,8 @@
 
 import argparse
 import json
-from pathlib import Path
 
-from napari_convinv.cli.flags import add_flags, given
+from napari_convinv.cli.flags import Paths, add_flags, given
 from napari_convinv.io import Selection
 from napari_convinv.io.dataset import Standing, times
 from napari_convinv.io.reading import extract
@@ -13,7 +12,9 @@ from napari_convinv.io.summary import summarise
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", nargs="+", type=Path, help="A file, a folder, or a file a band.")
+    parser.add_argument(
+        "paths", nargs="+", action=Paths, help="A file, a folder, or a file a band."
+    )
     add_flags(parser, Selection)
 
 

@@ -3,6 +3,9 @@
 import argparse
 import os
 from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.formats import is_zarr
@@ -24,6 +27,11 @@ def add_output(parser: argparse.ArgumentParser, text: str, default: str | None =
 def add_quiet(parser: argparse.ArgumentParser) -> None:
     """Add ``-q``."""
     parser.add_argument("-q", "--quiet", action="store_true", help="Show no progress bar.")
+
+
+def progress_bar(quiet: bool, **layout: Any) -> tqdm:
+    """A bar that only a terminal shows: in a pipe or a log it would be noise."""
+    return tqdm(disable=True if quiet else None, leave=False, **layout)
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:

@@ -4,10 +4,11 @@ import argparse
 from contextlib import closing, suppress
 from pathlib import Path
 
-from napari_convinv.cli import INTERRUPTED, warn
+from napari_convinv.cli import warn
 from napari_convinv.cli.files import add_inputs, read_inputs
 from napari_convinv.cli.outputs import add_output, add_quiet, check_outputs
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
+from napari_convinv.cli.signals import stop
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import check_target, result_cube, save_settings, write_cube
 from napari_convinv.io.labels import pixel_warnings, scene_like, simulated_settings
@@ -26,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--checkpoint",
         type=Path,
         metavar="FILE",
-        help="Save the run here each minute and on Ctrl-C, and resume from it if it exists.",
+        help="Save the run here each minute and when stopped, and resume from it if it exists.",
     )
     either.add_argument(
         "--legs",
@@ -61,14 +62,14 @@ def run(arguments: argparse.Namespace) -> int:
         result, stopped = watch(solver, steps, arguments.quiet)
     if stopped and checkpoint is not None:
         print(f"Stopped. The same command goes on from {arguments.checkpoint}.")
-        return INTERRUPTED
+        return stop.status
     write_cube(arguments.output, result_cube(result, scene_like(measurements, psf)))
     if arguments.save_settings:
         save_settings(arguments.save_settings, settings)
     if checkpoint is not None:
         checkpoint.remove()
     print(f"Wrote {arguments.output} ({describe_run(result)}).")
-    return INTERRUPTED if stopped else 0
+    return stop.status if stopped else 0
 
 
 def _leg(text: str) -> Leg:

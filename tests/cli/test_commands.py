@@ -196,13 +196,51 @@ def test_a_refusal_is_one_line_and_writes_nothing(sample, tmp_path, capsys, line
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def interrupt_at(monkeypatch, iteration):
+QUICK = "--prior tv --weight 0.001 --max-iterations 2"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"reconstruct y.npz --psf psf.npz -o o.npz --overwrite {QUICK}",
+        f"batch y.npz --psf psf.npz -o out --overwrite {QUICK}",
+        "learn x.npz -o d.npz --overwrite --atom-size 2 --iterations 1",
+    ],
+)
+def test_only_a_terminal_gets_a_progress_bar(sample, monkeypatch, line):
+    for terminal, flag, shown in ((False, "", False), (True, "-q", False), (True, "", True)):
+        monkeypatch.setattr(sys, "stderr", io.StringIO())
+        sys.stderr.isatty = lambda terminal=terminal: terminal
+        assert convinv(f"{line} {flag}") == 0
+        assert ("\r" in sys.stderr.getvalue()) == shown
+
+
+def test_wildcards_are_expanded_without_a_shell(sample, capsys):
+    for name in ("run[1]/n2", "run[1]/n10", "run[1]/other"):
+        ci.write_cube(f"{name}.npz", sample.measurements)
+    assert convinv(f"batch run[1]/n*.npz --psf ps?.npz -o out {QUICK}") == 0
+    assert "2 done" in capsys.readouterr().out
+    assert convinv("reconstruct run[1]/n*.npz --psf psf.npz -o o.npz") == 2
+    assert "matches 2 files" in capsys.readouterr().err
+    assert convinv("batch none*.npz --psf psf.npz -o out") == 1
+    assert "no file" in capsys.readouterr().err
+
+
+def test_a_negative_number_is_a_value_however_it_is_written(sample):
+    flags = "--dark -1e-3 --no-nonnegative --band-means -.1,2,-3E0"
+    assert convinv(f"{SOLVE} -o o.npz {flags} {QUICK}") == 0
+    used = ci.load_settings("o.npz")
+    assert (used.dark, used.band_means) == (-0.001, (-0.1, 2, -3))
+
+
+def interrupt_at(monkeypatch, iteration, *numbers):
     states = ci.Reconstruction.states
 
     def interrupted(self, *arguments):
         for state in states(self, *arguments):
             if state.iteration == iteration:
-                signal.raise_signal(signal.SIGINT)
+                for number in numbers or [signal.SIGINT]:
+                    signal.raise_signal(number)
             yield state
 
     monkeypatch.setattr(ci.Reconstruction, "states", interrupted)
@@ -215,11 +253,13 @@ def test_ctrl_c_keeps_the_latest_image(sample, monkeypatch):
     np.testing.assert_array_equal(ci.read_cube("o.npz").data, expected)
 
 
-def test_a_checkpoint_resumes_to_the_same_image(sample, monkeypatch, tmp_path):
+@pytest.mark.parametrize("numbers", [[signal.SIGINT], [signal.SIGTERM, signal.SIGTERM]])
+def test_a_checkpoint_resumes_to_the_same_image(sample, monkeypatch, tmp_path, numbers):
     expected = solved(sample, prior="tv", max_iterations=12)
     line = SOLVE + "-o o.npz --prior tv --max-iterations 12 --checkpoint run.npz"
-    interrupt_at(monkeypatch, 4)
-    assert convinv(line) == 130
+    interrupt_at(monkeypatch, 4, *numbers)
+    assert convinv(line) == 128 + numbers[0]
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     assert convinv(line) == 0
     np.testing.assert_allclose(ci.read_cube("o.npz").data, expected, atol=1e-6)
     assert not (tmp_path / "run.npz").exists()

@@ -2,43 +2,101 @@
 
 import math
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
 
+AXIS_NAMES = {
+    "t": "time",
+    "c": "bands",
+    "k": "measurements",
+    "z": "depth",
+    "y": "rows",
+    "x": "cols",
+}
+"""What each letter of `Cube.axes` stands for."""
+
 
 @dataclass(frozen=True, eq=False)
 class Cube:
-    """Images as ``(bands, rows, cols)``, or a PSF bank as ``(measurements, bands, rows, cols)``."""
+    """Images as ``(bands, rows, cols)``, or a PSF bank as ``(measurements, bands, rows, cols)``.
+
+    With `axes` it may have up to four axes before its rows and columns.
+
+    Examples
+    --------
+    >>> stack = Cube(np.ones((5, 8, 8, 2)), axes="zyxc", voxel_size_m=(2e-7, 6e-8, 6e-8))
+    >>> stack.axes, stack.pixel_size_m, stack.ordered("tczyx").data.shape
+    ('zcyx', 6e-08, (1, 2, 5, 8, 8))
+    """
 
     data: Any
     """A NumPy array, or a lazy array for a large file. A single image becomes one band."""
     wavelengths_nm: Any = None
     """One wavelength a band as a float array, or None."""
     pixel_size_m: float | None = None
+    """A pixel's width: the last entry of `voxel_size_m`."""
     unit_assumed: bool = False
     """True when the file gave wavelengths with no unit, and one was assumed."""
     notes: tuple[str, ...] = ()
     """Each assumption made in reading the file, as a sentence for the user."""
     metadata: dict[str, Any] = field(default_factory=dict)
     """JSON values that every format keeps: "role", "boundary", "synthetic", "record"."""
+    axes: str | None = None
+    """A letter of "tckzyx" for each axis of `data`, or None. Rows and columns are moved last."""
+    voxel_size_m: Any = None
+    """``(z, y, x)``, in which z may be None; None if the size of a pixel is not known."""
+    optics: dict[str, Any] = field(default_factory=dict)
+    """Those that are known of a microscope's "numerical_aperture", "refractive_index", "kind"
+    ("widefield" or "confocal") and, for a single channel, "wavelength_nm"."""
+    header: dict[str, Any] = field(default_factory=dict)
+    """Coordinates, unit, date and the like, as JSON values that a result inherits."""
+    _copied: tuple[Any, Any] = field(default=(None, None), repr=False)
+    """The pixel size and axes before `dataclasses.replace`, to tell what it was given anew."""
 
     def __post_init__(self) -> None:
-        data = _checked_data(self.data)
-        object.__setattr__(self, "data", data)
-        object.__setattr__(self, "notes", tuple(self.notes))
-        if not isinstance(self.metadata, dict):
-            raise ConvinvError(f"metadata cannot be {self.metadata!r}: give a dict of JSON values.")
+        old_pixel, old_axes = self._copied
+        data, axes = _checked_data(self.data), self.axes
+        if axes and axes == old_axes and len(axes) != max(len(data.shape), 3):
+            axes = None
+        data, axes = _with_axes(data, axes, inherited=axes == old_axes)
+        voxel = _checked_voxel(self.voxel_size_m)
+        if voxel is None or self.pixel_size_m != old_pixel:
+            voxel = _with_pixel(voxel, self.pixel_size_m)
+        pixel = voxel and voxel[2]
+        settled = {"data": data, "axes": axes, "notes": tuple(self.notes), "_copied": (pixel, axes)}
+        vars(self).update(settled, voxel_size_m=voxel, pixel_size_m=pixel)
+        for name in ("metadata", "optics", "header"):
+            if not isinstance(value := getattr(self, name), dict):
+                raise ConvinvError(f"{name} cannot be {value!r}: give a dict of JSON values.")
         if self.wavelengths_nm is not None:
-            wavelengths = _checked_wavelengths(self.wavelengths_nm, data.shape[-3])
-            object.__setattr__(self, "wavelengths_nm", wavelengths)
-        if (size := self.pixel_size_m) is not None:
-            if not (isinstance(size, numbers.Real) and 0 < float(size) < math.inf):
-                raise ConvinvError(f"pixel_size_m cannot be {size!r}: give metres, above 0.")
-            object.__setattr__(self, "pixel_size_m", float(size))
+            bands = data.shape[self.band_axis]
+            vars(self)["wavelengths_nm"] = _checked_wavelengths(self.wavelengths_nm, bands)
+
+    @property
+    def band_axis(self) -> int:
+        """The axis that `wavelengths_nm` runs along: c, or else k, or else the one before rows."""
+        named = (self.axes.index(letter) for letter in "ck" if self.axes and letter in self.axes)
+        return next(named, len(self.data.shape) - 3)
+
+    def ordered(self, axes: str) -> "Cube":
+        """This cube with its axes in the given order. Axes of length 1 are added or removed."""
+        if self.axes is None:
+            raise ConvinvError("The axes of these images are not known: give them with axes=.")
+        lengths = dict(zip(self.axes, self.data.shape, strict=True))
+        for letter in (each for each in self.axes if each not in axes and lengths[each] > 1):
+            raise ConvinvError(
+                f"The images are {self.axes}, with {lengths[letter]} along {letter}: add "
+                f"{letter} to {axes!r}."
+            )
+        data = self.data[tuple(slice(None) if each in axes else 0 for each in self.axes)]
+        data = data.transpose(np.argsort([axes.index(a) for a in self.axes if a in axes]).tolist())
+        data = data[tuple(slice(None) if letter in lengths else None for letter in axes)]
+        values = self.wavelengths_nm if self.axes[self.band_axis] in axes else None
+        return replace(self, data=data, axes=axes, wavelengths_nm=values)
 
 
 def _checked_data(data: Any) -> Any:
@@ -51,12 +109,54 @@ def _checked_data(data: Any) -> Any:
             raise ConvinvError("The bands differ in size: give images of one size.") from None
     if data.dtype.kind not in "biuf":
         raise ConvinvError(f"A cube cannot hold {data.dtype} values: give real numbers.")
-    if len(data.shape) not in (2, 3, 4, 6) or 0 in data.shape:
+    return data
+
+
+def _with_axes(data: Any, axes: Any, inherited: bool) -> tuple[Any, str | None]:
+    """`data` with rows and columns last and at least one axis before them, and its letters."""
+    shape = tuple(data.shape)
+    if 0 in shape or (axes is None and len(shape) not in (2, 3, 4, 6)):
         raise ConvinvError(
-            f"A cube cannot have the shape {tuple(data.shape)}: give (bands, rows, cols), or "
-            "(measurements, bands, rows, cols) for a PSF bank, with no empty axis."
+            f"A cube cannot have the shape {shape}: give (bands, rows, cols), or (measurements, "
+            "bands, rows, cols) for a PSF bank, or name the axes with axes=. None may be empty."
         )
-    return data[:, :][None] if len(data.shape) == 2 else data
+    if axes is None or (inherited and len(shape) == 2):
+        return (data[:, :][None] if len(shape) == 2 else data), axes
+    letters = axes.lower() if isinstance(axes, str) else ""
+    if not (set("yx") <= set(letters) <= set(AXIS_NAMES)) or not (
+        len(letters) == len(set(letters)) == len(shape)
+    ):
+        raise ConvinvError(
+            f"axes cannot be {axes!r} for the shape {shape}: give each axis its own letter of "
+            f"{''.join(AXIS_NAMES)}, with y and x among them."
+        )
+    wanted = letters.replace("y", "").replace("x", "") + "yx"
+    if wanted != letters:
+        data = data.transpose([letters.index(letter) for letter in wanted])
+    return (data[:, :][None], "cyx") if wanted == "yx" else (data, wanted)
+
+
+def _is_size(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
+
+
+def _checked_voxel(sizes: Any) -> Any:
+    if sizes is None:
+        return None
+    given = tuple(sizes) if isinstance(sizes, tuple | list | np.ndarray) else ()
+    if len(given) != 3 or not all(map(_is_size, given[given[0] is None :])):
+        raise ConvinvError(f"voxel_size_m cannot be {sizes!r}: give (z, y, x) in metres, above 0.")
+    return tuple(size and float(size) for size in given)
+
+
+def _with_pixel(voxel: Any, pixel: Any) -> Any:
+    """`voxel` widened or narrowed to `pixel`, in the same proportion along rows and columns."""
+    if pixel is None:
+        return None
+    if not _is_size(pixel):
+        raise ConvinvError(f"pixel_size_m cannot be {pixel!r}: give metres, above 0.")
+    depth, height, width = voxel or (None, 1.0, 1.0)
+    return depth, height if width == pixel else height / width * float(pixel), float(pixel)
 
 
 def _checked_wavelengths(values: Any, bands: int) -> np.ndarray:

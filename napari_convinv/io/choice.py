@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from napari_convinv.cube import AXIS_NAMES
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import Dataset, Standing, times
 
-_AXIS_NAMES = {"y": "rows", "x": "cols", "c": "bands", "t": "time", "z": "depth"}
 _ROLE_NAMES = {
     "psf": r"psfs?|psf_?bank|kernels?",
     "measurements": r"meas|measurements?",
@@ -87,12 +87,17 @@ class Layout:
 def describe_axes(dataset: Dataset) -> list[str]:
     """Each axis as ``1 (bands, 16 long)``."""
     letters = dataset.axes or "?" * len(dataset.shape)
-    names = [f"{_AXIS_NAMES[letter]}, " if letter in _AXIS_NAMES else "" for letter in letters]
+    names = [f"{AXIS_NAMES[letter]}, " if letter in AXIS_NAMES else "" for letter in letters]
     return [f"{i} ({names[i]}{length} long)" for i, length in enumerate(dataset.shape)]
 
 
-def choose_layout(source: str, dataset: Dataset, band_axis: int | None, bank: bool) -> Layout:
-    """Sort the axes. With `bank`, axes of length 1 count, since they tell K x 1 from 1 x S."""
+def choose_layout(
+    source: str, dataset: Dataset, band_axis: int | None, bank: bool, every: bool = False
+) -> Layout:
+    """Sort the axes.
+
+    Axes of length 1 count with `every`, and with `bank`, since they tell K x 1 from 1 x S.
+    """
     shape, count = dataset.shape, len(dataset.shape)
     axes = dataset.axes or "?" * count
     band, notes = _known_band(source, dataset, band_axis), []
@@ -115,7 +120,7 @@ def choose_layout(source: str, dataset: Dataset, band_axis: int | None, bank: bo
             )
     stack = [i for i in range(count) if i not in (rows, cols)]
     stack = stack[::-1] if dataset.bands_last else stack
-    if not (bank and len(stack) in (2, 4) and set(axes) <= set("?cyx")):
+    if not (every or (bank and len(stack) in (2, 4) and set(axes) <= set("?cyx"))):
         stack = [i for i in stack if shape[i] > 1 or (i == band and band_axis is not None)]
     if band not in stack:
         band = stack[-1] if stack else None
@@ -145,9 +150,9 @@ def _known_band(source: str, dataset: Dataset, band_axis: int | None) -> int | N
         return band_axis % count
     if count == 2:
         return None
-    if "c" in dataset.axes:
-        labelled = [i for i, letter in enumerate(dataset.axes) if letter == "c"]
-        return max(labelled, key=lambda i: dataset.shape[i] > 1)
+    for band in "ck":
+        if labelled := [i for i, letter in enumerate(dataset.axes) if letter == band]:
+            return max(labelled, key=lambda i: dataset.shape[i] > 1)
     if dataset.spectrum:
         fitting = [
             i

@@ -17,6 +17,9 @@ from napari_convinv.io.units import Spectrum
 Window = tuple[slice, ...]
 """One slice an axis, each with a start and a stop."""
 
+Voxel = tuple[float | None, ...]
+"""The sizes along z, y and x in metres, each None if it is not known."""
+
 DEFLATE_LIMIT = 1040
 """No zip, gzip or PNG stream expands by more than this factor."""
 
@@ -40,13 +43,17 @@ class Dataset:
     read: Callable[[Window], np.ndarray]
     """Reads a part. It opens the file anew, so it holds no handle and can go to other processes."""
     axes: str = ""
-    """A letter an axis: y, x, c (band), t (time), z (depth) or ?. Blank when all are unknown."""
+    """A letter of `Cube.axes`, or ?, for each axis. Blank when all are unknown."""
+    named: bool = False
+    """Whether the format itself names the axes, as OME does."""
     bands_last: bool = False
     """Whether the format's habit is (rows, cols, bands)."""
     chunks: tuple[int, ...] | None = None
     """The blocks in which it is stored, if any. The whole shape, if no part reads alone."""
     spectrum: Spectrum | None = None
-    pixel_size_m: float | None = None
+    voxel_size_m: Voxel = (None, None, None)
+    optics: dict[str, Any] = field(default_factory=dict)
+    header: dict[str, Any] = field(default_factory=dict)
     standing: Standing = Standing.PLAIN
     aliases: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -142,6 +149,36 @@ def calibrated(
     return replace(dataset, read=read, dtype=dtype)
 
 
+def transposed(dataset: Dataset, order: Sequence[int]) -> Dataset:
+    """`dataset` with its axes in this order."""
+
+    def moved(values: Any) -> Any:
+        return values and tuple(values[i] for i in order)
+
+    def read(window: Window) -> np.ndarray:
+        return dataset.read(tuple(window[i] for i in np.argsort(order))).transpose(order)
+
+    shape, axes, chunks = map(moved, (dataset.shape, dataset.axes, dataset.chunks))
+    return replace(dataset, shape=shape, axes="".join(axes), chunks=chunks, read=read)
+
+
+def restacked(dataset: Dataset, stack: tuple[int, ...]) -> Dataset:
+    """The same run of planes, with `stack` as the lengths of the axes before them."""
+    stored, shape = dataset.shape[:-2], (*stack, *dataset.shape[-2:])
+    if stored == stack:
+        return dataset
+
+    def read(window: Window) -> np.ndarray:
+        planes = np.arange(math.prod(stack)).reshape(stack)[window[:-2]]
+        places = np.unravel_index(planes, (1, *stored))
+        box = [slice(int(each.min()), int(each.max()) + 1) for each in places[1:]]
+        return dataset.read((*box, *window[-2:]))[None][tuple(each - each.min() for each in places)]
+
+    chunks = dataset.chunks and (1,) * len(stack) + dataset.chunks[-2:]
+    whole = dataset.chunks == dataset.shape
+    return replace(dataset, shape=shape, axes="", read=read, chunks=shape if whole else chunks)
+
+
 def stacked(name: str, parts: Sequence[Dataset]) -> Dataset:
     """Arrays of one shape as one, along a new first axis."""
     first = parts[0]
@@ -149,7 +186,7 @@ def stacked(name: str, parts: Sequence[Dataset]) -> Dataset:
     spectrum, axes = first.spectrum, "?" + (first.axes or "?" * len(first.shape))
     if first.depth <= 2:
         axes = "c" + (first.axes.replace("c", "?") or "?" * (len(first.shape) - 2) + "yx")
-        spectra = [part.spectrum for part in parts if part.spectrum]
+        spectra = [part.spectrum for part in parts if part.spectrum and part.spectrum.values.size]
         spectrum = None
         if len(spectra) == len(parts) and len({each.unit for each in spectra}) == 1:
             values = np.concatenate([np.ravel(each.values) for each in spectra])
@@ -162,7 +199,9 @@ def stacked(name: str, parts: Sequence[Dataset]) -> Dataset:
         axes,
         chunks=(1, *(first.chunks or first.shape)),
         spectrum=spectrum,
-        pixel_size_m=first.pixel_size_m,
+        voxel_size_m=first.voxel_size_m,
+        optics=first.optics,
+        header=first.header,
         notes=first.notes,
     )
 

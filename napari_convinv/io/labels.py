@@ -5,19 +5,38 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.header import without_bands
 from napari_convinv.model.simulation import Simulation, poisson_gain, simulate
 from napari_convinv.options import describe
 from napari_convinv.solver.settings import Settings
 
 
 def scene_like(measurements: Cube, psf: Cube) -> Cube:
-    """For `result_cube`: the PSFs' wavelengths, if any, and the detector's pixels."""
-    return replace(
-        measurements if psf.wavelengths_nm is None else psf,
-        pixel_size_m=measurements.pixel_size_m or psf.pixel_size_m,
+    """For `result_cube`: what is known of the measurements, with the PSFs' wavelengths, if any."""
+    like = replace(
+        measurements,
+        voxel_size_m=measurements.voxel_size_m or psf.voxel_size_m,
         metadata={key: True for key in ("synthetic",) if measurements.metadata.get(key)},
+    )
+    values, own = psf.wavelengths_nm, measurements.wavelengths_nm
+    if values is None or (
+        own is not None and own.shape == values.shape and np.allclose(own, values, 1e-9, 0)
+    ):
+        return like
+    shape, band = list(like.data.shape), like.band_axis
+    if like.axes and like.axes[band] not in "ck":
+        return like
+    shape[band] = values.size
+    return replace(
+        like,
+        data=np.broadcast_to(np.float32(0), shape),
+        wavelengths_nm=values,
+        unit_assumed=psf.unit_assumed,
+        header=without_bands(like.header),
     )
 
 

@@ -1,6 +1,7 @@
 """A window of a dataset as an array: read at once when small, on demand when large."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,17 @@ def load(
     )
     meta = np.empty((0,) * stored.ndim, stored.dtype)
     return da.from_array(stored, chunks, name=False, fancy=False, meta=meta)[window]
+
+
+def planes(data: Any) -> Iterator[np.ndarray]:
+    """Each image of a NumPy or Dask array in turn. Planes that are made together are made once."""
+    *stack, _, _ = data.shape
+    together = getattr(data, "chunksize", (1,) * data.ndim)[:-2]
+    axis = next((i for i, length in enumerate(together) if length > 1), len(stack) - 1)
+    for index in np.ndindex(*stack[:axis]):
+        for start in range(0, stack[axis], together[axis]):
+            block = np.asarray(data[(*index, slice(start, start + together[axis]))])
+            yield from (block[inner] for inner in np.ndindex(*block.shape[:-2]))
 
 
 def require_room(source: str, nbytes: int, shape: tuple[int, ...]) -> None:

@@ -1,9 +1,8 @@
 """From a file and the user's choices to a `Cube`."""
 
-import math
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +10,10 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.arrangement import Arrangement, arrange
 from napari_convinv.io.binning import bin_images, bin_psfs
-from napari_convinv.io.choice import (
-    AmbiguityError,
-    Layout,
-    choose_dataset,
-    choose_layout,
-    describe_axes,
-    named_for,
-)
-from napari_convinv.io.dataset import Dataset, times
-from napari_convinv.io.loading import load
+from napari_convinv.io.choice import choose_dataset, named_for
+from napari_convinv.io.header import with_bands, with_window
 from napari_convinv.io.selection import Selection
 from napari_convinv.io.sources import Paths, Source, open_source
 from napari_convinv.io.units import Spectrum, to_nm
@@ -43,9 +35,28 @@ def read_cube(
 ) -> Cube:
     """Read a file, a folder of bands or a list of files as ``(bands, rows, cols)``.
 
-    `options` are those of `Selection`. The data is a Dask array if `lazy`, which by default it is
-    above 256 MiB. An ambiguous file is refused with its candidates named; anything assumed is
+    A file that names its axes (OME, ImageJ, NGFF) opens with all of them, in its own order, which
+    `Cube.axes` gives. An ambiguous file is refused with its candidates named; anything assumed is
     in `Cube.notes` and raises an `AssumptionWarning`.
+
+    Parameters
+    ----------
+    path : path or list of paths
+    dataset, band_axis, **options
+        Those of `Selection`.
+    lazy : bool, optional
+        Whether the data is a Dask array that reads on demand. By default it is above 256 MiB.
+
+    Returns
+    -------
+    Cube
+
+    Examples
+    --------
+    >>> from napari_convinv import write_cube
+    >>> write_cube("stack.ome.tif", Cube(np.ones((4, 2, 3, 8, 8)), axes="tczyx"))
+    >>> read_cube("stack.ome.tif", crop=(0, 4, 0, 8)).data.shape
+    (4, 2, 3, 4, 8)
     """
     return _read(path, options | {"dataset": dataset, "band_axis": band_axis}, lazy)
 
@@ -70,7 +81,8 @@ def read_series(
 ) -> Cube:
     """Read a time series as ``(time, measurements, rows, cols)``, with `read_cube`'s options.
 
-    A single stack is one time point, unless the file says that its planes are times.
+    A single stack is one time point, unless the file says that its planes are times. A file
+    with time, channels and depth keeps all three, with time first.
     """
     return _read(path, options | {"dataset": dataset, "band_axis": band_axis}, lazy, series=True)
 
@@ -86,110 +98,62 @@ def _read(path: Paths, options: dict[str, Any], lazy: bool | None, series: bool 
     return cube
 
 
-@dataclass(frozen=True)
-class _Reading:
-    """A dataset with its axes sorted."""
-
-    source: str
-    dataset: Dataset
-    layout: Layout
-    stack: tuple[int, ...]
-    """The lengths of the axes before rows and columns, ending with the bands."""
-    position: tuple[int, ...]
-    """Where to cut the outer axes, or nothing to keep them."""
-
-
 def extract(
     source: Source, selection: Selection, lazy: bool | None = None, series: bool = False
 ) -> Cube:
     """The chosen part of an opened file."""
     dataset, notes = choose_dataset(source.name, source.datasets, selection.dataset, selection.role)
     metadata = dict(dataset.stamp.get("metadata", {}))
-    role = selection.role or metadata.get("role")
+    role, binning = selection.role or metadata.get("role"), selection.binning
     is_psf = role == "psf" or (role is None and named_for(dataset, "psf"))
-    layout = choose_layout(source.name, dataset, selection.band_axis, is_psf or series)
-    reading = _arrange(source.name, dataset, layout, selection, is_psf, series)
-    spans = selection.spans(
-        reading.stack[-1], *(dataset.shape[i] for i in (layout.rows, layout.cols))
-    )
+    reading = arrange(source.name, dataset, selection, is_psf, series)
+    spans = selection.spans(reading.stack[-1], *reading.frame)
     wavelengths, assumed, remarks = _wavelengths(reading, selection, spans[0])
-    data = _take(reading, spans, lazy)
+    data = reading.take(spans, lazy)
     if selection.role:
         metadata["role"] = selection.role
-    if selection.binning > 1:
+    if binning > 1:
         if not is_psf and role is None and "psf" in source.name.lower():
             is_psf = True
             notes += (f"Binned {source.name} as a PSF, by its name: set role if it is not one.",)
-        data = (bin_psfs if is_psf else bin_images)(data, selection.binning)
+        data = (bin_psfs if is_psf else bin_images)(data, binning)
         if isinstance(metadata.get("gain"), int | float):
-            metadata["gain"] /= selection.binning**2  # A photon counts for less in a mean.
-    kept = tuple(length * selection.binning for length in data.shape[-2:])
-    frame = (dataset.shape[layout.rows], dataset.shape[layout.cols])
-    if metadata.get("boundary") == "periodic" and kept != frame:
+            metadata["gain"] /= binning**2  # A photon counts for less in a mean.
+    kept = tuple(length * binning for length in data.shape[-2:])
+    if metadata.get("boundary") == "periodic" and kept != reading.frame:
         metadata["boundary"] = "open"  # A part of a periodic frame does not wrap around.
-    return Cube(
-        np.ascontiguousarray(data) if isinstance(data, np.ndarray) else data,
-        wavelengths,
-        dataset.pixel_size_m and dataset.pixel_size_m * selection.binning,
-        assumed,
-        (*notes, *dataset.notes, *layout.notes, *remarks),
-        metadata,
+    depth, height, width = dataset.voxel_size_m
+    header = with_window(dataset.header, dataset.voxel_size_m, *spans[1:], binning)
+    cube = Cube(
+        data,
+        unit_assumed=assumed,
+        notes=(*notes, *dataset.notes, *reading.layout.notes, *remarks),
+        metadata=metadata,
+        axes=reading.letters + "yx" if reading.letters else None,
+        voxel_size_m=width and (depth, (height or width) * binning, width * binning),
+        optics=dataset.optics,
+        header=with_bands(header, reading.stack[-1], spans[0]),
     )
+    if reading.order != reading.letters:
+        cube = cube.ordered(reading.order + "yx")
+    if isinstance(cube.data, np.ndarray):
+        cube = replace(cube, data=np.ascontiguousarray(cube.data))
+    return cube if wavelengths is None else _with_wavelengths(cube, wavelengths)
 
 
-def _arrange(
-    source: str, dataset: Dataset, layout: Layout, selection: Selection, is_psf: bool, series: bool
-) -> _Reading:
-    outer = tuple(dataset.shape[i] for i in layout.outer)
-    bands = 1 if layout.band is None else dataset.shape[layout.band]
-    names = ", ".join(describe_axes(dataset)[i] for i in layout.outer)
-    position = tuple(map(int, selection.index or ()))
-    if position and (len(position) != len(outer) or any(np.greater_equal(position, outer))):
-        raise ConvinvError(
-            f"index cannot be {position} for {source}: "
-            + (f"give a position, from 0, on axis {names}." if outer else "it has no further axis.")
-        )
-    stack = (bands,) if position else (*outer, bands)
-    planes, saved = math.prod(stack), tuple(dataset.stamp.get("stack", ()))
-    count = selection.measurements or (dataset.measurements if is_psf else None)
-    if count:
-        if planes % count:
-            raise ConvinvError(
-                f"The {planes} planes of {source} do not split into {count} measurements: give a "
-                f"number that divides {planes}."
-            )
-        stack = (count, planes // count)
-    elif saved and math.prod(saved) == planes and selection.band_axis is None:
-        stack = saved
-    elif len(stack) > 1 and not (len(stack) in (2, 4) if is_psf else series and len(stack) == 2):
-        raise AmbiguityError(
-            f"{source} ({times(dataset.shape)}) has more axes than bands, rows and cols: give a "
-            f"position on axis {names} with index= (--index), take another axis as the bands with "
-            "band_axis=, or read it with read_psf or read_series."
-        )
-    if series and len(stack) == 1:
-        timed = layout.band is not None and dataset.axes[layout.band : layout.band + 1] == "t"
-        stack = (planes, 1) if timed and selection.band_axis is None else (1, planes)
-    return _Reading(source, dataset, layout, stack, position)
-
-
-def _take(reading: _Reading, spans: tuple[slice, slice, slice], lazy: bool | None) -> Any:
-    dataset, layout = reading.dataset, reading.layout
-    parts = {layout.rows: spans[1], layout.cols: spans[2]}
-    parts |= {i: slice(at, at + 1) for i, at in zip(layout.outer, reading.position, strict=False)}
-    stack, later = reading.stack, spans[0]
-    if layout.band is not None and dataset.shape[layout.band] == stack[-1]:
-        parts[layout.band] = later
-        stack, later = (*stack[:-1], later.stop - later.start), slice(None)
-    window = tuple(parts.get(i, slice(0, length)) for i, length in enumerate(dataset.shape))
-    data = load(reading.source, dataset, window, (layout.rows, layout.cols), lazy)
-    order = [i for i in (*layout.outer, layout.band, layout.rows, layout.cols) if i is not None]
-    data = data.transpose([i for i in range(data.ndim) if i not in order] + order)
-    return data.reshape(*stack, *data.shape[-2:])[..., later, :, :]
+def _with_wavelengths(cube: Cube, values: np.ndarray) -> Cube:
+    """Give `cube` one wavelength a band, or the one wavelength of a single channel."""
+    if np.ptp(values) == 0 and (cube.axes or cube.optics):
+        cube = replace(cube, optics=cube.optics | {"wavelength_nm": float(values[0])})
+    elif cube.axes and not set("ck") & set(cube.axes):
+        # ImageJ calls the planes of any plain stack slices.
+        cube = replace(cube, axes=cube.axes[:-3] + "cyx")
+    fits = values.size == cube.data.shape[cube.band_axis]
+    return replace(cube, wavelengths_nm=values) if fits else cube
 
 
 def _wavelengths(
-    reading: _Reading, selection: Selection, kept: slice
+    reading: Arrangement, selection: Selection, kept: slice
 ) -> tuple[np.ndarray | None, bool, tuple[str, ...]]:
     """The wavelengths of the bands kept, whether their unit was assumed, and notes."""
     dataset, bands, unit = reading.dataset, reading.stack[-1], selection.wavelength_unit or ""
@@ -208,7 +172,8 @@ def _wavelengths(
         assumed, notes = True, ("The unit of the wavelengths was assumed before this was saved.",)
     if values.size % bands == 0 and np.all(values.reshape(-1, bands) == values[:bands]):
         return values[:bands][kept], assumed, notes
-    if given and values.size == kept.stop - kept.start:
+    one_channel = values.size == 1 and reading.letters[-1:] in ("t", "z")
+    if one_channel or (given and values.size == kept.stop - kept.start):
         return values, assumed, notes
     mismatch = f"{values.size} wavelengths for {bands} bands"
     if given:

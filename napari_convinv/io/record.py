@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from napari_convinv.cube import Cube
+from napari_convinv.io.header import without_bands, without_place
 from napari_convinv.io.settings_file import settings_document
 from napari_convinv.version import __version__
 
@@ -17,7 +19,24 @@ if TYPE_CHECKING:
 def result_cube(result: Result, like: Cube | None = None) -> Cube:
     """A result as a cube to save, whose ``metadata["record"]`` says how it was made.
 
-    `like` gives the pixel size and, if it has as many bands, the wavelengths.
+    Parameters
+    ----------
+    result : Result
+    like : Cube, optional
+        Usually the measurements. It gives the voxel size, unit, date and microscope; if it has as
+        many bands, the wavelengths; and if it has the same rows and columns, the coordinates.
+
+    Returns
+    -------
+    Cube
+
+    Examples
+    --------
+    >>> from napari_convinv import reconstruct
+    >>> measured = Cube(np.eye(16), pixel_size_m=1e-6, header={"unit": "Jy"})
+    >>> result = reconstruct(measured.data, np.ones((3, 3)) / 9, weight=0.1, max_iterations=2)
+    >>> result_cube(result, measured).header
+    {'unit': 'Jy'}
     """
     record = {
         "product_version": __version__,
@@ -34,8 +53,28 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
         return Cube(result.image, metadata=metadata)
     if "synthetic" in like.metadata:
         metadata["synthetic"] = like.metadata["synthetic"]
-    fits = like.wavelengths_nm is not None and len(like.wavelengths_nm) == len(result.image)
-    wavelengths = like.wavelengths_nm if fits else None
-    return Cube(
-        result.image, wavelengths, like.pixel_size_m, fits and like.unit_assumed, (), metadata
+    return replace(labelled(result.image, like), metadata=metadata)
+
+
+def labelled(image: Any, like: Cube, axes: str | None = None) -> Cube:
+    """`image` with all that is known of `like` and still true of it.
+
+    `axes` names those of `image`. Without it they are those of `like`, if the shapes are equal.
+    """
+    cube = Cube(image, axes=axes or (like.axes if image.shape == like.data.shape else None))
+    header = like.header
+    notes: tuple[str, ...] = ()
+    same_bands = cube.data.shape[cube.band_axis] == like.data.shape[like.band_axis]
+    if not same_bands:
+        header = without_bands(header)
+    if cube.data.shape[-2:] != like.data.shape[-2:] and (rest := without_place(header)) != header:
+        header, notes = rest, ("Left out the input's coordinates, which are for another frame.",)
+    return replace(
+        like,
+        data=cube.data,
+        axes=cube.axes,
+        wavelengths_nm=like.wavelengths_nm if same_bands else None,
+        unit_assumed=same_bands and like.unit_assumed,
+        notes=notes,
+        header=header,
     )

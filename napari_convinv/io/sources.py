@@ -11,9 +11,10 @@ import numpy as np
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import formats
+from napari_convinv.io.band_names import from_labels
 from napari_convinv.io.choice import choose_dataset, choose_layout
 from napari_convinv.io.dataset import Dataset, refusing_damage, stacked, times
-from napari_convinv.io.units import from_labels
+from napari_convinv.io.stamp import restored
 from napari_convinv.io.wavelengths import read_spectrum
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -52,7 +53,9 @@ def open_source(path: Paths) -> Source:
         if first.is_dir() and not formats.is_zarr(first):
             return Source(first.name, "folder", _scan_folder(first))
         kind = formats.identify(first)
-        datasets = [each for each in formats.module(kind).scan(first) if 0 not in each.shape]
+        datasets = [
+            restored(each) for each in formats.module(kind).scan(first) if 0 not in each.shape
+        ]
     if not datasets:
         raise ConvinvError(f"{first.name} holds no image: give a file with a 2D or 3D array.")
     return Source(first.name, formats.TITLES[kind], datasets)
@@ -120,7 +123,7 @@ def _stack(name: str, paths: list[Path]) -> Dataset:
         return stack
     if stack.spectrum is None and (named := from_labels(path.stem for path in paths)):
         stack = replace(stack, spectrum=named)
-        notes.append("Took the wavelengths from the file names.")
+        notes += ["Took the wavelengths from the file names."] if named.values.size else []
     count = _grid_rows(paths)
     if stack.spectrum and not count and np.any(np.diff(stack.spectrum.values) < 0):
         notes.append("Kept the bands in the order of their names, which is not by wavelength.")
@@ -134,7 +137,8 @@ def _member(path: Path) -> Dataset:
     layout = choose_layout(source.name, dataset, None, bank=False)
     letters = {layout.rows: "y", layout.cols: "x", layout.band: "c"}
     axes = "".join(letters.get(i, "?") for i in range(len(dataset.shape)))
-    return replace(dataset, name=path.name, axes=axes, notes=dataset.notes + notes + layout.notes)
+    notes = dataset.notes + notes + layout.notes
+    return replace(dataset, name=path.name, axes=axes, named=False, notes=notes)
 
 
 def _grid_rows(paths: list[Path]) -> int | None:

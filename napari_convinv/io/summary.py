@@ -1,6 +1,6 @@
 """A cube in words, for the command and the widget."""
 
-from napari_convinv.cube import Cube
+from napari_convinv.cube import AXIS_NAMES, Cube
 from napari_convinv.io.dataset import times
 
 _AXES = {
@@ -17,9 +17,21 @@ def summarise(cube: Cube) -> dict[str, str]:
     if values is not None:
         ends = dict.fromkeys(f"{value:.7g}" for value in (values[0], values[-1]))
         wavelengths = " to ".join(ends) + (" nm (unit assumed)" if cube.unit_assumed else " nm")
-    return {
-        "Shape": f"{times(data.shape)} ({_AXES[len(data.shape)]})",
+    axes = (
+        ", ".join(map(AXIS_NAMES.__getitem__, cube.axes)) if cube.axes else _AXES[len(data.shape)]
+    )
+    facts = {
+        "Shape": f"{times(data.shape)} ({axes})",
         "Values": f"{data.dtype}, {data.nbytes / 1e6:,.1f} MB",
         "Wavelengths": wavelengths,
         "Pixel size": f"{cube.pixel_size_m:g} m" if cube.pixel_size_m else "not given",
     }
+    depth, height, width = cube.voxel_size_m or (None, None, None)
+    if height != width:
+        facts["Pixel size"] = f"{width:g} m wide, {height:g} m high"
+    if depth:
+        facts["Depth step"] = f"{depth:g} m"
+    if cube.optics:
+        parts = (f"{key.replace('_', ' ')} {value}" for key, value in cube.optics.items())
+        facts["Microscope"] = ", ".join(parts)
+    return facts

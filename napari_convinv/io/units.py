@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +22,14 @@ _LENGTHS_NM = {
     "cm centimeter": 1e7,
     "m meter": 1e9,
     "km kilometer": 1e12,
+    "megameter": 1e15,
+}
+_TIMES_S = {
+    "us usec microsecond": 1e-6,
+    "ms msec millisecond": 1e-3,
+    "s sec second": 1.0,
+    "min minute": 60.0,
+    "h hr hour": 3600.0,
 }
 _RECIPROCALS_NM = {
     "cm-1 1/cm /cm wavenumber": 1e7,
@@ -47,7 +54,8 @@ SPREAD_NAME = re.compile(r"fwhm|width|err|sigma|good|bad|bounds|bnds|mask", re.I
 
 
 def _factor(unit: str, table: dict[str, float]) -> float | None:
-    word = unicodedata.normalize("NFKD", unit).lower().replace("\u03bc", "u")
+    word = re.sub(r"\bMm\b", "megameter", unit)  # Case alone tells it from mm.
+    word = unicodedata.normalize("NFKD", word).lower().replace("\u03bc", "u")
     word = word.replace("\u2212", "-").replace("metre", "meter")
     word = re.sub(r"[\s^*_'\"<>(){}\[\]\u0300-\u036f]|\.$", "", word)
     word = word.removesuffix("s") if len(word) > 4 else word
@@ -64,14 +72,27 @@ def is_spectral(unit: str) -> bool:
     return is_length(unit) or _factor(unit, _RECIPROCALS_NM) is not None
 
 
+def positive(value: Any) -> float | None:
+    """`value` as a finite number above 0, or None when it is not one."""
+    try:
+        return float(value) if 0 < float(value) < np.inf else None
+    except (TypeError, ValueError):
+        return None
+
+
 def to_metres(value: Any, unit: str) -> float | None:
     """A pixel size in metres, or None when it is no usable length."""
     factor = _factor(unit, _LENGTHS_NM)
     try:
-        size = abs(float(value)) / (1e9 / factor) if factor else 0.0
+        return positive(abs(float(value)) / (1e9 / factor)) if factor else None
     except (TypeError, ValueError):
         return None
-    return size if 0 < size < np.inf else None
+
+
+def to_seconds(value: Any, unit: str) -> float | None:
+    """A time step in seconds, or None when it is no usable time."""
+    step, factor = positive(value), _factor(unit, _TIMES_S)
+    return step * factor if step and factor else None
 
 
 def to_nm(values: Any, unit: str) -> np.ndarray:
@@ -102,10 +123,18 @@ class Spectrum:
     """Blank when the file gives none."""
     usual_unit: str = ""
     """The unit to assume then, if the format has a habit."""
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def left_out(cls, note: str) -> "Spectrum":
+        """No positions, and the reason."""
+        return cls(np.empty(0), notes=(note,))
 
     def resolve(self, unit: str = "") -> tuple[np.ndarray | None, bool, tuple[str, ...]]:
         """Wavelengths in nm, whether their unit was assumed, and notes. `unit` overrides."""
         values = np.asarray(self.values, dtype=float).ravel()
+        if not values.size:
+            return None, False, self.notes
         unit = unit or self.unit
         span = f"{values[0]:g} to {values[-1]:g}"
         if unit and not is_spectral(unit):
@@ -113,7 +142,7 @@ class Spectrum:
         if not np.all(np.isfinite(values) & (values > 0)):
             return None, False, (f"Left out the wavelengths ({span}): not all are above 0.",)
         if unit:
-            return to_nm(values, unit), False, ()
+            return to_nm(values, unit), False, self.notes
         if not self.usual_unit and values.min() > _DOUBTFUL_NM:
             note = f"Left out the wavelengths ({span}), which have no unit and could be in nm, "
             return None, False, (note + "Angstrom or cm-1: set wavelength_unit.",)
@@ -121,13 +150,3 @@ class Spectrum:
         unit = self.usual_unit or ("m" if top < 1e-3 else "um" if top < 15 else "nm")
         note = f"Assumed {unit} for the wavelengths ({span}), which have no unit: set "
         return to_nm(values, unit), True, (note + "wavelength_unit if they are in another.",)
-
-
-def from_labels(labels: Iterable[object]) -> Spectrum | None:
-    """The wavelengths in band names such as ``Band 1 (450.5 nm)``, if every name has one."""
-    pattern = r"(?<![\d.])(\d+(?:\.\d+)?(?:e[+-]?\d+)?)[ _]?(nm|[uµμ]m|(?:nano|micro)met\w+|cm-1)"
-    found = [re.search(pattern + "(?![a-z])", str(label), re.IGNORECASE) for label in labels]
-    values = [to_nm(float(match[1]), match[2])[0] for match in found if match]
-    if not values or len(values) != len(found):
-        return None
-    return Spectrum(np.array(values), "nm")

@@ -74,10 +74,10 @@ def test_an_unlabelled_axis_is_announced_or_refused(refused):
     assert read_cube("named.npz").data.shape == (4, 9, 8) and not read_cube("named.npz").notes
 
 
-def test_time_series(refused):
+def test_time_series():
     series = np.stack([DATA, DATA + 1])
     tifffile.imwrite("x.tif", series, imagej=True, metadata={"axes": "TCYX"})
-    refused("x.tif", r"time, 2 long\) with index=")
+    assert np.array_equal(read_cube("x.tif").data, series)
     assert np.array_equal(read_cube("x.tif", index=1).data, DATA + 1)
     assert np.array_equal(read_series("x.tif").data, series)
     tifffile.imwrite("y.tif", DATA, imagej=True, metadata={"axes": "TYX"})

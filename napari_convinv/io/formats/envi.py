@@ -13,9 +13,11 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.band_names import from_labels
 from napari_convinv.io.dataset import (
     DEFLATE_LIMIT,
     Dataset,
+    Voxel,
     Window,
     calibrated,
     read_raw,
@@ -23,8 +25,9 @@ from napari_convinv.io.dataset import (
     times,
 )
 from napari_convinv.io.formats.envi_header import Header, format_list
+from napari_convinv.io.loading import planes
 from napari_convinv.io.stamp import KEY, make_stamp, parse_stamp
-from napari_convinv.io.units import Spectrum, from_labels, to_metres
+from napari_convinv.io.units import Spectrum, to_metres
 
 _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16"}
 _TYPES |= {12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -111,7 +114,7 @@ def scan(path: Path) -> list[Dataset]:
         "cyx",
         chunks=shape if packed else strips if axes == "yxc" else None,
         spectrum=_spectrum(header),
-        pixel_size_m=_pixel_size(header),
+        voxel_size_m=_voxel_size(header),
         stamp=parse_stamp(unquote("".join(header.items(KEY)))),
     )
     return [replace(_calibrate(dataset, header), notes=tuple(notes))]
@@ -172,13 +175,14 @@ def _spectrum(header: Header) -> Spectrum | None:
     return Spectrum(values, "" if unit.lower().strip("<>") in ("unknown", "unspecified") else unit)
 
 
-def _pixel_size(header: Header) -> float | None:
+def _voxel_size(header: Header) -> Voxel:
     for key, position in (("pixel size", 0), ("map info", 5)):
         items = header.items(key)
         if len(items) > position and not re.match("geographic|arbitrary|pixel", items[0], re.I):
             unit = re.search(r"units\s*=\s*(\w+)", header.fields[key], re.IGNORECASE)
-            return to_metres(items[position], unit[1] if unit else "m")
-    return None
+            sizes = [to_metres(each, unit[1] if unit else "m") for each in items[position:]]
+            return None, sizes[1] if len(sizes) > 1 else None, sizes[0]
+    return None, None, None
 
 
 def _calibrate(dataset: Dataset, header: Header) -> Dataset:
@@ -231,16 +235,18 @@ def write(header: Path, data: Path, cube: Cube) -> None:
     }
     if cube.wavelengths_nm is not None:
         fields["wavelength units"] = "Nanometers"
-        fields["wavelength"] = format_list(cube.wavelengths_nm.tolist() * math.prod(stack[:-1]))
-    if cube.pixel_size_m:
-        fields["pixel size"] = f"{{{cube.pixel_size_m}, {cube.pixel_size_m}, units=Meters}}"
+        fields["wavelength"] = format_list(
+            cube.wavelengths_nm[np.indices(stack)[cube.band_axis].ravel()].tolist()
+        )
+    if voxel := cube.voxel_size_m:
+        fields["pixel size"] = f"{{{voxel[2]}, {voxel[1]}, units=Meters}}"
     # Percent-encoding keeps braces, commas and line ends in names from becoming header syntax.
     stamp = quote(make_stamp(cube), safe=":/")
     fields[KEY] = format_list((stamp[i : i + 96] for i in range(0, len(stamp), 96)), per_line=1)
     text = "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
     header.write_text(text, encoding="ascii")
     with data.open("wb") as stream:
-        for index in np.ndindex(*stack):
-            stream.write(np.ascontiguousarray(cube.data[index], dtype).data)
+        for plane in planes(cube.data):
+            stream.write(np.ascontiguousarray(plane, dtype).data)
         stream.flush()
         os.fsync(stream.fileno())  # The slow part ends while an old pair is still in its place.

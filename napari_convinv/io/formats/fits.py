@@ -26,7 +26,7 @@ from napari_convinv.io.dataset import (
     stacked,
     times,
 )
-from napari_convinv.io.formats.fits_axes import describe_axes, pixel_size_m
+from napari_convinv.io.formats.fits_axes import describe_axes, voxel_size_m
 from napari_convinv.io.stamp import KEY, make_stamp, parse_stamp
 
 _TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
@@ -103,7 +103,7 @@ def _image(path: Path, file: fits.HDUList, index: int, packed: bool) -> Dataset:
         axes,
         chunks=shape if packed else tiles,
         spectrum=spectrum,
-        pixel_size_m=pixel_size_m(header, axes),
+        voxel_size_m=voxel_size_m(header, axes),
         standing=Standing.AUXILIARY if re.fullmatch(_AUXILIARY, hdu.name) else Standing.PLAIN,
         aliases=(str(index), hdu.name),
     )
@@ -128,17 +128,19 @@ def write(path: Path, cube: Cube) -> None:
     """Write the primary HDU with a WAVE axis, or WAVE-TAB when the bands are unevenly spaced."""
     file = fits.HDUList([fits.PrimaryHDU(cube.data)])
     header = file[0].header
-    if cube.pixel_size_m:
-        for n, name in ((1, "X"), (2, "Y")):
-            header.update(_axis(n, name, "m", 0.0, cube.pixel_size_m))
+    letters, band = (cube.axes or "yx")[::-1], cube.data.ndim - cube.band_axis
+    for letter, size in zip("zyx", cube.voxel_size_m or (), strict=False):
+        if size and letter in letters:
+            header.update(_axis(letters.index(letter) + 1, letter.upper(), "m", 0.0, size))
     if (values := cube.wavelengths_nm) is not None:
         step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
         if step and all(
             math.isclose(v, values[0] + i * step, rel_tol=1e-13) for i, v in enumerate(values)
         ):
-            header.update(_axis(3, "WAVE", "nm", values[0], step))
+            header.update(_axis(band, "WAVE", "nm", values[0], step))
         else:
-            header.update(_axis(3, "WAVE-TAB", "nm", 1.0, 1.0), PS3_0="WCS-TAB", PS3_1="WAVELENGTH")
+            header.update(_axis(band, "WAVE-TAB", "nm", 1.0, 1.0))
+            header.update({f"PS{band}_0": "WCS-TAB", f"PS{band}_1": "WAVELENGTH"})
             count = len(values)
             column = fits.Column(
                 "WAVELENGTH", f"{count}D", "nm", dim=f"(1,{count})", array=values[None, :, None]

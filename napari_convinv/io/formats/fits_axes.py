@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from napari_convinv.io.dataset import Voxel
 from napari_convinv.io.units import Spectrum, is_length, is_spectral, to_metres, to_nm, unit_in
 
 _DEFAULT_UNITS = {"WAVE": "m", "AWAV": "m", "FREQ": "Hz", "WAVN": "1/m", "ENER": "J"}
@@ -116,9 +117,13 @@ def _listed_spectrum(file: fits.HDUList, hdu: Any) -> Spectrum | None:
     return None
 
 
-def pixel_size_m(header: fits.Header, axes: str) -> float | None:
-    """The pixel's width, if it is given as a length and not as an angle."""
-    n = len(axes) - axes.index("x")
-    stated = f"CDELT{n}" in header or f"CD{n}_{n}" in header
-    size = to_metres(_step(header, n), str(header.get(f"CUNIT{n}", ""))) if stated else None
-    return size or to_metres(header.get("XPIXSZ"), "um")
+def voxel_size_m(header: fits.Header, axes: str) -> Voxel:
+    """The sizes that are given as lengths and not as angles."""
+
+    def size(letter: str) -> float | None:
+        n = len(axes) - axes.find(letter)
+        stated = f"CDELT{n}" in header or f"CD{n}_{n}" in header
+        found = to_metres(_step(header, n), str(header.get(f"CUNIT{n}", ""))) if stated else None
+        return found or to_metres(header.get(f"{letter.upper()}PIXSZ"), "um")
+
+    return tuple(map(size, "zyx"))

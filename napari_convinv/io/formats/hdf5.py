@@ -20,7 +20,7 @@ from napari_convinv.io.formats.variables import (
     interpret,
     named_arrays,
 )
-from napari_convinv.io.loading import LAZY_BYTES
+from napari_convinv.io.loading import LAZY_BYTES, planes
 from napari_convinv.io.stamp import KEY, make_stamp
 from napari_convinv.io.units import Spectrum, is_length, to_metres
 
@@ -126,9 +126,9 @@ def _hyperspy(dataset: Dataset, group: h5py.Group) -> Dataset:
         # An energy loss or a Raman shift has a spectral unit, and is no wavelength.
         if is_length(unit) or (axis_letter(name) == "c" and unit not in ("", "_None_")):
             spectrum = Spectrum(values, unit)
-    across = axes[plane[1]]
-    pixel = to_metres(across.get("scale"), as_text(across.get("units", "")))
-    return replace(dataset, axes="".join(letters), spectrum=spectrum, pixel_size_m=pixel)
+    steps = [to_metres(axis.get("scale"), as_text(axis.get("units", ""))) for axis in axes]
+    voxel = tuple(map(dict(zip(letters, steps, strict=True)).get, "zyx"))
+    return replace(dataset, axes="".join(letters), spectrum=spectrum, voxel_size_m=voxel)
 
 
 def write(path: Path, cube: Cube) -> None:
@@ -138,14 +138,14 @@ def write(path: Path, cube: Cube) -> None:
     with path.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs[KEY] = make_stamp(cube)
         data = file.create_dataset("cube", shape, cube.data.dtype)
-        for index in np.ndindex(*shape[:-2]):
-            data[index] = np.asarray(cube.data[index])
-        for axis, label in enumerate(("band", "y", "x"), len(shape) - 3):
-            data.dims[axis].label = label
+        for index, plane in zip(np.ndindex(*shape[:-2]), planes(cube.data), strict=True):
+            data[index] = plane
+        for axis, letter in enumerate(cube.axes or "cyx", 0 if cube.axes else len(shape) - 3):
+            data.dims[axis].label = {"c": "band", "t": "time"}.get(letter, letter)
         for name, value in named_arrays(cube).items():
             if name != "cube":
                 file[name] = value
                 file[name].attrs["units"] = name.rpartition("_")[2]
         if cube.wavelengths_nm is not None:
             file["wavelengths_nm"].make_scale("wavelength")
-            data.dims[len(shape) - 3].attach_scale(file["wavelengths_nm"])
+            data.dims[cube.band_axis].attach_scale(file["wavelengths_nm"])

@@ -13,7 +13,14 @@ import scipy.io
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.dataset import DEFLATE_LIMIT, Dataset, Window, require_bytes, times
+from napari_convinv.io.dataset import (
+    DEFLATE_LIMIT,
+    Dataset,
+    Window,
+    require_bytes,
+    times,
+    transposed,
+)
 from napari_convinv.io.formats.variables import (
     Variable,
     as_text,
@@ -98,14 +105,8 @@ def _version_73(path: Path) -> Iterator[Dataset]:
 
 def _reversed(stored: Dataset) -> Dataset:
     """HDF5 lists a MATLAB array's axes backwards."""
-    return replace(
-        stored,
-        name=stored.name.replace("/", "."),
-        aliases=(stored.name,),
-        shape=stored.shape[::-1],
-        chunks=stored.chunks and stored.chunks[::-1],
-        read=lambda window: stored.read(window[::-1]).T,
-    )
+    flipped = transposed(stored, range(len(stored.shape))[::-1])
+    return replace(flipped, name=stored.name.replace("/", "."), aliases=(stored.name,))
 
 
 def _unfolded(image: Dataset, datasets: list[Dataset]) -> Dataset:

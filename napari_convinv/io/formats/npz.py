@@ -48,5 +48,7 @@ def _read(path: Path, name: str, window: Window) -> np.ndarray:
 
 def write(path: Path, cube: Cube) -> None:
     """Write ``cube``, ``wavelengths_nm`` and ``pixel_size_m``."""
+    parts = named_arrays(cube)
+    parts[KEY] = make_stamp(cube)
     with path.open("wb") as stream:
-        np.savez(stream, **(named_arrays(cube) | {KEY: make_stamp(cube)}))
+        np.savez(stream, **parts)

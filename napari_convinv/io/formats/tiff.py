@@ -3,6 +3,7 @@
 import math
 import re
 import struct
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,18 +15,20 @@ import tifffile
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.band_names import from_labels
 from napari_convinv.io.dataset import (
     Dataset,
     Standing,
     Window,
     calibrated,
+    read_raw,
     require_bytes,
     stacked,
     times,
 )
-from napari_convinv.io.loading import LAZY_BYTES
-from napari_convinv.io.stamp import make_stamp, parse_stamp
-from napari_convinv.io.units import Spectrum, from_labels, to_metres, to_nm
+from napari_convinv.io.formats import imagej, ome
+from napari_convinv.io.loading import LAZY_BYTES, planes
+from napari_convinv.io.units import Spectrum, to_metres
 
 _LETTERS = {"Y": "y", "X": "x", "C": "c", "S": "c", "E": "c", "T": "t", "Z": "z"}
 
@@ -91,7 +94,7 @@ def _series(path: Path, file: tifffile.TiffFile, index: int) -> Dataset:
         f"series {index}",
         tuple(series.shape),
         np.dtype(series.dtype),
-        partial(_read, path, index),
+        _reader(path, file, index),
         axes,
         chunks=(1,) * (series.ndim - len(page.shape)) + _block(page),
         aliases=(str(index), series.name),
@@ -101,9 +104,9 @@ def _series(path: Path, file: tifffile.TiffFile, index: int) -> Dataset:
     if series.dataoffset is not None or len(dataset.chunks or ()) != series.ndim:
         dataset = replace(dataset, chunks=None)
     if series.kind == "ome":
-        return _with_ome(dataset, file.ome_metadata or "", index)
+        return ome.described(dataset, file.ome_metadata or "", index)
     if file.is_imagej:
-        return _with_imagej(dataset, file.imagej_metadata or {}, page)
+        return imagej.described(dataset, file.imagej_metadata or {}, page)
     return _with_gdal(dataset, page)
 
 
@@ -113,48 +116,41 @@ def _block(page: Any) -> tuple[int, ...]:
     return (1,) * (len(page.shape) - len(chunks)) + chunks
 
 
+def _reader(path: Path, file: tifffile.TiffFile, index: int) -> Callable[[Window], np.ndarray]:
+    """The quickest way to a part of a series: listing a long one again for each plane is slow."""
+    series = file.series[index]
+    page: Any = series.keyframe
+    dtype, stack = np.dtype(series.dtype), series.shape[: series.ndim - len(page.shape)]
+    if series.is_multifile:
+        return partial(_read, path, index)
+    if series.dataoffset is not None:
+        stored = dtype.newbyteorder(file.byteorder)
+        return partial(read_raw, path, stored, series.dataoffset, series.shape, "C")
+    places = [each.offset if each else 0 for each in series.pages]
+    paged = (*stack, *page.shape) == series.shape and len(places) == math.prod(stack)
+    if paged and all(places) and page.nbytes <= LAZY_BYTES // 8:
+        return partial(_read_pages, path, np.reshape(places, stack), dtype)
+    return partial(_read, path, index)
+
+
+def _read_pages(path: Path, places: np.ndarray, dtype: np.dtype, window: Window) -> np.ndarray:
+    block = np.empty([part.stop - part.start for part in window], dtype)
+    with tifffile.TiffFile(path) as file:
+        for index, place in np.ndenumerate(places[window[: places.ndim]]):
+            file.filehandle.seek(int(place))
+            block[index] = tifffile.TiffPage(file, 0).asarray()[window[places.ndim :]]
+    return block
+
+
 def _read(path: Path, index: int, window: Window) -> np.ndarray:
     with tifffile.TiffFile(path) as file:
         series = file.series[index]
-        if series.dataoffset is not None and not series.is_multifile:
-            dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)
-            return np.array(np.memmap(path, dtype, "r", series.dataoffset, series.shape)[window])
         if series.nbytes <= LAZY_BYTES // 8:
             return series.asarray()[window]
         import zarr
 
         with series.aszarr(level=0) as store:
             return np.asarray(zarr.open_array(store, mode="r")[window])
-
-
-def _with_ome(dataset: Dataset, xml: str, index: int) -> Dataset:
-    image = ElementTree.fromstring(xml).findall("{*}Image")[index]
-    pixels = image.findall("{*}Pixels")[0]
-    channels = pixels.findall("{*}Channel")
-    spectrum = from_labels(each.get("Name") for each in channels)
-    if channels and all(each.get("EmissionWavelength") for each in channels):
-        values = [
-            to_nm(each.get("EmissionWavelength"), each.get("EmissionWavelengthUnit", "nm"))
-            for each in channels
-        ]
-        spectrum = Spectrum(np.concatenate(values), "nm")
-    return replace(
-        dataset,
-        spectrum=spectrum,
-        pixel_size_m=to_metres(pixels.get("PhysicalSizeX"), pixels.get("PhysicalSizeXUnit", "um")),
-        stamp=parse_stamp(image.findtext("{*}Description")),
-    )
-
-
-def _with_imagej(dataset: Dataset, metadata: dict[str, Any], page: Any) -> Dataset:
-    unit = str(metadata.get("unit", "")).replace("\\u00B5", "u").replace("\\u00b5", "u")
-    pixels, length = page.tags.valueof("XResolution", (0, 1))
-    labels = metadata.get("Labels", ())
-    return replace(
-        dataset,
-        spectrum=from_labels([labels] if isinstance(labels, str) else labels),
-        pixel_size_m=to_metres(length / pixels, unit) if pixels else None,
-    )
 
 
 def _with_gdal(dataset: Dataset, page: Any) -> Dataset:
@@ -180,7 +176,7 @@ def _with_gdal(dataset: Dataset, page: Any) -> Dataset:
     geo = page.geotiff_tags or {}
     in_metres = geo.get("GTModelTypeGeoKey") == 1 and geo.get("ProjLinearUnitsGeoKey", 9001) == 9001
     pixel = to_metres(geo.get("ModelPixelScale", [0])[0], "m") if in_metres else None
-    dataset = replace(dataset, spectrum=spectrum, pixel_size_m=pixel)
+    dataset = replace(dataset, spectrum=spectrum, voxel_size_m=(None, None, pixel))
     nodata = str(page.tags.valueof("GDAL_NODATA", "")).strip().replace(",", ".")
     if not nodata and not any(bands):
         return dataset
@@ -188,24 +184,16 @@ def _with_gdal(dataset: Dataset, page: Any) -> Dataset:
 
 
 def write(path: Path, cube: Cube) -> None:
-    """Write an OME-TIFF with one channel a band. A bank's measurements go on the time axis."""
+    """Write an OME-TIFF with one page a plane."""
     *stack, rows, cols = cube.data.shape
-    metadata: dict[str, Any] = {"axes": "TCYX", "Description": make_stamp(cube)}
-    if cube.wavelengths_nm is not None:
-        metadata["Channel"] = {
-            "Name": [f"{value:g} nm" for value in cube.wavelengths_nm],
-            "EmissionWavelength": cube.wavelengths_nm.tolist(),
-            "EmissionWavelengthUnit": ["nm"] * stack[-1],
-        }
-    if cube.pixel_size_m:
-        metadata |= dict.fromkeys(("PhysicalSizeX", "PhysicalSizeY"), cube.pixel_size_m * 1e6)
     tifffile.imwrite(
         path,
-        (np.asarray(cube.data[index]) for index in np.ndindex(*stack)),
-        shape=(math.prod(stack[:-1]), stack[-1], rows, cols),
+        planes(cube.data),
+        shape=(math.prod(stack), rows, cols),
         dtype=cube.data.dtype,
         bigtiff=cube.data.nbytes > 2**32 - 2**26,
-        ome=True,
         photometric="minisblack",
-        metadata=metadata,
+        description=ome.make_xml(cube),
+        metadata=None,
+        ome=False,
     )

@@ -4,6 +4,7 @@ It follows the CF conventions for scaling, missing values and coordinates, and f
 wavelengths by its name.
 """
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.cube import Cube
-from napari_convinv.io.dataset import Dataset, Standing, calibrated, stacked
+from napari_convinv.io.dataset import Dataset, Standing, Voxel, calibrated, stacked
 from napari_convinv.io.stamp import KEY, parse_stamp
 from napari_convinv.io.units import (
     SPECTRAL_NAME,
@@ -81,6 +82,8 @@ def named_arrays(cube: Cube) -> dict[str, Any]:
     """The names under which a cube's parts are saved, and found again by `interpret`."""
     parts = {"cube": cube.data, "wavelengths_nm": cube.wavelengths_nm}
     parts["pixel_size_m"] = cube.pixel_size_m
+    if (voxel := cube.voxel_size_m) and (voxel[0] or voxel[1] != voxel[2]):
+        parts["voxel_size_m"] = np.array(voxel, dtype=float)
     return {name: value for name, value in parts.items() if value is not None}
 
 
@@ -103,7 +106,7 @@ def _describe(variable: Variable, numeric: dict[str, Variable], stamp: object) -
     count = len(dataset.shape)
     names = variable.dimensions if len(variable.dimensions) == count else ("",) * count
     letters = list(dataset.axes or map(axis_letter, names))
-    spectrum, pixel = dataset.spectrum, dataset.pixel_size_m
+    spectrum, sizes = dataset.spectrum, dict(zip("zyx", dataset.voxel_size_m, strict=True))
     group = dataset.name.rpartition("/")[0]
     for axis, name in enumerate(variable.scales or names):
         scale = numeric.get(f"{group}/{name}") or numeric.get(name)
@@ -114,14 +117,15 @@ def _describe(variable: Variable, numeric: dict[str, Variable], stamp: object) -
             described = scale.text("axis") or scale.text("standard_name", "long_name")
             letter = letters[axis] = axis_letter(described)
         values = _calibrate(scale).whole().ravel()
-        if letter == "x" and (values.size > 1 or not scale.dataset.shape):
+        if letter in sizes and (values.size > 1 or not scale.dataset.shape):
             step = values[0] if values.size == 1 else (values[-1] - values[0]) / (values.size - 1)
-            pixel = pixel or to_metres(step, scale.unit)
+            sizes[letter] = sizes[letter] or to_metres(step, scale.unit)
         elif letter == "c" and (is_spectral(scale.unit) or SPECTRAL_NAME.search(scale.leaf)):
             spectrum = spectrum or _spectrum(scale)
-    if "pixel_size_m" in numeric and numeric["pixel_size_m"].dataset.depth == 0:
-        pixel = to_metres(numeric["pixel_size_m"].dataset.whole().item(), "m")
-    dataset = replace(dataset, axes="".join(letters), pixel_size_m=pixel, spectrum=spectrum)
+    voxel = _named_voxel(numeric) or tuple(sizes.values())
+    if voxel[0] and letters == ["?"] * 3 and not (stamp or dataset.bands_last):
+        letters = list("zyx")
+    dataset = replace(dataset, axes="".join(letters), voxel_size_m=voxel, spectrum=spectrum)
     if spectrum is None:
         dataset = _with_named_spectrum(dataset, variable, numeric)
     if dataset.name == "cube" and (own := parse_stamp(stamp)):
@@ -131,6 +135,15 @@ def _describe(variable: Variable, numeric: dict[str, Variable], stamp: object) -
     if re.fullmatch(_AUXILIARY, dataset.name, re.IGNORECASE) or dataset.depth < 2:
         return replace(dataset, standing=min(dataset.standing, Standing.AUXILIARY))
     return dataset
+
+
+def _named_voxel(numeric: dict[str, Variable]) -> Voxel | None:
+    """The sizes in the variables ``voxel_size_m`` or ``pixel_size_m``."""
+    for name, count in (("voxel_size_m", 3), ("pixel_size_m", 1)):
+        if name in numeric and math.prod(numeric[name].dataset.shape) == count:
+            sizes = [to_metres(size, "m") for size in numeric[name].dataset.whole().ravel()]
+            return tuple(sizes) if count == 3 else (None, sizes[0], sizes[0])
+    return None
 
 
 def _spectrum(variable: Variable) -> Spectrum:

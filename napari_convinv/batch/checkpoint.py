@@ -1,16 +1,19 @@
 """A single run that saves itself as it goes, and goes on from there after a stop."""
 
 import os
+import signal
+import threading
 import time
 import zipfile
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_convinv.atomic import atomic_path
-from napari_convinv.batch.fingerprint import fingerprint
+from napari_convinv.batch.fingerprint import fingerprint, fingerprint_v1
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.solver.reconstruction import Reconstruction
@@ -19,6 +22,19 @@ from napari_convinv.solver.settings import Settings, make_settings
 
 _VERSION = 1
 _HEADER = "checkpoint."
+
+
+@contextmanager
+def _on_sigterm(handler: Callable[..., None]) -> Iterator[None]:
+    main = threading.current_thread() is threading.main_thread()
+    if main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, handler)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGTERM) is handler:
+            with suppress(ValueError):  # Another thread may be the one to close a generator.
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 class Checkpoint:
@@ -40,26 +56,51 @@ class Checkpoint:
             raise ConvinvError(f"Cannot save a checkpoint every {every_s} s: give 0 or more.")
         self.path, self._every_s = Path(path).expanduser(), every_s
         stack, bank = as_stack(measurements, "measurement stack"), as_real(psf, "PSF")
-        inputs = {"measurements": stack, "PSFs": bank, "settings": make_settings(settings)}
+        self._inputs = inputs = {
+            "measurements": stack,
+            "PSFs": bank,
+            "settings": make_settings(settings),
+        }
         self._owners = {name: fingerprint(value) for name, value in inputs.items()}
         self.resumed = self.path.exists()
         self.run = Reconstruction(stack, bank, settings, self._load() if self.resumed else None)
 
     def states(self) -> Generator[State, None, None]:
-        """The run's states. It is also saved at its first iteration, its end, and when closed."""
-        due, unsaved = 0.0, False
-        for state in self.run.states():
-            unsaved = state.iteration > 0
-            if unsaved and time.monotonic() >= due:
+        """The run's states. It is also saved at its first iteration, its end, and when closed.
+
+        SIGTERM saves it too before it ends the process, unless the program has its own handler.
+        """
+        # Only between two iterations is the run's state sure to be whole.
+        due, unsaved, whole, terminated = 0.0, False, False, False
+
+        def terminate(*_: object) -> None:
+            nonlocal terminated
+            terminated = True
+            if whole:
+                if unsaved:
+                    self._save()
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                signal.raise_signal(signal.SIGTERM)
+
+        with _on_sigterm(terminate):
+            for state in self.run.states():
+                unsaved = state.iteration > 0
+                if unsaved and time.monotonic() >= due:
+                    self._save()
+                    due, unsaved = time.monotonic() + self._every_s, False
+                whole = True
+                if terminated:
+                    terminate()
+                try:
+                    yield state
+                except GeneratorExit:
+                    break
+                finally:
+                    whole = False
+            if unsaved:
                 self._save()
-                due, unsaved = time.monotonic() + self._every_s, False
-            try:
-                yield state
-            except GeneratorExit:
-                # Only here, between two iterations, is the run's state sure to be whole.
-                break
-        if unsaved:
-            self._save()
+        if terminated:
+            signal.raise_signal(signal.SIGTERM)
 
     def remove(self) -> None:
         """Delete the file, once the result is safe."""
@@ -87,7 +128,11 @@ class Checkpoint:
                 f"{self.path} is a checkpoint of version {version}, and this release reads "
                 f"version {_VERSION}: update napari-convinv, or {cure}"
             )
-        others = [name for name, key in self._owners.items() if arrays.get(_HEADER + name) != key]
+        others = [
+            name
+            for name, value in self._inputs.items()
+            if arrays.get(_HEADER + name) not in (self._owners[name], fingerprint_v1(value))
+        ]
         if others:
             raise ConvinvError(f"{self.path} belongs to other {' and '.join(others)}: {cure}")
         return {name: array for name, array in arrays.items() if not name.startswith(_HEADER)}

@@ -1,7 +1,9 @@
 """Tasks on the workers of a running Dask scheduler."""
 
 import queue
+import time
 import uuid
+import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,6 +14,7 @@ from napari_convinv.batch.tasks import POLL_SECONDS, Context, Failure, Shared
 from napari_convinv.errors import ConvinvError
 
 _CONNECT_SECONDS = 10
+_ROLL_CALL_SECONDS = 2
 _PREFIX = "convinv-"
 
 
@@ -26,7 +29,7 @@ class ClusterPool:
     """A connection to a scheduler whose workers have this package and see the same files."""
 
     def __init__(self, shared: Shared, address: str) -> None:
-        self._address = address
+        self._address, self._deserted, self._next_roll_call = address, False, 0.0
         try:
             self._client = Client(
                 address, timeout=_CONNECT_SECONDS, set_as_default=False, direct_to_workers=False
@@ -63,6 +66,7 @@ class ClusterPool:
             except queue.Empty:
                 if self._client.status != "running":
                     raise self._lost() from None
+                self._call_roll()
                 yield {}
                 continue
             if future.status not in ("finished", "error", "cancelled"):
@@ -72,11 +76,31 @@ class ClusterPool:
             outcome = self._outcome(future)
             yield {numbers.pop(future): outcome}
 
+    def stage(self, title: str) -> str:
+        return "Waiting for a worker" if self._deserted else title
+
     def close(self) -> None:
         with suppress(Exception):
             if self._client.status == "running":
                 self._client.unregister_worker_plugin(self._name)
         self._client.close()
+
+    def _call_roll(self) -> None:
+        """Say when there is no worker, and wait on: one may be in a cluster's queue."""
+        if time.monotonic() < self._next_roll_call:
+            return
+        self._next_roll_call = time.monotonic() + _ROLL_CALL_SECONDS
+        try:
+            deserted = not self._client.nthreads()
+        except OSError:
+            raise self._lost() from None
+        if deserted and not self._deserted:
+            warnings.warn(
+                f"The scheduler at {self._address} has no workers, so the batch is waiting: start "
+                "one with 'dask worker', or stop and leave the scheduler unset.",
+                stacklevel=1,
+            )
+        self._deserted = deserted
 
     def _outcome(self, future: Future) -> Any:
         if future.cancelled():

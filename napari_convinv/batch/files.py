@@ -1,25 +1,23 @@
 """One set of settings over a folder or a time series, with a file for each result."""
 
 import os
-import re
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from napari_convinv.batch.fingerprint import fingerprint
-from napari_convinv.batch.items import Item, absolute, list_sources, open_series
+from napari_convinv.atomic import clear_abandoned
+from napari_convinv.batch.fingerprint import values_fingerprint
+from napari_convinv.batch.items import Item, list_sources
 from napari_convinv.batch.options import BatchOptions
-from napari_convinv.batch.pools import open_pool
+from napari_convinv.batch.plan import Entry, Planner, failed, file_name
+from napari_convinv.batch.pools import Pool, open_pool
 from napari_convinv.batch.progress import Progress
-from napari_convinv.batch.receipts import Receipt
 from napari_convinv.batch.sweeps import checked
-from napari_convinv.batch.tasks import Context, Failure, Shared
-from napari_convinv.batch.tiles.layout import Layout, choose_layout
+from napari_convinv.batch.tasks import Context, Failure, Shared, absolute
 from napari_convinv.batch.tiles.stages import solve_in_tiles
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
@@ -28,13 +26,6 @@ from napari_convinv.io.labels import scene_like
 from napari_convinv.model.arrays import as_real
 from napari_convinv.model.psf import as_bank, survey
 from napari_convinv.solver.settings import Settings, make_settings
-
-
-class _Entry(NamedTuple):
-    """An item that is still to do."""
-
-    item: Item
-    layout: Layout | None
 
 
 def run_batch(
@@ -46,6 +37,7 @@ def run_batch(
     variants: Mapping[str, Settings] | None = None,
     selection: Selection | None = None,
     ignore: Sequence[str | os.PathLike[str]] = (),
+    name: str = "result",
 ) -> Generator[Progress, None, None]:
     """Reconstruct every stack in `sources` into the folder `output`, yielding `Progress`.
 
@@ -65,6 +57,9 @@ def run_batch(
         How to read each file.
     ignore
         Files in the folders that are no measurements. A PSF's file is always left out.
+    name
+        What to call the results of a `Cube` or array. Where other measurements' results have
+        that name, or a file's, it gets a number: each item's `Progress` has its path.
     """
     options, folder = options or BatchOptions(), absolute(output)
     check_target(folder / "result.npz")
@@ -78,11 +73,12 @@ def run_batch(
         ignored = [absolute(p) for p in (psf, *ignore) if isinstance(p, str | os.PathLike)]
         named = list_sources(listed, folder, ignored)
     else:
-        named, shared = {"result": None}, replace(shared, measurements=_series(sources))
-    plan, entries = _Planner(shared, options, folder), []
-    for count, (name, source) in enumerate(named.items()):
-        yield Progress("Looking at the files", count, len(named), name)
-        entries += plan.entries(name, source)
+        named, shared = (
+            {file_name(name).strip(".") or "result": None},
+            replace(shared, measurements=_series(sources)),
+        )
+    clear_abandoned(folder)
+    entries = yield from Planner(named, shared, options, folder).plan()
     yield from _work_through(entries, shared, options)
 
 
@@ -108,56 +104,8 @@ def _series(measurements: Any) -> Cube:
     return replace(cube, data=data[(np.newaxis,) * (4 - data.ndim)])
 
 
-class _Planner:
-    """Turns each source into items, and settles those that need no work."""
-
-    def __init__(self, shared: Shared, options: BatchOptions, folder: Path) -> None:
-        self._shared, self._options, self._folder = shared, options, folder
-        common = fingerprint(shared.psf.data, shared.psf.wavelengths_nm, shared.selection)
-        self._keys = {label: fingerprint(common, each) for label, each in shared.variants.items()}
-        self._layout = cache(partial(choose_layout, shared.psf.data, options))
-        self._taken: set[str] = set()
-
-    def entries(self, name: str, source: Path | None) -> list[_Entry | Progress]:
-        try:
-            data = open_series(source, self._shared).data
-            whole = fingerprint(source)
-        except Exception as error:
-            return [Progress("", 0, 0, name, "failed", Failure.of(error).message)]
-        entries: list[_Entry | Progress] = []
-        for time in range(len(data)):
-            stem = f"{name}_t{time:04d}" if len(data) > 1 else name
-            origin = fingerprint(whole, time) if source else fingerprint(data[time])
-            for label in self._shared.variants:
-                title = "_".join(filter(None, (stem, re.sub(r"[^\w.=+-]+", "_", label))))
-                make = partial(Item, title, source, time, label)
-                try:
-                    entries.append(self._entry(make, title, label, origin, data.shape[1:]))
-                except Exception as error:
-                    entries.append(Progress("", 0, 0, title, "failed", Failure.of(error).message))
-        return entries
-
-    def _entry(
-        self, make: Callable[[Receipt], Item], title: str, label: str, origin: str, shape: tuple
-    ) -> _Entry | Progress:
-        if title.casefold() in self._taken:
-            raise ConvinvError(f"Another item's result is also called {title}: rename one.")
-        self._taken.add(title.casefold())
-        options, layout = self._options, self._layout(shape, self._shared.variants[label])
-        usual = "ome.zarr" if layout else "ome.tif"
-        path = self._folder / f"{title}.{usual if options.format == 'auto' else options.format}"
-        receipt = Receipt(path, fingerprint(self._keys[label], origin, repr(layout)))
-        if not options.overwrite and receipt.is_done():
-            return Progress("", 0, 0, title, "skipped", path=path)
-        item = make(receipt)
-        if item.source and path.exists() and path.samefile(item.source):
-            raise ConvinvError(f"The result would replace {path}: choose another output folder.")
-        receipt.check(options.overwrite)
-        return _Entry(item, layout)
-
-
 def _work_through(
-    entries: list[_Entry | Progress], shared: Shared, options: BatchOptions
+    entries: list[Entry | Progress], shared: Shared, options: BatchOptions
 ) -> Iterator[Progress]:
     total, done = len(entries), 0
 
@@ -168,28 +116,45 @@ def _work_through(
 
     def outcome_of(item: Item, outcome: Failure | tuple[str, ...]) -> Progress:
         if isinstance(outcome, Failure):
-            return ended(Progress("", 0, 0, item.name, "failed", outcome.message))
+            return ended(failed(item.name, outcome))
         return ended(
             Progress("", 0, 0, item.name, "done", path=item.receipt.result, warnings=outcome)
         )
 
     yield from (ended(entry) for entry in entries if isinstance(entry, Progress))
-    left = [entry for entry in entries if isinstance(entry, _Entry)]
+    left = [entry for entry in entries if isinstance(entry, Entry)]
     if not left:
         return
     yield Progress("Starting", done, total)
     with closing(open_pool(shared, options)) as pool:
+        if options.scheduler and shared.measurements and hasattr(shared.measurements.data, "dask"):
+            yield from _compare_views(pool, left[0].item)
         whole = [(item,) for item, layout in left if layout is None]
         with closing(pool.map(_solve_item, whole)) as stream:
             for outcomes in stream:
                 if not outcomes:
-                    yield Progress("Solving", done, total)
+                    yield Progress(pool.stage("Solving"), done, total)
                 for index, outcome in outcomes.items():
                     yield outcome_of(whole[index][0], outcome)
         for item, layout in left:
             if layout:
-                item.receipt.clear_scratch(keep_own=not options.overwrite)
                 yield outcome_of(item, (yield from solve_in_tiles(pool, shared, item, layout)))
+
+
+def _compare_views(pool: Pool, item: Item) -> Iterator[Progress]:
+    """A Zarr store opened by a relative path reads as zeros in a worker's own folder."""
+    with closing(pool.map(_values_seen, [(item,)])) as stream:
+        for outcomes in stream:
+            if outcomes and outcomes[0] != item.receipt.origin.values:
+                raise ConvinvError(
+                    "The workers cannot read the values that this array has here: open its file by "
+                    "an absolute path that they all see, or give the file's name instead."
+                )
+            yield Progress(pool.stage("Starting"), 0, 0)
+
+
+def _values_seen(context: Context, item: Item) -> str:
+    return values_fingerprint(item.open(context.shared).data)
 
 
 def _solve_item(context: Context, item: Item) -> tuple[str, ...]:

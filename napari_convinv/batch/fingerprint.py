@@ -1,47 +1,130 @@
 """Tells whether saved work belongs to the inputs and settings at hand."""
 
+import dataclasses
+import glob
 import hashlib
+import inspect
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import numpy as np
 
+from napari_convinv.cube import Cube
 from napari_convinv.io.formats.envi import find_header
 from napari_convinv.io.writing import files_of
 from napari_convinv.options import Options
 from napari_convinv.solver.results import checksum
+from napari_convinv.solver.settings import Settings
+
+_SLAB_ROWS = 256
+# What file browsers leave in a folder that they show.
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def fingerprint(*parts: Any) -> str:
-    """A digest of settings, arrays, plain values and files, the same in every process.
-
-    A file counts by its size and time of change, since reading a large one twice is too slow.
-    """
-    return hashlib.sha256(repr(_plain(parts)).encode()).hexdigest()
+    """A digest of settings, arrays, plain values and files' contents, the same in every process."""
+    return _digest(parts, _contents)
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Options):
-        # Defaults are left out, so that a setting added by a later release changes nothing.
-        prior = getattr(value, "prior", None)
-        return _plain((getattr(value, "name", ""), prior, sorted(value.changed().items())))
-    if isinstance(value, tuple | list):
-        return [_plain(part) for part in value]
-    if isinstance(value, np.ndarray):
-        return checksum(value)
-    if isinstance(value, Path):
-        return _files(value)
-    if value is None or isinstance(value, str | int | float):
-        return value
-    from dask.base import tokenize
-
-    return tokenize(value)
+def fingerprint_v1(*parts: Any) -> str:
+    """As in version 1 of receipts and checkpoints, where a file counted by its size and date."""
+    return _digest(parts, _outward)
 
 
-def _files(path: Path) -> list[tuple[str, int, int]]:
+def values_fingerprint(stack: Any) -> str:
+    """A digest of the values of ``(measurements, rows, cols)``, read a part at a time."""
+    if hasattr(stack, "dask"):
+        import dask
+
+        blocks = [dask.delayed(_block_checksum)(block) for block in stack.to_delayed().flat]
+        return fingerprint(stack.shape, dask.compute(*blocks, scheduler="synchronous"))
+    tops = range(0, stack.shape[1], _SLAB_ROWS)
+    return fingerprint([_block_checksum(stack[:, top : top + _SLAB_ROWS]) for top in tops])
+
+
+def header_of(cube: Cube) -> dict[str, Any]:
+    """All that a cube hands on to a result, beside its values."""
+    return {name: value for name, value in vars(cube).items() if name not in ("data", "notes")}
+
+
+def runs_foreign_code(settings: Settings) -> bool:
+    """Whether a user's function or class takes part. No digest covers all that it may call."""
+    ours = type(settings.prior).__module__.startswith("napari_convinv.")
+    return not ours or any(map(callable, settings.prior.changed().values()))
+
+
+def stored_files(path: Path) -> dict[str, Path]:
+    """The files that make up a file, an ENVI pair or a store, by name."""
     if path.is_dir():
         found = {file.relative_to(path).as_posix(): file for file in path.rglob("*")}
     else:
-        found = {file.name: file for file in (path, find_header(path), *files_of(path)) if file}
-    stats = ((name, file.stat()) for name, file in found.items() if file.is_file())
-    return sorted((name, stat.st_size, stat.st_mtime_ns) for name, stat in stats)
+        found = {file.name: file for file in (path, *files_of(path))}
+    return {name: f for name, f in sorted(found.items()) if f.is_file() and f.name not in _LITTER}
+
+
+def _block_checksum(block: Any) -> str:
+    return checksum(np.ma.filled(block))
+
+
+def _digest(parts: tuple, leaf: Callable[[Any], Any]) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Options):
+            # Defaults are left out, so that a setting added by a later release changes nothing.
+            prior = getattr(value, "prior", None)
+            return plain((getattr(value, "name", ""), prior, sorted(value.changed().items())))
+        if isinstance(value, tuple | list):
+            return [plain(part) for part in value]
+        if isinstance(value, np.ndarray):
+            return checksum(value)
+        if value is None or isinstance(value, str | int | float):
+            return value
+        return leaf(value)
+
+    return hashlib.sha256(repr(plain(parts)).encode()).hexdigest()
+
+
+def _contents(value: Any) -> Any:
+    if isinstance(value, Path):
+        # An ONNX network may keep its weights in a second file.
+        weights = sorted(value.parent.glob(glob.escape(value.name) + "[._]data"))
+        return [_file_digest(file) for file in (*stored_files(value).values(), *weights)]
+    if callable(value):
+        return _outward(value), _instructions(value)
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return sorted((str(k), fingerprint(v)) for k, v in value.items() if v is not None)
+    return _outward(value)
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _instructions(function: Any) -> Any:
+    """A function's own code. Dask's token for one in a module covers only its name."""
+    if isinstance(function, CodeType):
+        constants = [_instructions(each) or _outward(each) for each in function.co_consts]
+        return function.co_code, function.co_names, constants
+    if isinstance(function, partial):
+        return _instructions(function.func)
+    if not callable(function):
+        return None
+    function = inspect.unwrap(function if inspect.isroutine(function) else function.__call__)
+    code = getattr(function, "__code__", None)
+    return code and (_instructions(code), fingerprint(function.__defaults__))
+
+
+def _outward(value: Any) -> Any:
+    from dask.base import tokenize
+
+    if isinstance(value, Path):
+        header = None if value.is_dir() else find_header(value)
+        files = stored_files(value) | ({header.name: header} if header else {})
+        stats = ((name, file.stat()) for name, file in sorted(files.items()))
+        return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]
+    return tokenize(value)

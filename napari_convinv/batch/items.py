@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_convinv.batch.receipts import Receipt
-from napari_convinv.batch.tasks import Shared
+from napari_convinv.batch.tasks import Shared, absolute
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, formats
@@ -77,11 +77,6 @@ def list_sources(
     # Either file of an ENVI pair stands for both.
     headers = {find_header(path) for path in found if path.suffix.lower() != ".hdr"}
     return _named([path for path in dict.fromkeys(found) if path not in headers])
-
-
-def absolute(path: str | os.PathLike[str]) -> Path:
-    """A path that means the same to a worker in another directory."""
-    return Path(os.path.abspath(os.path.expanduser(path)))
 
 
 def _images_in(folder: Path) -> list[Path]:

@@ -21,7 +21,7 @@ class BatchOptions(Options):
         None, "The address of a Dask scheduler. Unset, the work is done on this machine."
     )
     overwrite: bool = option(
-        False, "Solve finished items again, and replace files that no batch wrote."
+        False, "Solve finished items again, and replace whatever has a result's name."
     )
     tile: int | Literal["auto"] = option(
         "auto",

@@ -20,6 +20,9 @@ class Pool(Protocol):
 
     def map(self, task: Callable[..., Any], arguments: Sequence[tuple]) -> Outcomes: ...
 
+    def stage(self, title: str) -> str:
+        """`title`, or what the tasks are waiting for."""
+
     def close(self) -> None:
         """Stop the tasks that are left, and free what the pool holds."""
 
@@ -59,6 +62,9 @@ class LocalPool:
             finally:
                 if left:
                     self.close()
+
+    def stage(self, title: str) -> str:
+        return title
 
     def close(self) -> None:
         self._stop.set()

@@ -72,7 +72,7 @@ def sweep(
     ):
         for outcomes in stream:
             if not outcomes:
-                yield Progress("Solving", done, len(labels))
+                yield Progress(pool.stage("Solving"), done, len(labels))
             for index, outcome in outcomes.items():
                 done += 1
                 event = Progress("Solving", done, len(labels), labels[index], "done")

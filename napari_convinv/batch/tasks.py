@@ -1,9 +1,11 @@
 """What a task is given, wherever it runs, and how the tasks in a process share it."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from napari_convinv.compiled import limit_threads, serial_blas
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection
+from napari_convinv.options import Options, describe
 from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.resources import estimate
 from napari_convinv.solver.results import Result
@@ -39,6 +42,28 @@ class Shared:
     selection: Selection | None = None
     measurements: Cube | None = None
     """As ``(time, measurements, rows, cols)``, when they come from no file."""
+
+    def __post_init__(self) -> None:
+        variants = {label: _anchored(settings) for label, settings in self.variants.items()}
+        object.__setattr__(self, "variants", variants)
+        object.__setattr__(self, "selection", self.selection and _anchored(self.selection))
+
+
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """A path that means the same to a worker in another directory."""
+    return Path(os.path.abspath(os.path.expanduser(path)))
+
+
+def _anchored(options: Any) -> Any:
+    """`options` with every file that it or its prior names made `absolute`."""
+    changes = {k: _anchored(v) for k, v in vars(options).items() if isinstance(v, Options)}
+    cls: type = type(options)
+    for spec in describe(cls):
+        value = getattr(options, spec.name)
+        may_be_file = "path" in spec.kinds and isinstance(value, str)
+        if isinstance(value, Path) or (may_be_file and os.path.isfile(absolute(value))):
+            changes[spec.name] = absolute(value)
+    return replace(options, **changes)
 
 
 @dataclass(frozen=True)

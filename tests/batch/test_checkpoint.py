@@ -1,4 +1,7 @@
 import shutil
+import signal
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -44,6 +47,34 @@ def test_it_saves_as_it_goes(psf, scene, settings, tmp_path):
         next(s for s in Checkpoint(tmp_path / "killed", *problem).states() if s.iteration).iteration
         == 8
     )
+
+
+TERMINATED = """
+import signal, sys, numpy as np, napari_convinv as ci
+from napari_convinv.batch import Checkpoint
+settings = ci.make_settings(prior="tv", weight=1)
+checkpoint = Checkpoint(sys.argv[1], np.eye(8), np.ones((2, 2)), settings)
+def ending(states):
+    for state in states:
+        if state.iteration == 4:
+            signal.raise_signal(signal.SIGTERM)
+        yield state
+if sys.argv[2] == "within":
+    states = checkpoint.run.states()
+    checkpoint.run.states = lambda: ending(states)
+    list(checkpoint.states())
+list(ending(checkpoint.states()))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process without a signal")
+@pytest.mark.parametrize("when", ["within", "between"])
+def test_sigterm_saves_a_script_before_it_ends_it(tmp_path, when):
+    ended = subprocess.run([sys.executable, "-c", TERMINATED, tmp_path / "run", when])
+    assert ended.returncode == -signal.SIGTERM
+    settings = make_settings(prior="tv", weight=1)
+    states = Checkpoint(tmp_path / "run", np.eye(8), np.ones((2, 2)), settings).states()
+    assert min(state.iteration for state in states if state.iteration) == 5
 
 
 def test_other_inputs_and_damage_are_refused(psf, scene, settings, tmp_path):

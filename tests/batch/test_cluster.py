@@ -1,20 +1,25 @@
 """The command, on a real scheduler with two worker processes, all bound to 127.0.0.1."""
 
+import re
 import signal
 import socket
 import subprocess
 import sys
 import time
 from contextlib import closing
+from pathlib import Path
 
+import dask
 import numpy as np
+import psutil
 import pytest
+import zarr
 from distributed import Client
 
 import napari_convinv as ci
 from napari_convinv.batch import BatchOptions, run_batch, sweep, vary
 from napari_convinv.cli import main
-from napari_convinv.io import save_settings
+from napari_convinv.io import Selection, save_settings
 from napari_convinv.solver.settings import make_settings
 
 SETTINGS = make_settings(prior="tv", weight_rule="noise", max_iterations=100, tolerance=0)
@@ -151,6 +156,56 @@ def test_worker_killed_midway(cluster, work, tmp_path, stage):
             cluster.workers.pop(0).kill()
     assert len(cluster.workers) == 1
     assert_serial(work, tmp_path)
+
+
+def test_relative_paths_are_the_callers(cluster, psf, scene, ends, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stack, options = ci.simulate(scene(), psf), BatchOptions(scheduler=cluster.address)
+    ci.save_dictionary("atoms.npz", np.random.default_rng(0).standard_normal((4, 1, 3, 3)))
+    settings = make_settings(
+        prior="conv-dictionary", dictionary="atoms.npz", weight=0.01, max_iterations=2
+    )
+    np.save("a.npy", stack)
+    Path("bands.txt").write_text("500\n600\n")
+    selection = Selection(wavelengths=Path("bands.txt"))
+    event = ends(run_batch("a.npy", psf, "out", settings, options, selection=selection))["a"]
+    assert event.status == "done", event.message
+    assert ends(sweep(stack, psf, {"one": settings}, options))["one"].status == "done"
+    with pytest.raises(ci.ConvinvError, match="absolute path"):
+        ends(run_batch(zarr.create_array("a.zarr", data=stack), psf, "out", SETTINGS, options))
+    store = zarr.open_array(tmp_path / "a.zarr")
+    assert ends(run_batch(store, psf, "out", SETTINGS, options))["result"].status == "done"
+
+
+@pytest.mark.parametrize("ending", ["ome.zarr", "ome.tif", "h5", "fits"])
+def test_tiles_join_beside_a_default_client(cluster, psf, scene, settings, ends, tmp_path, ending):
+    ci.write_cube(tmp_path / "a.h5", ci.simulate(scene(), psf))
+    options = BatchOptions(tile=16, overlap=4, format=ending)
+    with Client(cluster.address) as client:
+        event = ends(run_batch(tmp_path / "a.h5", psf, tmp_path / "out", settings, options))["a"]
+        assert event.status == "done", event.message
+        assert dask.base.get_scheduler() == client.get
+
+
+def test_a_cluster_with_no_workers_says_so_and_waits(cluster, psf, scene):
+    while cluster.workers:
+        cluster.workers.pop().kill()
+    wait_for(lambda: not cluster.client.nthreads())
+    events = sweep(scene(), psf, {"one": SETTINGS}, BatchOptions(scheduler=cluster.address))
+    with closing(events):
+        with pytest.warns(UserWarning, match="has no workers"):
+            assert [next(events).stage for _ in range(2)][-1] == "Waiting for a worker"
+        cluster.workers.append(cluster.worker())
+        assert list(events)[-1].status == "done"
+
+
+def test_the_manuals_flags_keep_the_dashboards_on_loopback(cluster):
+    manual = (Path(__file__).parents[2] / "docs" / "batch.md").read_text(encoding="utf-8")
+    lines = re.findall(r"^dask .*", manual, re.MULTILINE)
+    assert len(lines) == 2 and all(" ".join(LOOPBACK[2:]) in line for line in lines)
+    for process in (cluster.scheduler, *cluster.workers):
+        sockets = psutil.Process(process.pid).net_connections()
+        assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} <= {"127.0.0.1"}
 
 
 def test_losing_the_scheduler_is_one_line(cluster, psf, scene):

@@ -1,7 +1,5 @@
-import shutil
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,12 +7,9 @@ import pytest
 import napari_convinv as ci
 from napari_convinv import compiled
 from napari_convinv.batch import BatchOptions, run_batch, sweep, tasks, vary
-from napari_convinv.batch.receipts import Receipt
 from napari_convinv.cli import main
 from napari_convinv.io import Selection
 from napari_convinv.solver.settings import make_settings
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def statuses(events):
@@ -177,14 +172,3 @@ def test_runs_share_the_memory_and_the_cores(allowed, most):
     [thread.start() for thread in threads]
     [thread.join() for thread in threads]
     assert max(seen)[0] == most and all(runs * each <= 2 for runs, each in seen)
-
-
-def test_receipt_of_version_1_opens(tmp_path):
-    receipt = Receipt(tmp_path / "a.npz", "0123456789abcdef" * 4)
-    receipt.folder.mkdir(parents=True)
-    receipt.result.touch()
-    shutil.copy(FIXTURES / "receipt_v1.json", receipt.folder / "receipt.json")
-    assert receipt.is_done() and not Receipt(receipt.result, "other").is_done()
-    (receipt.folder / "receipt.json").write_text('{"version": 2, "key": ""}')
-    with pytest.raises(ci.ConvinvError, match="newer release"):
-        receipt.is_done()

@@ -45,13 +45,6 @@ def solves(monkeypatch):
     return seen
 
 
-def expect_short_of_target(tiled_db, whole_db):
-    """A known shortfall on very small tiles: it must stay bounded, and it shows as an xfail."""
-    assert tiled_db > whole_db - 1.5
-    if tiled_db <= whole_db - 0.3:
-        pytest.xfail(f"{whole_db - tiled_db:.2f} dB below untiled; the target is 0.3")
-
-
 def test_shares_add_up_to_one_and_windows_wrap():
     random = np.random.default_rng(0)
     for _ in range(100):
@@ -108,14 +101,20 @@ def test_no_seam_where_the_band_means_are_unseen(psf, scene, tiled, nonnegative)
 
 
 @pytest.mark.parametrize(
-    ("cut_off", "left", "framed"), [(0, 1, True), (10, 1, False), (10, 0.01, True)]
+    ("part", "left", "sides"),
+    [
+        (np.s_[...], 1, "top, bottom, left, right"),
+        (np.s_[..., 10:], 1, "top, bottom, right"),
+        (np.s_[..., 10:], 0.01, "top, bottom, left, right"),
+        (np.s_[:, 10:-10, 10:-10], 1, ""),
+    ],
 )
-def test_only_a_dark_frame_acts_as_a_field_stop(psf, scene, tiled, solves, cut_off, left, framed):
+def test_only_dark_sides_act_as_a_field_stop(psf, scene, tiled, solves, part, left, sides):
     truth = scene(*SHAPE) + 0.5
     truth[..., :30] *= left
-    record = tiled(ci.simulate(truth, psf)[..., cut_off:], psf, TV).metadata["record"]
-    assert any("dark outside" in warning for warning in record["warnings"]) == framed
-    assert {each.support is not None for each in solves} == {framed}
+    said = tiled(ci.simulate(truth, psf)[part], psf, TV).metadata["record"]["warnings"]
+    assert [f"({sides})" in text for text in said if "dark outside" in text] == [True] * bool(sides)
+    assert {each.support is not None for each in solves} == {bool(sides)}
 
 
 def test_support_dark_frame_and_bad_pixels(psf, scene, tiled):
@@ -166,7 +165,7 @@ def test_blur_that_varies(psf, scene, tiled):
     truth, grid = scene(*SHAPE), np.array([[psf, np.roll(psf, 1, -1)]])
     stack = ci.simulate(truth, grid)
     whole = ci.reconstruct(stack, grid, TV).image
-    expect_short_of_target(ci.psnr(truth, tiled(stack, grid, TV).data), ci.psnr(truth, whole))
+    assert ci.psnr(truth, tiled(stack, grid, TV).data) > ci.psnr(truth, whole) - 0.3
 
 
 def test_masks_of_the_wrong_shape_fail_the_item(psf, scene, ends, tmp_path):
@@ -200,3 +199,4 @@ def test_a_rerun_solves_only_the_tiles_left(psf, scene, settings, ends, solves, 
 def test_calibration_of_version_1_opens():
     saved = Calibration.load(Path(__file__).parents[1] / "fixtures" / "tile_calibration_v1.npz")
     assert (saved.weight, saved.guide.shape, saved.warnings) == (0.5, (2, 3, 3), ("A warning.",))
+    assert saved.dark_sides == (False,) * 4

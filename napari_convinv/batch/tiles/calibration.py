@@ -11,15 +11,16 @@ from napari_convinv.batch.items import Item
 from napari_convinv.batch.tasks import Context
 from napari_convinv.batch.tiles.guide import Grid
 from napari_convinv.batch.tiles.layout import Layout, Tile
-from napari_convinv.batch.tiles.windows import Measured, TileProblem
+from napari_convinv.batch.tiles.windows import NO_SIDES, Measured, TileProblem
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.boundary import is_framed
+from napari_convinv.model.boundary import _dark_ends, is_framed
 from napari_convinv.model.noise import noise_levels
 from napari_convinv.model.spikes import find_spikes
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.results import checksum
 from napari_convinv.solver.settings import Settings
 
+_VERSION = 2
 _TRIALS = 3
 _LAG = 3
 # A field stop's edge cuts through cells, and the coarse model's error there exceeds the noise.
@@ -37,8 +38,8 @@ class Calibration:
     guide: np.ndarray
     checksum: str
     warnings: tuple[str, ...]
-    framed: bool = False
-    """Whether the scene seems to be dark beyond all four sides."""
+    dark_sides: tuple[bool, ...] = NO_SIDES
+    """Whether the scene seems to be dark beyond the top, the bottom, the left and the right."""
 
     def settings_for(self, problem: TileProblem) -> Settings:
         """A tile's settings, with which its cost is its part of the whole image's."""
@@ -50,13 +51,23 @@ class Calibration:
 
     def save(self, path: Path) -> None:
         with atomic_path(path) as temporary:
-            np.savez(temporary, **vars(self))
+            np.savez(temporary, version=_VERSION, **vars(self))
 
     @classmethod
     def load(cls, path: Path) -> "Calibration":
         with np.load(path) as saved:
             values = {name: array if array.ndim else array.item() for name, array in saved.items()}
-        return cls(**values | {"warnings": tuple(values["warnings"].tolist())})
+        version = values.pop("version", 1)
+        if version == 1:
+            values["dark_sides"] = np.full(4, values.pop("framed", False))
+        elif version != _VERSION:
+            raise ConvinvError(
+                "These tiles were begun by a newer release: update napari-convinv, or start "
+                "again (--overwrite)."
+            )
+        for name in ("warnings", "dark_sides"):
+            values[name] = tuple(values[name].tolist())
+        return cls(**values)
 
 
 class Look(NamedTuple):
@@ -114,7 +125,7 @@ class Overview:
             self.values = light / np.where(known > 0, known, np.nan)
         self.support = sums[-1] > 0
         profiles = [self._profiles(axis) for axis in (0, 1)]
-        self.framed = not layout.rows.periodic and is_framed(profiles, optics.edge_light)
+        self.dark_sides = NO_SIDES if layout.rows.periodic else _dark_sides(profiles, optics)
 
     def _profiles(self, axis: int) -> np.ndarray:
         along = (self._layout.rows, self._layout.cols)[axis]
@@ -130,6 +141,15 @@ class Overview:
         distance = np.abs(detail - np.average(detail, weights=known))
         order = [i for i in np.argsort(distance, kind="stable") if lit[i] >= lit.max() / 2]
         return [self._layout.tiles[index] for index in order[:_TRIALS]]
+
+
+def _dark_sides(profiles: list[np.ndarray], optics: Optics) -> tuple[bool, ...]:
+    """The sides that fade. A tile sees too little of a side to tell; one alone may be chance."""
+    if is_framed(profiles, optics.edge_light):
+        return (True,) * 4
+    axes = zip(profiles, optics.edge_light, strict=True)
+    fades = tuple(bool(end) for axis in axes for end in _dark_ends(*axis)[0])
+    return fades if sum(fades) > 1 else NO_SIDES
 
 
 def try_tile(

@@ -33,10 +33,10 @@ class Axis:
     def core(self, index: int) -> range:
         return range(self.size * index // self.count, self.size * (index + 1) // self.count)
 
-    def window(self, index: int, extra: int = 0) -> range:
+    def window(self, index: int) -> range:
         """The pixels that a tile solves for. On a periodic image they may lie past the edges."""
-        core, reach = self.core(index), self.overlap + extra
-        window = range(core.start - reach, core.stop + reach)
+        core = self.core(index)
+        window = range(core.start - self.overlap, core.stop + self.overlap)
         return window if self.periodic else common(window, range(self.size))
 
     def kept(self, index: int) -> range:
@@ -73,6 +73,11 @@ class Layout:
     @property
     def tiles(self) -> list[Tile]:
         return list(itertools.product(range(self.rows.count), range(self.cols.count)))
+
+    def covers(self, rows: range, cols: range) -> bool:
+        """Whether all these pixels belong to the image."""
+        spans = (self.rows, rows), (self.cols, cols)
+        return all(axis.periodic or common(span, range(axis.size)) == span for axis, span in spans)
 
     def share(self, tile: Tile) -> np.ndarray:
         return np.outer(self.rows.share(tile[0]), self.cols.share(tile[1]))

@@ -38,7 +38,7 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
     """Solve a tile, and save it times its share in the blend."""
     measured, grid = Measured(context.shared, item), Grid(layout)
     calibration = Calibration.load(calibration_path(item))
-    problem = measured.problem(layout, tile, calibration.framed)
+    problem = measured.problem(layout, tile, calibration.dark_sides)
     rows, cols, settings = problem.rows, problem.cols, problem.settings
     patch, support = grid.patch(rows, cols), measured.support(rows, cols)
     guide, facts = calibration.guide[patch.cells], {"iterations": 0, "converged": True}
@@ -48,8 +48,9 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
         image = np.array([patch.spread(band) for band in guide], settings.precision)
     else:
         settings, unseen = calibration.settings_for(problem), _left_to_guide(problem)
-        # A tile that holds the edge of a field stop finds its means better by itself.
-        if unseen.size and support.all():
+        # A tile that holds the edge of a field stop finds its means better by itself, and the
+        # guide knows nothing of the scene beyond the image.
+        if unseen.size and support.all() and layout.covers(rows, cols):
             means = np.array([patch.spread(band).mean() for band in guide])
             lowest = 0 if settings.nonnegative else -np.inf
             settings = replace(settings, band_means=tuple(np.maximum(means, lowest)))
@@ -81,6 +82,7 @@ def _left_to_guide(problem: TileProblem) -> np.ndarray:
 
 def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
     """Write the result a block at a time, and return its warnings."""
+    import dask
     import dask.array as da
 
     shared, calibration = context.shared, Calibration.load(calibration_path(item))
@@ -122,9 +124,10 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
         atoms=None,
         _inputs={"psf": shared.psf.data},
     )
-    item.receipt.write(
-        _recorded(result_cube(result, scene_like(cube, shared.psf)), layout, calibration)
-    )
+    recorded = _recorded(result_cube(result, scene_like(cube, shared.psf)), layout, calibration)
+    # The writers compute on the default scheduler, which may be a cluster of the caller's.
+    with dask.config.set(scheduler="threads"):
+        item.receipt.write(recorded)
     item.receipt.clear_scratch()
     return (*item.input_warnings(cube, shared), *warnings)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ def solve_in_tiles(
         with closing(on.map(task, [(item, layout, *more) for more in each])) as stream:
             for outcomes in stream:
                 found |= outcomes
-                yield Progress(title, done + len(found), done + len(each), item.name)
+                yield Progress(on.stage(title), done + len(found), done + len(each), item.name)
         ordered = [found[index] for index in range(len(each))]
         for outcome in ordered:
             if isinstance(outcome, Failure):
@@ -51,6 +52,7 @@ def solve_in_tiles(
     # The first and last steps join many outcomes, so they run where those arrive.
     with closing(LocalPool(shared, 1)) as here:
         try:
+            yield from stage("Reading", _begin, [()], here)
             if not calibration_path(item).exists():
                 looks = yield from stage("Reading", look_at_tile, [(t,) for t in layout.tiles])
                 (overview,) = yield from stage("Reading", _overview, [(looks,)], here)
@@ -62,7 +64,8 @@ def solve_in_tiles(
                         "or use Gaussian noise."
                     )
                 choice = np.median([each for each in choices if each is not None], axis=0)
-                stopped = overview.framed or shared.variants[item.variant].support is not None
+                support = shared.variants[item.variant].support
+                stopped = all(overview.dark_sides) or support is not None
                 coarse = [(overview.values, overview.support if stopped else None, choice[1:])]
                 (guide,) = yield from stage("Solving a coarse whole", solve_guide, coarse)
                 yield from stage(
@@ -74,6 +77,11 @@ def solve_in_tiles(
         except _ItemFailedError as error:
             return error.args[0]
     return warnings
+
+
+def _begin(context: Context, item: Item, layout: Layout) -> None:
+    item.receipt.claim()
+    item.receipt.clear_scratch(keep_own=not item.receipt.overwrite)
 
 
 def _overview(context: Context, item: Item, layout: Layout, looks: list[Look]) -> Overview:
@@ -97,13 +105,14 @@ def _keep(
             f"{saturated} pixels at the largest value of their type were left out as saturated. "
             "If they are not, set saturation higher."
         )
-    if overview.framed and settings.support is None:
+    if any(overview.dark_sides) and settings.support is None:
+        sides = ", ".join(compress(("top", "bottom", "left", "right"), overview.dark_sides))
         warnings.append(
-            "The measurements fade at the frame's edges, so the scene was taken to be dark outside "
-            "it. If it is not, crop a few pixels from each side."
+            f"The measurements fade at the frame's edges ({sides}), so the scene was taken to be "
+            "dark outside those. If it is not, crop a few pixels from each."
         )
     if empty := sum(not look.known for look in overview.looks):
         warnings.append(f"{empty} tiles have no usable pixel, and are filled from around them.")
     digest = "sha256:" + fingerprint([look.checksum for look in overview.looks])
-    found = overview.level, guide, digest, tuple(warnings), overview.framed
+    found = overview.level, guide, digest, tuple(warnings), overview.dark_sides
     Calibration(choice[0], choice[1:], *found).save(calibration_path(item))

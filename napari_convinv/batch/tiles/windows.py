@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ from scipy.interpolate import make_interp_spline
 
 from napari_convinv.batch.items import Item
 from napari_convinv.batch.tasks import Shared, in_memory
-from napari_convinv.batch.tiles.layout import Layout, Tile, within
+from napari_convinv.batch.tiles.layout import Axis, Layout, Tile, within
 from napari_convinv.errors import ConvinvError
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.settings import Settings
 
+NO_SIDES = (False,) * 4
 _MOST_PSFS_A_SIDE = 8
 
 
@@ -26,6 +28,13 @@ def cut(image: Any, rows: range, cols: range) -> np.ndarray:
 def _runs(span: range, size: int) -> list[slice]:
     laps = range(span.start // size, (span.stop - 1) // size + 1)
     return [slice(max(span.start - lap * size, 0), span.stop - lap * size) for lap in laps]
+
+
+def _grown(window: range, reach: int, axis: Axis, dark: tuple[bool, ...]) -> range:
+    start, stop = window.start - reach, window.stop + reach
+    if axis.periodic:
+        return range(start, stop)
+    return range(max(start, 0) if dark[0] else start, min(stop, axis.size) if dark[1] else stop)
 
 
 class Measured:
@@ -68,21 +77,24 @@ class Measured:
             return np.ones((len(rows), len(cols)), bool)
         return cut(self.settings.support, rows, cols).reshape(len(rows), len(cols)) != 0
 
-    def problem(self, layout: Layout, tile: Tile, framed: bool = False) -> "TileProblem":
-        """A tile as a reconstruction of its own. If `framed`, the scene is dark past the image."""
+    def problem(
+        self, layout: Layout, tile: Tile, dark: tuple[bool, ...] = NO_SIDES
+    ) -> "TileProblem":
+        """A tile as a reconstruction of its own. The scene ends at the image's `dark` sides."""
         rows, cols = layout.rows.window(tile[0]), layout.cols.window(tile[1])
         values, support = self.values(rows, cols)[0], None
-        outer = not (0 < tile[0] < layout.rows.count - 1 and 0 < tile[1] < layout.cols.count - 1)
-        if self.settings.support is not None or (framed and outer):
+        stopped = self.settings.support is not None
+        dark = (True,) * 4 if stopped else dark
+        last = layout.rows.count - 1, layout.cols.count - 1
+        touched = tile[0] == 0, tile[0] == last[0], tile[1] == 0, tile[1] == last[1]
+        if stopped or any(compress(dark, touched)):
             # With a support the solver takes all beyond its frame to be dark. So the frame grows
             # by as far as light can travel, with nothing measured there.
             scale = self.settings.psf_pixel_ratio / 2
             reach = [math.ceil(side * scale) for side in self._psf.shape[-2:]]
             seen = rows, cols
-            rows, cols = (
-                layout.rows.window(tile[0], reach[0]),
-                layout.cols.window(tile[1], reach[1]),
-            )
+            rows = _grown(rows, reach[0], layout.rows, dark[:2])
+            cols = _grown(cols, reach[1], layout.cols, dark[2:])
             grown = np.full((len(values), len(rows), len(cols)), np.nan, values.dtype)
             grown[:, within(seen[0], rows), within(seen[1], cols)] = values
             values, support = grown, self.support(rows, cols)
@@ -98,7 +110,9 @@ class Measured:
         for axis, (span, size) in enumerate(zip((rows, cols), self._data.shape[1:], strict=True)):
             if (cells := psf.shape[axis]) > 1:
                 count = min(max(4, math.ceil(4 * cells * len(span) / size)), _MOST_PSFS_A_SIDE)
-                places = (span.start + (np.arange(count) + 0.5) * len(span) / count) % size
+                places = span.start + (np.arange(count) + 0.5) * len(span) / count
+                if self.settings.boundary == "periodic":
+                    places %= size
                 line = make_interp_spline(np.arange(cells), psf, k=1, axis=axis)
                 psf = line(np.clip(places * cells / size - 0.5, 0, cells - 1))
         return psf

@@ -16,7 +16,7 @@ import numpy as np
 from protocol import data_folder, median_seconds, problem, reference
 
 import napari_convinv as ci
-from napari_convinv.model.transfer import forget_transfer
+from napari_convinv.model.packed import forget_convolution
 
 GAP = 1e-3
 # The scene, the weight, and the optimal cost.
@@ -45,7 +45,7 @@ def total_variation(name: str, limit: float) -> None:
     peers = reference("peers")
 
     def ours() -> ci.Result:
-        forget_transfer()
+        forget_convolution()
         options = {"prior": "tv", "weight": weight, "boundary": "periodic", "nonnegative": False}
         return ci.reconstruct(y, psf, callback=lambda s: s.cost <= optimum * (1 + GAP), **options)
 
@@ -88,7 +88,7 @@ def richardson_lucy() -> None:
         their_seconds = median_seconds(lambda count=count: theirs(count), 3)  # type: ignore[misc]
         for prior in ("auto", "tv"):
             ci.reconstruct(y, psf, prior=prior, max_iterations=1)
-            forget_transfer()
+            forget_convolution()
             run, reached = ci.Reconstruction(y, psf, ci.make_settings(prior=prior)), "never"
             spent, began = 0.0, time.perf_counter()
             for state in run.states():

@@ -1,4 +1,4 @@
-"""Compiled kernels and the one pool of threads that runs them.
+"""Compiled kernels, the plain forms that they stand in for, and the one pool of threads.
 
 Kernels are serial and release the GIL; `in_parallel` shares work out. Numba's own threading
 is never used, since it can abort the process when two runs enter it at once.
@@ -9,12 +9,17 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
+P = ParamSpec("P")
 T = TypeVar("T")
+
+ENABLED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+"""Whether kernels stand in for their plain forms. NUMBA_DISABLE_JIT=1 turns them off."""
 
 # Sums may be reordered and fused so that loops vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
@@ -23,8 +28,9 @@ _FLAGS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": 
 _SMALL_JOB = 120_000
 
 _limit: int | None = None
+_thread = threading.local()
 _blas_lock = threading.Lock()
-_blas_users = 0
+_blas_users: set[object] = set()
 _blas_limits: Any = None
 
 
@@ -42,13 +48,17 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **unwrapped, **_FLAGS)(function)
 
 
-@kernel
-def copy_block(source: Any, top: int, bottom: int, left: int, right: int, out: Any) -> None:
-    """Copy [top:bottom, left:right] to `out`; Numba's own slice copy is slow."""
-    for i in range(top, bottom):
-        line, target = source[i, left:right], out[i, left:right]
-        for j in range(right - left):
-            target[j] = line[j]
+def twin(fast: Callable[P, T]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Mark a plain NumPy form as the specification of `fast`, which runs in its place."""
+
+    def pair(plain: Callable[P, T]) -> Callable[P, T]:
+        @wraps(plain)
+        def either(*args: P.args, **kwargs: P.kwargs) -> T:
+            return (fast if ENABLED else plain)(*args, **kwargs)
+
+        return either
+
+    return pair
 
 
 def limit_threads(count: int | None) -> None:
@@ -74,16 +84,22 @@ def in_parallel(
 ) -> list[T]:
     """Call ``function(start, stop, *args)`` on shares of ``range(count)``; return each result.
 
-    `size` is the number of array elements involved: small jobs stay on the calling thread.
-    `function` must not itself call `in_parallel`.
+    `size` is the number of array elements involved. Small jobs stay on the calling thread, and so
+    do those that start within a share.
     """
     shares = min(count, thread_count()) if size >= _SMALL_JOB else 1
-    if shares <= 1:
+    if shares <= 1 or getattr(_thread, "in_share", False):
         return [function(0, count, *args)]
-    edges = [count * share // shares for share in range(shares + 1)]
-    pool = _pool(os.getpid())
-    others = [pool.submit(function, edges[i], edges[i + 1], *args) for i in range(1, shares)]
-    return [function(0, edges[1], *args), *(future.result() for future in others)]
+
+    def run(share: int) -> T:
+        _thread.in_share = True
+        try:
+            return function(count * share // shares, count * (share + 1) // shares, *args)
+        finally:
+            _thread.in_share = False
+
+    others = [_pool(os.getpid()).submit(run, share) for share in range(1, shares)]
+    return [run(0), *(future.result() for future in others)]
 
 
 @cache
@@ -97,15 +113,35 @@ def _blas() -> Any:
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS on one thread: its idle threads spin, and would take the cores from our pool."""
-    global _blas_users, _blas_limits
+    global _blas_limits
+    user = object()
     with _blas_lock:
-        if _blas_users == 0:
+        if not _blas_users:
             _blas_limits = _blas().limit(limits=1)
-        _blas_users += 1
+        _blas_users.add(user)
     try:
         yield
     finally:
         with _blas_lock:
-            _blas_users -= 1
-            if _blas_users == 0:
+            if _blas_users == {user}:
                 _blas_limits.restore_original_limits()
+            _blas_users.discard(user)
+
+
+def _after_fork_in_child() -> None:
+    """The threads that held BLAS back do not exist here."""
+    _blas_lock.release()
+    if _blas_users:
+        _blas_users.clear()
+        _blas_limits.restore_original_limits()
+
+
+if hasattr(os, "register_at_fork"):
+    # A fork waits for each lock, so that the child never inherits one that nobody will release.
+    for _lock, _in_child in (
+        (_blas_lock, _after_fork_in_child),
+        (global_compiler_lock, global_compiler_lock.release),
+    ):
+        os.register_at_fork(
+            before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_in_child
+        )

@@ -6,9 +6,9 @@ import numpy as np
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_stack
-from napari_convinv.model.noise import noise_levels
 from napari_convinv.model.psf import as_bank
 from napari_convinv.model.simulation import simulate
+from napari_convinv.solver.choices.noise import noise_levels
 
 _LAGS = (1, 2, 4)
 _MOST_CORRELATION = 0.1

@@ -1,4 +1,4 @@
-"""What both synthesis priors share: the split t = z of the codes, and its soft threshold.
+"""What both synthesis priors share: lines 6 and 7 of the paper's Algorithm 2.
 
 The term is ``coupling (1/2 |Dz - Px|^2 + threshold |z|_1)``. In the paper's letters `coupling`
 is 1 / beta, `threshold` lambda, `weight` lambda / beta and `penalty` rho / beta. Only s = t + u is
@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.compiled import kernel
+from napari_convinv.kernels.splits import record, tally
 from napari_convinv.model.band_mixing import mix_bands
-from napari_convinv.model.terms import Sums, Term
-from napari_convinv.model.transfer import Curvature
+from napari_convinv.model.convolution import Curvature
+from napari_convinv.model.terms import ResidualNorms, Term, balancing_factor
 
 _SMALLEST_COUPLING = 1e-8
-_BALANCE_RATIO = 10.0
-_BALANCE_FACTOR = 2.0
-_BALANCE_RANGE = 64.0
 
 
 class Plan(NamedTuple):
@@ -61,10 +60,10 @@ class SparseCodes(Term):
         self.steps, self.deadline = 0, plan.stop_after or np.inf
 
     @abstractmethod
-    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> Sums:
-        """Update z, t and u, and the dictionary if it is `due`; the cost lacks the coupling.
+    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> ResidualNorms:
+        """Lines 5 to 7, and the dictionary's step if it is `due`; the cost lacks the coupling.
 
-        Adds ``coupling P^T (Dz - Px)`` to `pull`.
+        Adds ``coupling P^T (Dz - Px)`` to `pull`, for the image step of line 4.
         """
 
     @property
@@ -99,19 +98,21 @@ class SparseCodes(Term):
         across = self.mixing.T @ self.mixing if self.mixing.size else 1.0
         return Curvature(level=across) * (self.coupling * self.overlap)
 
-    def update(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> Sums:
+    def update(
+        self, image: np.ndarray, pull: np.ndarray | None, relaxation: float
+    ) -> ResidualNorms:
         mixed = self.mixed(image)
         for _ in range(0 if self.steps else self.plan.head_start):
             self.step(mixed, None, relaxation)
         if self.mixing.size and pull is not None:
             own = np.zeros_like(pull)
-            sums = self.step(mixed, own, relaxation)
+            norms = self.step(mixed, own, relaxation)
             mix_bands(self.mixing.T, own, pull, add=True)
         else:
-            sums = self.step(mixed, pull, relaxation)
+            norms = self.step(mixed, pull, relaxation)
         self.finished = self.steps >= self.deadline
         self.steps += 1
-        return sums._replace(cost=self.coupling * sums.cost)
+        return norms._replace(cost=self.coupling * norms.cost)
 
     def rescale(self, factor: float) -> None:
         _scale_duals(rows(self.state), self.limits(), 1 / factor)
@@ -124,13 +125,10 @@ class SparseCodes(Term):
         self.deadline = self.steps + (self.plan.stop_after or np.inf)
 
 
-def balanced(sigma: float, first: float, residuals: Sums) -> float:
+def balanced(sigma: float, first: float, residuals: ResidualNorms) -> float:
     """The paper's rule for sigma, on relative residuals, and within reach of its `first` value."""
-    if residuals.primal > _BALANCE_RATIO * residuals.dual and sigma < first * _BALANCE_RANGE:
-        return sigma * _BALANCE_FACTOR
-    if residuals.dual > _BALANCE_RATIO * residuals.primal and sigma > first / _BALANCE_RANGE:
-        return sigma / _BALANCE_FACTOR
-    return sigma
+    wanted = sigma * balancing_factor(residuals)
+    return wanted if 1 / tuning.SIGMA_RANGE <= wanted / first <= tuning.SIGMA_RANGE else sigma
 
 
 def rows(codes: np.ndarray) -> np.ndarray:
@@ -149,37 +147,27 @@ def reflect(start: int, stop: int, state: np.ndarray, limits: np.ndarray, out: n
 
 
 @kernel
-def settle(
-    start: int,
-    stop: int,
-    codes: np.ndarray,
-    state: np.ndarray,
-    limits: np.ndarray,
-    relaxation: float,
-    rho: float,
+def threshold_and_update_dual(
+    start: int, stop: int, codes: np.ndarray, state: np.ndarray, limits: np.ndarray, numbers: tuple
 ) -> np.ndarray:
-    """The steps of t and u. `codes` holds z, and is replaced by t. Returns the five `Sums`."""
-    sums, real = np.zeros(5), state.dtype.type
-    alpha = real(relaxation)
+    """``t = soft(z + u, lambda / rho)``, then ``u = u + z - t``, with z over-relaxed.
+
+    `codes` holds z, and is replaced by t; `numbers` are the relaxation and rho.
+    """
+    totals, real = np.zeros(5), state.dtype.type
+    relaxation, zero = real(numbers[0]), real(0)
     for i in range(start, stop):
         z, s, limit = codes[i], state[i], limits[i % len(limits)]
-        length = gap = size = motion = force = real(0)
+        length, norms = zero, (zero, zero, zero, zero)
         for j in range(len(s)):
-            value = z[j]
             before = s[j] - min(max(s[j], -limit), limit)
-            moved = s[j] + alpha * (value - before)
+            moved = s[j] + relaxation * (z[j] - before)
             dual = min(max(moved, -limit), limit)
-            after = moved - dual
-            s[j], z[j] = moved, after
-            length += abs(after)
-            gap += (value - after) * (value - after)
-            size += value * value
-            motion += (after - before) * (after - before)
-            force += dual * dual
-        sums[0] += rho * limit * length
-        for index, part in enumerate((gap, size, motion, force)):
-            sums[index + 1] += part
-    return sums
+            norms = tally(norms, z[j], before, moved - dual, dual)
+            s[j], z[j] = moved, moved - dual
+            length += abs(moved - dual)
+        record(totals, numbers[1] * limit * length, norms)
+    return totals
 
 
 @kernel

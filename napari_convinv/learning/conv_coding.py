@@ -9,11 +9,19 @@ import math
 import numpy as np
 
 from napari_convinv.compiled import in_parallel, kernel
+from napari_convinv.kernels.splits import summed
 from napari_convinv.learning.atoms import unit_atoms
-from napari_convinv.learning.codes import Plan, SparseCodes, balanced, reflect, rows, settle
+from napari_convinv.learning.codes import (
+    Plan,
+    SparseCodes,
+    balanced,
+    reflect,
+    rows,
+    threshold_and_update_dual,
+)
 from napari_convinv.learning.sherman_morrison import solve_codes, solve_filters
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.model.terms import Sums, total
+from napari_convinv.model.terms import ResidualNorms
 
 _RUN = 2048
 
@@ -61,7 +69,21 @@ class ConvolutionalCodes(SparseCodes):
         padded[..., :height, :width] = self.atoms
         self._mix(self._dft[:, :depth], self._fourier.forward(padded), self._filters)
 
-    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> Sums:
+    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> ResidualNorms:
+        cost, state = self.code_step(image), rows(self.state)
+        split = (rows(self._codes), state, self.limits(), (float(relaxation), float(self.rho)))
+        norms = summed(threshold_and_update_dual, len(state), *split, size=state.size)
+        norms[0] += cost
+        if pull is not None:
+            gain = self.coupling if self._passed is None else self.coupling * self._passed
+            self._misfits *= gain
+            pull += self._inverse(self._misfits, np.empty_like(pull))
+        if self.due:
+            self.dictionary_step()
+        return ResidualNorms(*norms)
+
+    def code_step(self, image: np.ndarray) -> float:
+        """Line 5 of Algorithm 2: ``(rho I + D^H D) z = D^H Px + rho (t - u)``. Returns its cost."""
         fourier, size, limits = self._fourier, self.state.size, self.limits()
         state, codes = rows(self.state), rows(self._codes)
         self._forward(image, self._signals)
@@ -81,22 +103,18 @@ class ConvolutionalCodes(SparseCodes):
             volumes = self._codes.reshape(-1, self._span, *fourier.grid)
             squares = in_parallel(_gradient_squares, len(volumes), volumes, size=size)
             cost += self._tikhonov * sum(squares) / 2
-        split = (codes, state, limits, relaxation, self.rho)
-        sums = total(in_parallel(settle, len(state), *split, size=size))
-        if pull is not None:
-            gain = self.coupling if self._passed is None else self.coupling * self._passed
-            self._misfits *= gain
-            pull += self._inverse(self._misfits, np.empty_like(pull))
-        if self.due:
-            self._learn()
-        return sums._replace(cost=sums.cost + cost)
+        return cost
 
     def cost_of_nothing(self) -> float:
         """``1/2 |Px|^2`` for the last image."""
         return self._fourier.energy(self._signals) / self._span / 2
 
-    def _learn(self) -> None:
-        """One ADMM step of the filters: d by Sherman-Morrison, g = project(d + e), then e."""
+    def dictionary_step(self) -> None:
+        """The paper's "Convolutional dictionary update", with the sign of its last line corrected.
+
+        ``(sigma I + Z^H Z) d = Z^H Px + sigma (g - e)``; g is d + e, cropped and of unit length;
+        ``e = e + d - g``.
+        """
         fourier, before, dual = self._fourier, self.atoms, self.atom_dual
         count, depth, height, width = before.shape
         if not self.sigmas[0]:
@@ -114,9 +132,10 @@ class ConvolutionalCodes(SparseCodes):
         self.restored()
         dual -= self._filters
         free -= self._filters
-        gap, force = (fourier.energy(part) / self._span for part in (free, dual))
-        motion = float(np.sum((self.atoms - before) ** 2))
-        sigma = balanced(self.sigmas[0], self.sigmas[1], Sums(0, gap, count, motion, force))
+        primal, dual_scale = (fourier.energy(part) / self._span for part in (free, dual))
+        moved = float(np.sum((self.atoms - before) ** 2))
+        norms = ResidualNorms(primal=primal, primal_scale=count, dual=moved, dual_scale=dual_scale)
+        sigma = balanced(self.sigmas[0], self.sigmas[1], norms)
         if sigma != self.sigmas[0]:
             dual *= float(self.sigmas[0] / sigma)
             self.sigmas[0] = sigma

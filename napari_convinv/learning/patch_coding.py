@@ -15,9 +15,16 @@ import scipy.linalg
 
 from napari_convinv.compiled import in_parallel, kernel
 from napari_convinv.learning.atoms import unit_atoms
-from napari_convinv.learning.codes import Plan, SparseCodes, balanced, reflect, rows, settle
+from napari_convinv.learning.codes import (
+    Plan,
+    SparseCodes,
+    balanced,
+    reflect,
+    rows,
+    threshold_and_update_dual,
+)
 from napari_convinv.learning.patches import Patches
-from napari_convinv.model.terms import Sums, total
+from napari_convinv.model.terms import ResidualNorms
 
 Pair = tuple[np.ndarray, np.ndarray]
 _BLOCK_VALUES = 60_000
@@ -30,7 +37,7 @@ class _Share(NamedTuple):
 
     first: int
     strip: np.ndarray
-    sums: np.ndarray
+    norms: np.ndarray
     moments: list[np.ndarray]
 
 
@@ -75,7 +82,7 @@ class PatchCodes(SparseCodes):
         )
         self.atoms = np.kron(*_turned(self._d)).reshape(-1, *self.patches.shape)
 
-    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> Sums:
+    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> ResidualNorms:
         shares = in_parallel(self._lines, len(self.state), image, relaxation, size=self.state.size)
         if pull is not None:
             for share in shares:
@@ -83,8 +90,8 @@ class PatchCodes(SparseCodes):
                 self.patches.add_strip(strip, share.first, pull)
         if self.due:
             moments = zip(*(share.moments for share in shares), strict=True)
-            self._learn(*(np.sum(parts, axis=0) for parts in moments))
-        return total([share.sums for share in shares])
+            self.dictionary_step(*(np.sum(parts, axis=0) for parts in moments))
+        return ResidualNorms(*np.sum([share.norms for share in shares], axis=0))
 
     def _responses(self, image: np.ndarray) -> np.ndarray:
         """Each atom's mean |d . patch|, over that of a typical active atom."""
@@ -105,26 +112,28 @@ class PatchCodes(SparseCodes):
             self.state[first:last] = _apply(self._v, along)
 
     def _lines(self, start: int, stop: int, image: np.ndarray, relaxation: float) -> _Share:
-        limits, sums, moments = self.limits(), np.zeros(5), [np.zeros(())] * 4
+        limits, norms, moments = self.limits(), np.zeros(5), [np.zeros(())] * 4
         strip = self.patches.strip(start, stop, image.dtype)
-        values = self._values.astype(image.dtype)
-        gains = values / (values**2 + image.dtype.type(self.rho))
         for first in range(start, stop, self._block):
             last = min(first + self._block, stop)
-            block, state = self.patches.gather(image, first, last), rows(self.state[first:last])
-            codes = np.empty_like(self.state[first:last])
-            reflect(0, len(state), state, limits, rows(codes))
-            change, fit = _apply(_turned(self._u), block), _apply(_turned(self._v), codes)
-            _solve_along_axes(rows(change), rows(fit), values, gains)
-            codes += _apply(self._v, change)
-            misfit = _apply(self._u, fit)
-            misfit -= block
+            block, state = self.patches.gather(image, first, last), self.state[first:last]
+            codes, misfit = self.code_step(block, state, limits)
             self.patches.scatter(misfit, first, strip, start)
-            sums += settle(0, len(state), rows(codes), state, limits, relaxation, self.rho)
-            sums[0] += np.vdot(misfit, misfit) / 2
+            split = (rows(codes), rows(state), limits, (float(relaxation), float(self.rho)))
+            norms += threshold_and_update_dual(0, len(rows(state)), *split)
+            norms[0] += np.vdot(misfit, misfit) / 2
             if self.due:
                 moments = [a + b for a, b in zip(moments, self._moments(block, codes), strict=True)]
-        return _Share(start, strip, sums, moments)
+        return _Share(start, strip, norms, moments)
+
+    def code_step(self, patches: np.ndarray, state: np.ndarray, limits: np.ndarray) -> Pair:
+        """Line 5 of Algorithm 2: ``(rho I + D^T D) z = D^T Px + rho (t - u)``; z and Dz - Px."""
+        codes, values = np.empty_like(state), self._values.astype(state.dtype)
+        reflect(0, len(rows(state)), rows(state), limits, rows(codes))
+        change, fit = _apply(_turned(self._u), patches), _apply(_turned(self._v), codes)
+        _solve_along_axes(rows(change), rows(fit), values, values / (values**2 + float(self.rho)))
+        codes += _apply(self._v, change)
+        return codes, np.subtract(misfit := _apply(self._u, fit), patches, out=misfit)
 
     def _moments(self, block: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
         """For the spectral factor X Z^T and Z Z^T; for the spatial one, the same per band pair."""
@@ -138,8 +147,12 @@ class PatchCodes(SparseCodes):
         across = _inner(block.reshape(drawn.shape), drawn), _inner(drawn, drawn)
         return [*across, _inner(block, mixed), _inner(mixed, mixed)]
 
-    def _learn(self, *moments: np.ndarray) -> None:
-        """One ADMM step of each factor: D from its normal equations, G = project(D + E), E."""
+    def dictionary_step(self, *moments: np.ndarray) -> None:
+        """The paper's "Patch-based dictionary update" of each factor, with E's sign corrected.
+
+        ``D = (X Z^T + sigma (G - E)) (Z Z^T + sigma I)^-1``; G is D + E, normalised;
+        ``E = E + D - G``.
+        """
         pairs = zip((self.spectral, self.spatial), moments[::2], moments[1::2], strict=True)
         for sigmas, (factor, cross, gram) in zip(self.sigmas, pairs, strict=True):
             if not gram.any():
@@ -148,22 +161,19 @@ class PatchCodes(SparseCodes):
                 energies = np.diag(gram)
                 sigmas[:] = np.median(energies[energies > 0])
             before, dual = factor
-            free = solve_atoms(cross, gram, before - dual, sigmas[0])
+            aim = cross + sigmas[0] * (before - dual)
+            free = np.linalg.solve(gram + sigmas[0] * np.eye(len(gram)), aim.T).T
             after = self._project(free + dual)
             dual += free - after
             parts = (free - after, after, after - before, dual)
-            sigma = balanced(sigmas[0], sigmas[1], Sums(0, *(np.sum(part**2) for part in parts)))
+            norms = ResidualNorms(0, *(np.sum(part**2) for part in parts))
+            sigma = balanced(sigmas[0], sigmas[1], norms)
             dual *= sigmas[0] / sigma
             factor[0], sigmas[0] = after, sigma
         self.restored()
 
     def _project(self, factor: np.ndarray) -> np.ndarray:
         return factor / np.linalg.norm(factor) if self._frobenius else unit_atoms(factor.T).T
-
-
-def solve_atoms(cross: np.ndarray, gram: np.ndarray, aim: np.ndarray, sigma: float) -> np.ndarray:
-    """D = (X Z^T + sigma aim) (Z Z^T + sigma I)^-1."""
-    return np.linalg.solve(gram + sigma * np.eye(len(gram)), (cross + sigma * aim).T).T
 
 
 def _decomposed(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

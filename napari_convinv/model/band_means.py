@@ -18,3 +18,16 @@ def levelling(darkest: np.ndarray, unseen: np.ndarray) -> np.ndarray:
     shifts = -unseen @ (unseen.T @ darkest)
     falling = shifts < -darkest
     return shifts * np.min(darkest[falling] / -shifts[falling], initial=1)
+
+
+def loose_means_warnings(unseen: np.ndarray) -> list[str]:
+    """What to tell the user of the `unseen` means that no setting fixes."""
+    bands, rank = len(unseen), len(unseen) - unseen.shape[1]
+    if rank == bands:
+        return []
+    return [
+        f"The measurements fix only {rank} combination{'s' * (rank != 1)} of the {bands} band "
+        "means, so a band may be too bright or too dark by a constant. To fix them, give "
+        "band_means, or a support (a field stop with a dark border). Non-negativity helps "
+        "when every band has a dark area."
+    ]

@@ -14,7 +14,7 @@ _LEAST_SHARE = 0.1
 _FAINT_SIDE = 0.1
 
 
-def open_grid(frame: tuple[int, int], survey: Survey) -> tuple[int, int]:
+def open_grid(frame: tuple[int, ...], survey: Survey) -> tuple[int, int]:
     """The frame plus margins: no light wraps from the frame onto itself."""
     sizes = []
     for size, light in zip(frame, (survey.row_light, survey.col_light), strict=True):
@@ -35,7 +35,7 @@ def edge_light(survey: Survey) -> list[np.ndarray]:
     return [grid.mean(1 - axis)[[0, -1]] for axis, grid in enumerate(grids)]
 
 
-def _dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether the scene seems dark before and after an axis; and the light each pixel then keeps.
 
     `profiles` are the measurements' means across the axis, and `light` is its `edge_light`.
@@ -58,18 +58,18 @@ def _dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.
 
 def is_framed(profiles: list[np.ndarray], lights: list[np.ndarray]) -> bool:
     """Whether two or more sides fade into darkness, and any other is too faint to matter."""
-    fades = np.concatenate([_dark_ends(*axis)[0] for axis in zip(profiles, lights, strict=True)])
+    fades = np.concatenate([dark_ends(*axis)[0] for axis in zip(profiles, lights, strict=True)])
     levels = np.concatenate([np.abs(axis[:, [0, -1]]).mean(0) for axis in profiles])
     return bool(fades.sum() >= 2 and np.all(fades | (levels < _FAINT_SIDE * levels.max())))
 
 
 def guess_lit(
-    images: np.ndarray, lights: list[np.ndarray], grid: tuple[int, int]
+    images: np.ndarray, lights: list[np.ndarray], grid: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where on the grid the scene seems to be lit, and `images` as if it were lit everywhere."""
     lit, evened = np.ones(grid, bool), images.copy()
     for axis, light in enumerate(lights):
-        dark, kept = _dark_ends(images.mean(2 - axis, dtype=float), light)
+        dark, kept = dark_ends(images.mean(2 - axis, dtype=float), light)
         evened /= np.expand_dims(kept, 2 - axis)
         after, before = np.array_split(lit.swapaxes(0, axis)[kept.shape[1] :], 2)
         before &= ~dark[0]
@@ -89,7 +89,7 @@ def fill_missing(images: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return filled
 
 
-def extend(images: np.ndarray, grid: tuple[int, int]) -> np.ndarray:
+def extend(images: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
     """`images` continued over the margins, fading from each edge's mirror image to the other's."""
     for axis, size in zip((1, 2), grid, strict=True):
         images = images.swapaxes(axis, 2)

@@ -79,6 +79,11 @@ def psf_warnings(bank: np.ndarray, survey: Survey) -> list[str]:
             f"The largest PSF sums to {largest:.3g}, so the result is divided by about that. "
             "If the sums are not meant as weights, set psf_normalise."
         )
+    if not (measured := lit.reshape(-1, bank.shape[-3]).any(0)).all():
+        found.append(
+            f"The PSFs of band {int(np.argmin(measured))} are all zero, so nothing of it "
+            "is measured: check the PSF bank."
+        )
     return found
 
 

@@ -1,12 +1,14 @@
 """PSF banks: their shape, their origin, and one pass that measures them."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_convinv.compiled import in_parallel, kernel
+from napari_convinv.compiled import twin
 from napari_convinv.errors import ConvinvError
+from napari_convinv.kernels import banks
 from napari_convinv.model.arrays import as_real
 
 
@@ -44,12 +46,12 @@ def as_bank(
     return bank
 
 
-def wrap(psfs: np.ndarray, grid: tuple[int, int], dtype: DTypeLike) -> np.ndarray:
+def wrap(psfs: np.ndarray, grid: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """PSFs on a periodic grid with their origin at index 0; what overhangs wraps and adds."""
-    out = np.zeros((*psfs.shape[:-2], *grid), dtype)
-    for rows, to_rows in _pieces(psfs.shape[-2], grid[0]):
-        for cols, to_cols in _pieces(psfs.shape[-1], grid[1]):
-            out[..., to_rows, to_cols] += psfs[..., rows, cols]
+    out = np.zeros((*psfs.shape[: -len(grid)], *grid), dtype)
+    for piece in itertools.product(*map(_pieces, psfs.shape[-len(grid) :], grid)):
+        source, target = zip(*piece, strict=True)
+        out[..., *target] += psfs[..., *source]
     return out
 
 
@@ -80,9 +82,7 @@ def survey(bank: np.ndarray) -> Survey:
     """Measure a bank, and refuse one that is not finite or is all zero."""
     *lead, rows, cols = bank.shape
     flat = np.ascontiguousarray(bank).reshape(-1, rows, cols)
-    found = [np.zeros((len(flat), *extra)) for extra in ((), (rows,), (cols,), (), (rows,))]
-    probe = np.random.default_rng(0).standard_normal(cols)
-    in_parallel(_survey, len(flat), flat, probe, *found, size=flat.size)
+    found = _measure(flat, np.random.default_rng(0).standard_normal(cols))
     result = Survey(*(part.reshape(*lead, *part.shape[1:]) for part in found))
     if not np.isfinite(result.row_light).all():
         raise ConvinvError("The PSF has NaN or infinite values: replace them, for example by 0.")
@@ -91,38 +91,11 @@ def survey(bank: np.ndarray) -> Survey:
     return result
 
 
-@kernel
-def _survey(
-    start: int,
-    stop: int,
-    psfs: np.ndarray,
-    probe: np.ndarray,
-    sums: np.ndarray,
-    row_light: np.ndarray,
-    col_light: np.ndarray,
-    asymmetry: np.ndarray,
-    fingerprint: np.ndarray,
-) -> None:
-    _, rows, cols = psfs.shape
-    for n in range(start, stop):
-        columns = col_light[n]
-        for i in range(rows):
-            line = psfs[n, i]
-            total = light = uneven = projection = 0.0
-            for j in range(cols):
-                total += line[j]
-                projection += probe[j] * line[j]
-                light += abs(line[j])
-                columns[j] += abs(line[j])
-            if i > rows // 2:
-                mirror = psfs[n, 2 * (rows // 2) - i]
-                for j in range(cols):
-                    uneven += abs(line[j] - mirror[j])
-            else:
-                for j in range((cols - 1) // 2):
-                    low, high = np.uintp(cols // 2 - 1 - j), np.uintp(cols // 2 + 1 + j)
-                    uneven += 2 * abs(line[low] - line[high])
-            sums[n] += total
-            row_light[n, i] = light
-            asymmetry[n] += uneven
-            fingerprint[n, i] = projection
+@twin(banks.measure)
+def _measure(psfs: np.ndarray, probe: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The fields of `Survey`, for a stack of planes."""
+    light, (rows, cols) = np.abs(psfs), psfs.shape[1:]
+    paired = psfs[:, 1 - rows % 2 :, :], psfs[:, : rows // 2 + 1, 1 - cols % 2 :]
+    uneven = np.abs(paired[0] - paired[0][:, ::-1]).sum((1, 2), float) / 2
+    uneven += np.abs(paired[1] - paired[1][..., ::-1]).sum((1, 2), float)
+    return psfs.sum((1, 2), float), light.sum(2, float), light.sum(1, float), uneven, psfs @ probe

@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from napari_convinv.compiled import thread_count
 from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_stack
-from napari_convinv.model.psf import as_bank, survey, wrap
+from napari_convinv.model.convolution import Convolution
+from napari_convinv.model.detector import Detector, pad
+from napari_convinv.model.fourier import Fourier
+from napari_convinv.model.likelihood import Gaussian, Poisson
+from napari_convinv.model.psf import as_bank, survey
 from napari_convinv.model.varying import blur_modes
 from napari_convinv.options import Options, option
 
@@ -64,11 +67,10 @@ def simulate(
     clean = _blur(cube, psf, boundary, separate=False)
     random = np.random.default_rng(settings.seed)
     if noise == "poisson":
-        gain = _gain(clean, photons)
-        return gain * random.poisson(np.maximum(clean, 0) / gain)
+        return Poisson(_gain(clean, photons)).draw(clean, random)
     if snr_db is None:
         return clean
-    return clean + clean.std() / 10 ** (snr_db / 20) * random.standard_normal(clean.shape)
+    return Gaussian(clean.std() / 10 ** (snr_db / 20)).draw(clean, random)
 
 
 def poisson_gain(
@@ -104,12 +106,13 @@ def _blur(cube: ArrayLike, psf: ArrayLike, boundary: str, separate: bool) -> np.
         reach = (modes.shape[-2] // 2, modes.shape[-1] // 2)
         grid = (fft.next_fast_len(rows + reach[0]), fft.next_fast_len(cols + reach[1], real=True))
     shape = (modes.shape[1], bands, rows, cols) if separate else (modes.shape[1], rows, cols)
-    require_memory(8 * (int(np.prod(shape)) + 4 * bands * grid[0] * grid[1]))
-    out = np.zeros(shape)
-    with fft.set_workers(thread_count()):
-        spectra = fft.rfft2(scene.astype(float), grid)
-        for mode, k in np.ndindex(modes.shape[:2]):
-            product = fft.rfft2(wrap(modes[mode, k], grid, np.float64)) * spectra
-            blurred = fft.irfft2(product if separate else product.sum(0), grid)[..., :rows, :cols]
-            out[k] += blurred if maps is None else maps[mode] * blurred
+    require_memory(8 * (int(np.prod(shape)) + 4 * len(modes) * bands * grid[0] * grid[1]))
+    out, fourier = np.empty(shape), Fourier(grid, float, plain=True)
+    spectra = fourier.forward(pad(scene, grid))
+    detector = Detector(grid, np.ones((bands if separate else 1, rows, cols), bool), maps)
+    # A measurement at a time: the whole operator can be far larger than the images.
+    for k in range(len(out)):
+        operator = Convolution(modes[:, k], fourier)
+        blurred = operator.matrices * spectra if separate else operator.apply(spectra)
+        out[k] = detector.read(fourier.inverse(blurred).reshape(-1, *grid))
     return out

@@ -1,39 +1,79 @@
-"""What the solver asks of each term g(Ax) of the objective.
+"""What the solver asks of each term g(Tx) of the objective, and the steps that all share.
 
-A term owns its split ``z = Ax`` and its scaled dual ``u``. After each image update it takes its
-own step and adds ``penalty A^T (z - u - Ax)`` to the *pull* on the image.
+A term owns its split ``t = Tx`` and its scaled dual ``u``. After each image step it takes its own
+two steps, and adds ``penalty T^T (t - u - Tx)`` to the *pull* on the image. Line numbers are those
+of the paper's Algorithm 1.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from napari_convinv.model.transfer import Curvature
+from napari_convinv import tuning
+from napari_convinv.kernels.splits import Split
+from napari_convinv.model.convolution import Curvature
+
+Array = np.ndarray
+Prox = Callable[[Array], Array]
 
 
-class Sums(NamedTuple):
-    """A term's cost, and the sums of squares behind its residuals."""
+class ResidualNorms(NamedTuple):
+    """A term's cost, and the squared norms of its two residuals and of their scales."""
 
     cost: float = 0.0
-    gap: float = 0.0
-    """Of Ax - z."""
-    size: float = 0.0
-    """Of Ax."""
-    motion: float = 0.0
-    """Of z - previous z."""
-    force: float = 0.0
+    primal: float = 0.0
+    """Of Tx - t."""
+    primal_scale: float = 0.0
+    """Of Tx."""
+    dual: float = 0.0
+    """Of t - previous t."""
+    dual_scale: float = 0.0
     """Of u."""
 
     @property
-    def primal(self) -> float:
-        """The primal residual, relative to the size of what is split."""
-        return float(np.sqrt(self.gap / self.size)) if self.size else 0.0
+    def relative_primal(self) -> float:
+        return math.sqrt(self.primal / self.primal_scale) if self.primal_scale else 0.0
 
     @property
-    def dual(self) -> float:
-        """The dual residual, relative to the dual variable."""
-        return float(np.sqrt(self.motion / self.force)) if self.force else 0.0
+    def relative_dual(self) -> float:
+        return math.sqrt(self.dual / self.dual_scale) if self.dual_scale else 0.0
+
+
+def prior_step(prox: Prox, transformed: Array, dual: Array) -> Array:
+    """Line 5: ``t = argmin g(t) + rho / 2 |Tx - t + u|^2``, which is the `prox` of ``Tx + u``."""
+    return prox(transformed + dual)
+
+
+def dual_step(dual: Array, transformed: Array, auxiliary: Array) -> Array:
+    """Line 6: ``u = u + Tx - t``."""
+    return dual + transformed - auxiliary
+
+
+def split_step(values: Array, split: Split, prox: Prox, cost: float = 0.0) -> Array:
+    """Lines 5 and 6 in place, with Tx over-relaxed to ``t + relaxation (Tx - t)``.
+
+    `values` holds Tx, and is replaced by ``rho (t - u - Tx)``. Returns the `ResidualNorms`' fields.
+    """
+    xp, before = values.__array_namespace__(), split.auxiliary
+    relaxed = before + split.relaxation * (values - before)
+    after = prior_step(prox, relaxed, split.dual)
+    split.dual[...] = dual_step(split.dual, relaxed, after)
+    squares = [float(xp.sum(x * x)) for x in (values - after, values, after - before, split.dual)]
+    split.auxiliary[...] = after
+    values[...] = split.penalty * (after - split.dual - values)
+    return np.array([cost, *squares])
+
+
+def balancing_factor(norms: ResidualNorms) -> float:
+    """The paper's "ADMM parameter update", on relative residuals so that no unit matters."""
+    if norms.relative_primal > tuning.BALANCE_RATIO * norms.relative_dual:
+        return tuning.BALANCE_FACTOR
+    if norms.relative_dual > tuning.BALANCE_RATIO * norms.relative_primal:
+        return 1 / tuning.BALANCE_FACTOR
+    return 1.0
 
 
 class Term(ABC):
@@ -47,21 +87,26 @@ class Term(ABC):
     """Whether that may lower the penalty as well as raise it."""
 
     penalty: float
-    dual: np.ndarray
+    split: Array
+    dual: Array
     weight = 0.0
     """The multiplier of this term; a constraint has none."""
-    atoms: np.ndarray | None = None
+    atoms: Array | None = None
     """The current dictionary, for a term that has one."""
     finished = False
     """Set by a term with a schedule of its own when more iterations would gain nothing."""
 
     @abstractmethod
     def curvature(self) -> Curvature:
-        """``penalty A^T A``, or an upper bound on it."""
+        """``penalty T^T T``, or an upper bound on it."""
 
     @abstractmethod
-    def update(self, image: np.ndarray, pull: np.ndarray, relaxation: float) -> Sums:
+    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
         """Take one step from `image`, which must be left unchanged, and add to `pull`."""
+
+    def as_split(self, relaxation: float) -> Split:
+        """What a step works on."""
+        return Split(self.split, self.dual, self.penalty, relaxation)
 
     def rescale(self, factor: float) -> None:
         """Multiply the penalty, keeping the unscaled dual variable."""
@@ -79,6 +124,13 @@ class Term(ABC):
         """Rebuild whatever is derived from the `saved` attributes, after they were set."""
 
 
-def total(parts: list[np.ndarray]) -> Sums:
-    """Add up the five sums that each share of a kernel returns."""
-    return Sums(*np.sum(parts, axis=0).tolist())
+class Regulariser(NamedTuple):
+    """The terms of a prior. The user's `penalty` and `atoms` are those of the leading one."""
+
+    leading: Term
+    others: list[Term]
+
+    @classmethod
+    def of(cls, terms: list[Term]) -> "Regulariser":
+        leading, *others = terms
+        return cls(leading, others)

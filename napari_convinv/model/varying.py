@@ -11,7 +11,7 @@ import numpy as np
 _WEAKEST_MODE = 1e-4
 
 
-def blur_modes(bank: np.ndarray, frame: tuple[int, int]) -> tuple[np.ndarray, np.ndarray | None]:
+def blur_modes(bank: np.ndarray, frame: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
     """Banks ``(modes, K, S, rows, cols)`` and each one's weight at every pixel of the frame.
 
     A plain 4D bank is its own single mode, and has no weights.

@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.model.terms import Term
 from napari_convinv.options import option
 from napari_convinv.priors.base import Prior, Scene
@@ -17,14 +18,10 @@ from napari_convinv.priors.sliding_cosines import PATCH, SlidingCosines
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
 
-_TEXTURED_COMPONENTS = 3
-# A principal component is taken to have at least this share of the first one's spread.
-_WEAKEST_SPREAD = 0.02
-
 
 @dataclass(frozen=True, eq=False)
 class Automatic(Prior):
-    """Our best method. It learns the scene's spectral statistics from a first estimate."""
+    """Keeps edges and texture, and learns from a first estimate how the bands go together."""
 
     name = "auto"
     title = "Automatic"
@@ -45,16 +42,18 @@ class Automatic(Prior):
         # Each term is a Gaussian model: `variance` stands where the noise variance would.
         variance, noisiness = weight * roughness, 10 * scene.noise / roughness
         if not self._correlated(scene):
-            edges = TotalVariation().terms(scene, 0.3 * weight)
+            edges = TotalVariation().terms(scene, tuning.SLICE_EDGES * weight)
             if min(scene.frame) < PATCH:
                 return edges
-            return [*edges, SlidingCosines(image, None, weight, 1.2 * variance, roughness)]
+            texture = tuning.SLICE_TEXTURE * variance
+            return [*edges, SlidingCosines(image, None, weight, texture, roughness)]
         axes, whitened = _principal_axes(scene.seen)
-        leading, threshold = axes[:_TEXTURED_COMPONENTS], 2 * roughness * noisiness**0.3
+        leading, texture = axes[: tuning.TEXTURED_COMPONENTS], tuning.TEXTURE.at(noisiness)
+        threshold = roughness * tuning.TEXTURE_THRESHOLD.at(noisiness)
         return [
-            LocalEdges(image, whitened, weight, 0.11 * variance / noisiness**0.35),
-            SlidingCosines(image, leading, weight, 1.3 * variance / noisiness**0.15, threshold),
-            Shade(image, whitened[1:], weight, 0.006 * variance / noisiness**0.5),
+            LocalEdges(image, whitened, weight, variance * tuning.EDGES.at(noisiness)),
+            SlidingCosines(image, leading, weight, variance * texture, threshold),
+            Shade(image, whitened[1:], weight, variance * tuning.SHADE.at(noisiness)),
         ]
 
     def ignores_means(self, scene: Scene) -> bool:
@@ -83,5 +82,5 @@ def _principal_axes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     steps = (np.diff(image, axis=axis).reshape(len(image), -1) for axis in (1, 2))
     values, vectors = np.linalg.eigh(sum((part @ part.T).astype(float) for part in steps))
     axes = vectors.T[::-1]
-    spread = np.sqrt(np.maximum(values[::-1], 0) / (values[-1] or 1) + _WEAKEST_SPREAD**2)
+    spread = np.sqrt(np.maximum(values[::-1], 0) / (values[-1] or 1) + tuning.WEAKEST_SPREAD**2)
     return axes, axes / np.sqrt(spread / spread.mean())[:, None]

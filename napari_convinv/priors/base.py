@@ -3,14 +3,34 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from napari_convinv import tuning
+from napari_convinv.model.detector import crop
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.model.statistics import Statistics
 from napari_convinv.model.terms import Term
 from napari_convinv.options import Options
+
+
+class Statistics(NamedTuple):
+    """The fitted model of the scene."""
+
+    decay: float
+    roughness: float
+    """The root mean square step between neighbouring pixels."""
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the bands are alike enough to be treated together."""
+        return self.decay >= tuning.CORRELATED_DECAY
+
+
+def spreads(bands: int, decay: float) -> np.ndarray:
+    """The spread of each cosine across the bands, with a mean square of 1."""
+    spread = (1.0 + np.arange(bands)) ** -decay
+    return spread / np.sqrt(np.mean(spread**2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +39,7 @@ class Scene:
 
     fourier: Fourier
     """Transforms on the solver's grid: the frame, plus margins when the boundary is open."""
-    frame: tuple[int, int]
+    frame: tuple[int, ...]
     """The rows and columns that the detector sees, at the top left of the grid."""
     image: np.ndarray
     """The start, ``(bands, *grid)``: the pilot's result, or else a Wiener estimate."""
@@ -35,6 +55,10 @@ class Scene:
     """Fits, on first use, how alike the bands are and a better roughness."""
     counts_photons: bool = False
     """Whether the fit is Poisson's, which trusts bright pixels less than dark ones."""
+    lit: np.ndarray | None = None
+    """Where on the grid the scene is known to be lit, or else seems to be."""
+    noise_is_provisional: bool = False
+    """Whether `noise` is a first estimate, which the model's own error may yet replace."""
 
     def weight_for(self, power: float) -> float:
         """``noise^power / roughness^(power - 1)``, the form of every guess at a weight.
@@ -43,6 +67,10 @@ class Scene:
         Detail fainter than the noise is missed by the fit, so the noise is added to it.
         """
         return self.noise**power / (self.statistics().roughness + self.noise) ** (power - 1)
+
+    def weight_from(self, formula: tuning.Formula) -> float:
+        """`weight_for` with a fitted factor and power."""
+        return formula.factor * self.weight_for(formula.power)
 
     @property
     def highlight_allowance(self) -> float:
@@ -53,12 +81,13 @@ class Scene:
         """
         if not self.counts_photons or len(self.image) == 1:
             return 1.0
-        return max(0.5, 1 / (1 + self.noise / (3 * self.statistics().roughness)))
+        noisiness = self.noise / self.statistics().roughness
+        return max(tuning.LEAST_ALLOWANCE, 1 / (1 + noisiness / tuning.HIGHLIGHT_NOISINESS))
 
     @property
     def seen(self) -> np.ndarray:
         """The start, on the frame only."""
-        return self.image[:, : self.frame[0], : self.frame[1]]
+        return crop(self.image, self.frame)
 
 
 class Prior(Options, ABC):
@@ -76,7 +105,7 @@ class Prior(Options, ABC):
     fit_factor: ClassVar[float] = 1.0
     """With many bands, its own run settles sooner if the penalty of v = Hx is this much higher."""
 
-    def check(self, bands: int, frame: tuple[int, int]) -> None:
+    def check(self, bands: int, frame: tuple[int, ...]) -> None:
         """Refuse, before any work, an image that these settings do not fit."""
 
     def pilot(self, scene: Scene) -> "Prior | None":

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from napari_convinv import tuning
 from napari_convinv.learning import starts
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.sizes import HIGHPASS_HELP
@@ -11,8 +12,6 @@ from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.dictionary import Dictionary
 
-# The weight, lambda and rho, by whether the bands are alike; tuned on training scenes.
-_SHARES = {False: (2.0, 0.18, 8.0), True: (1.0, 0.1, 8.0)}
 _HEAD_START = 10
 
 
@@ -34,7 +33,7 @@ class ConvDictionary(Dictionary):
         return super().pilot(scene) if self.correlated(scene) else Automatic(correlated_bands=False)
 
     def shares(self, scene: Scene) -> tuple[float, float, float]:
-        return _SHARES[self.correlated(scene)]
+        return tuning.FILTER_SHARES[self.correlated(scene)]
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         atoms, bands = self.given_atoms(), len(scene.image)

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_convinv.compiled import in_parallel
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.statistics import cosine_basis
+from napari_convinv.model.fourier import cosine_basis
 from napari_convinv.model.terms import Term
 from napari_convinv.options import option
 from napari_convinv.priors.automatic import Automatic
@@ -38,7 +38,7 @@ class Denoiser(Prior):
         20, "Stop after this many calls of the denoiser.", minimum=1, advanced=True
     )
 
-    def check(self, bands: int, frame: tuple[int, int]) -> None:
+    def check(self, bands: int, frame: tuple[int, ...]) -> None:
         if self.function and self.network:
             raise ConvinvError("Both a function and a network were given: give one denoiser.")
         if self.network:

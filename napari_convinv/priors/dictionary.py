@@ -60,7 +60,7 @@ class Dictionary(AtomOptions, Prior):
     def shares(self, scene: Scene) -> tuple[float, float, float]:
         """The automatic weight over noise^2 / roughness, lambda over roughness, and rho."""
 
-    def check(self, bands: int, frame: tuple[int, int]) -> None:
+    def check(self, bands: int, frame: tuple[int, ...]) -> None:
         self.shape_for((bands, *frame), False)
 
     def pilot(self, scene: Scene) -> Prior:

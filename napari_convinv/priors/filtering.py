@@ -1,117 +1,82 @@
-"""The step shared by priors that are given as a filter: z is what the filter keeps of Ax + u."""
+"""The step shared by priors that are given as a filter: t is what the filter keeps of Tx + u."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
-from napari_convinv.compiled import in_parallel, kernel
-from napari_convinv.model.band_mixing import mix_bands
-from napari_convinv.model.terms import Sums, Term, total
-from napari_convinv.model.transfer import Curvature
+from napari_convinv.compiled import twin
+from napari_convinv.kernels import splits
+from napari_convinv.kernels.splits import Split
+from napari_convinv.model.convolution import Curvature
+from napari_convinv.model.terms import ResidualNorms, Term, split_step
+from napari_convinv.priors.components import Components
 
-_BATCH = 2048
+Array = np.ndarray
 
 
 class Filtered(Term):
     """A term on the components ``basis @ x``, or on the bands themselves with no basis.
 
     Its penalty is part of the model, since the filter's strength is fixed. Its cost is reported
-    as ``penalty z . u / 2``, which is exact for a linear filter.
+    as ``penalty t . u / 2``, which is exact for a linear filter.
     """
 
     saved: tuple[str, ...] = (*Term.saved, "basis")
     adaptive = False
     linear = True
     """Only a linear filter is over-relaxed: any other may then oscillate."""
+    acts_on = Components
 
-    def __init__(
-        self, image: np.ndarray, basis: np.ndarray | None, weight: float, penalty: float
-    ) -> None:
-        self.basis = np.empty((0, 0)) if basis is None else basis
-        self.weight, self.penalty = weight, max(penalty, 1e-10)
-        self._components = np.empty_like(image[: len(self.basis) or None])
+    def __init__(self, image: Array, basis: Array | None, weight: float, penalty: float) -> None:
+        self._transform = self.acts_on(image, basis)
+        self.basis, self.weight, self.penalty = self._transform.basis, weight, max(penalty, 1e-10)
         self.split = self.analyse(image).copy()
         self.dual, self._removed = np.zeros_like(self.split), np.empty_like(self.split)
 
     @abstractmethod
-    def remove(self, values: np.ndarray, out: np.ndarray) -> None:
+    def remove(self, values: Array, out: Array) -> None:
         """Set `out` to what the filter takes away from `values`."""
 
-    def analyse(self, image: np.ndarray) -> np.ndarray:
-        """Ax, in an array that the caller may overwrite."""
-        if self.basis.size:
-            mix_bands(self.basis, image, self._components)
-        else:
-            self._components[...] = image
-        return self._components
+    def analyse(self, image: Array) -> Array:
+        """Tx, in an array that the caller may overwrite."""
+        return self._transform.apply(image)
 
-    def add_adjoint(self, values: np.ndarray, pull: np.ndarray) -> None:
-        """pull += A^T values."""
-        if self.basis.size:
-            mix_bands(self.basis.T, values, pull, add=True)
-        else:
-            pull += values
+    def add_adjoint(self, values: Array, pull: Array) -> None:
+        """pull += T^T values."""
+        self._transform.add_adjoint(values, pull)
 
-    def observe(self, image: np.ndarray, values: np.ndarray) -> None:
-        """Adapt the filter to the current image and its Ax."""
+    def observe(self, image: Array, values: Array) -> None:
+        """Adapt the filter to the current image and its Tx."""
 
     def rescale(self, factor: float) -> None:
         """Do nothing: another penalty would be another prior."""
 
-    def curvature(self) -> Curvature:
-        return Curvature(self.basis.T @ self.basis if self.basis.size else 1.0) * self.penalty
+    def restored(self) -> None:
+        self._transform.basis = self.basis
 
-    def update(self, image: np.ndarray, pull: np.ndarray, relaxation: float) -> Sums:
+    def curvature(self) -> Curvature:
+        return self._transform.curvature() * self.penalty
+
+    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
         values = self.analyse(image)
         self.observe(image, values)
-        flat = [part.reshape(-1) for part in (values, self.split, self.dual, self._removed)]
-        real, relaxation = values.dtype.type, relaxation if self.linear else min(relaxation, 1.0)
-        in_parallel(_aim, values.size, *flat[:3], real(relaxation), size=values.size)
-        self.remove(self.dual, self._removed)
-        sums = total(in_parallel(_settle, values.size, *flat, real(self.penalty), size=values.size))
+        split = self.as_split(relaxation if self.linear else min(relaxation, 1.0))
+        norms = filter_and_update_dual(values, split, self.remove, self._removed)
         self.add_adjoint(values, pull)
-        return sums
+        return ResidualNorms(*norms)
 
 
-@kernel
-def _aim(
-    start: int,
-    stop: int,
-    values: np.ndarray,
-    split: np.ndarray,
-    dual: np.ndarray,
-    relaxation: float,
-) -> None:
-    a, z, u = values[start:stop], split[start:stop], dual[start:stop]
-    for j in range(stop - start):
-        u[j] += z[j] + relaxation * (a[j] - z[j])
+@twin(splits.filter_and_update_dual)
+def filter_and_update_dual(
+    values: Array, split: Split, remove: Callable[[Array, Array], None], removed: Array
+) -> Array:
+    """`split_step` with a filter in place of the prox. `removed` is room to work in."""
 
+    def kept(aim: Array) -> Array:
+        remove(aim, removed)
+        return aim - removed
 
-@kernel
-def _settle(
-    start: int,
-    stop: int,
-    values: np.ndarray,
-    split: np.ndarray,
-    dual: np.ndarray,
-    removed: np.ndarray,
-    penalty: float,
-) -> np.ndarray:
-    sums = np.zeros(5)
-    for first in range(start, stop, _BATCH):
-        last = min(first + _BATCH, stop)
-        a, z, u, e = values[first:last], split[first:last], dual[first:last], removed[first:last]
-        cost = gap = size = motion = force = penalty - penalty
-        for j in range(last - first):
-            value, excess = a[j], e[j]
-            after = u[j] - excess
-            cost += after * excess
-            gap += (value - after) * (value - after)
-            size += value * value
-            motion += (after - z[j]) * (after - z[j])
-            force += excess * excess
-            a[j], z[j], u[j] = penalty * (after - excess - value), after, excess
-        sums[0] += penalty * cost / 2
-        for index, part in enumerate((gap, size, motion, force)):
-            sums[index + 1] += part
-    return sums
+    norms = split_step(values, split, kept)
+    norms[0] = split.penalty * np.sum(split.auxiliary * split.dual) / 2
+    return norms

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.errors import ConvinvError
 from napari_convinv.learning import starts
 from napari_convinv.learning.patch_coding import Pair, PatchCodes
@@ -15,9 +16,6 @@ from napari_convinv.model.terms import Term
 from napari_convinv.options import option
 from napari_convinv.priors.base import Scene
 from napari_convinv.priors.dictionary import ONLINE_HELP, Dictionary
-
-# The weight and lambda, by whether the bands are alike; tuned on training scenes.
-_SHARES = {False: (1.7, 0.12), True: (4.0, 0.33)}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,7 +51,7 @@ class PatchDictionary(Dictionary):
         "atoms", "Give unit length to each atom, or, as the paper does, to all.", advanced=True
     )
 
-    def check(self, bands: int, frame: tuple[int, int]) -> None:
+    def check(self, bands: int, frame: tuple[int, ...]) -> None:
         side = max(self.shape_for((bands, *frame), False)[2:])
         if self.stride != "auto" and self.stride > side:
             raise ConvinvError(
@@ -62,7 +60,7 @@ class PatchDictionary(Dictionary):
             )
 
     def shares(self, scene: Scene) -> tuple[float, float, float]:
-        shape, (weight, threshold) = self._shape(scene), _SHARES[self.correlated(scene)]
+        shape, (weight, threshold) = self._shape(scene), tuning.PATCH_SHARES[self.correlated(scene)]
         length = shape[0] ** -0.5 if self.normalise == "frobenius" else 1.0
         return weight * length / self._patches(scene).mean_overlap, threshold * length, length**2
 

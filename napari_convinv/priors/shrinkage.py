@@ -1,79 +1,42 @@
-"""The step shared by the analysis priors: shrink a split towards zero."""
+"""The step shared by the analysis priors: the soft threshold of the paper's Algorithm 1."""
 
 import numpy as np
 
-from napari_convinv.compiled import kernel
-from napari_convinv.model.terms import Term
+from napari_convinv import tuning
+from napari_convinv.compiled import twin
+from napari_convinv.kernels import splits
+from napari_convinv.kernels.splits import Split
+from napari_convinv.model.terms import ResidualNorms, Term, split_step
 from napari_convinv.priors.base import Scene
 
-_BATCH = 512
+Array = np.ndarray
 
 
 class Shrunk(Term):
-    """``weight sum |Ax|``. The first penalty makes the threshold a share of the contrast."""
+    """``weight sum |Tx|``. The first penalty makes the threshold a share of the contrast."""
 
-    def __init__(self, scene: Scene, weight: float, share: float, split: np.ndarray) -> None:
+    def __init__(self, scene: Scene, weight: float, share: float, split: Array) -> None:
         self.weight = weight
         # A weight near zero must not take the penalty with it: the other splits' follow this one.
-        least = max(0.05 * scene.noise**2 / scene.roughness, 1e-8)
+        least = max(tuning.LEAST_WEIGHT * scene.noise**2 / scene.roughness, 1e-8)
         self.penalty = max(weight, least) / (share * scene.contrast)
         self.split, self.dual = split, np.zeros_like(split)
 
-    def numbers(self, relaxation: float) -> np.ndarray:
-        """The last argument of `shrink`."""
-        return np.array([self.weight, self.penalty, relaxation], self.split.dtype)
+    def shrink(self, values: Array, relaxation: float, slices: int, members: int) -> ResidualNorms:
+        """`threshold_and_update_dual`, with Tx laid out as ``(slices, members, groups)``."""
+        a, t, u = (x.reshape(slices, members, -1) for x in (values, self.split, self.dual))
+        split = Split(t, u, self.penalty, relaxation)
+        return ResidualNorms(*threshold_and_update_dual(a, split, self.weight))
 
 
-@kernel
-def shrink(
-    start: int,
-    stop: int,
-    values: np.ndarray,
-    split: np.ndarray,
-    dual: np.ndarray,
-    numbers: np.ndarray,
-) -> np.ndarray:
-    """One step on columns of ``(members, groups)`` arrays, each shrunk by its Euclidean norm.
+def soft_threshold(values: Array, threshold: float) -> Array:
+    """The paper's ``soft``, with each vector along axis 1 shortened as a whole."""
+    lengths = np.linalg.vector_norm(values, axis=1, keepdims=True)
+    return values * (1 - threshold / np.maximum(lengths, max(threshold, 1e-30)))
 
-    `values` holds Ax, and is replaced by ``penalty (z - u - Ax)``. Returns the five `Sums`.
-    """
-    weight, penalty, relaxation = numbers
-    real = values.dtype.type
-    zero, threshold = real(0), weight / penalty
-    squares, shares = np.empty(_BATCH, values.dtype), np.empty(_BATCH, values.dtype)
-    sums = np.zeros(5)
-    for first in range(start, stop, _BATCH):
-        last = min(first + _BATCH, stop)
-        for j in range(last - first):
-            squares[j] = shares[j] = zero
-        for member in range(len(values)):
-            a, z, u = (
-                values[member, first:last],
-                split[member, first:last],
-                dual[member, first:last],
-            )
-            for j in range(last - first):
-                u[j] += z[j] + relaxation * (a[j] - z[j])
-                squares[j] += a[j] * a[j]
-                shares[j] += u[j] * u[j]
-        cost = gap = size = motion = force = zero
-        for j in range(last - first):
-            cost += np.sqrt(squares[j])
-            size += squares[j]
-            shares[j] = threshold / max(np.sqrt(shares[j]), threshold, real(1e-30))
-        for member in range(len(values)):
-            a, z, u = (
-                values[member, first:last],
-                split[member, first:last],
-                dual[member, first:last],
-            )
-            for j in range(last - first):
-                excess = u[j] * shares[j]
-                after, value = u[j] - excess, a[j]
-                gap += (value - after) * (value - after)
-                motion += (after - z[j]) * (after - z[j])
-                force += excess * excess
-                a[j], z[j], u[j] = penalty * (after - excess - value), after, excess
-        for index, part in enumerate((weight * cost, gap, size, motion, force)):
-            sums[index] += part
-    return sums
+
+@twin(splits.threshold_and_update_dual)
+def threshold_and_update_dual(values: Array, split: Split, weight: float) -> Array:
+    """`split_step` with ``t = soft(Tx + u, lambda / rho)``."""
+    cost = weight * float(np.linalg.vector_norm(values, axis=1).sum())
+    return split_step(values, split, lambda x: soft_threshold(x, weight / split.penalty), cost)

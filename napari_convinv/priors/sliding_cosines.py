@@ -1,13 +1,13 @@
 """Shrinkage of the cosines of every 8 x 8 patch: it keeps texture and fine lines."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_convinv.compiled import in_parallel, kernel
-from napari_convinv.lanes import LANES, load, scratch, splat, store
-from napari_convinv.model.statistics import cosine_basis
+from napari_convinv.compiled import in_parallel, twin
+from napari_convinv.kernels import patches
+from napari_convinv.kernels.patches import PATCH
+from napari_convinv.model.fourier import cosine_basis
 from napari_convinv.priors.filtering import Filtered
-
-PATCH = 8
 
 
 class SlidingCosines(Filtered):
@@ -19,59 +19,22 @@ class SlidingCosines(Filtered):
         self, image: np.ndarray, basis: np.ndarray | None, weight: float, variance: float, t: float
     ) -> None:
         super().__init__(image, basis, weight, variance / t**2)
-        self._threshold = t
+        self._threshold, self._cosines = t, cosine_basis(PATCH)
 
     def remove(self, values: np.ndarray, out: np.ndarray) -> None:
         in_parallel(self._slices, len(values), values, out, size=8 * values.size)
 
     def _slices(self, start: int, stop: int, values: np.ndarray, out: np.ndarray) -> None:
         for index in range(start, stop):
-            out[index] = small_cosines(values[index], self._threshold)
+            out[index] = small_cosines(values[index], self._cosines, self._threshold)
 
 
-def small_cosines(image: np.ndarray, threshold: float) -> np.ndarray:
+@twin(patches.small_cosines)
+def small_cosines(image: np.ndarray, basis: np.ndarray, threshold: float) -> np.ndarray:
     """What the shrinkage removes from one periodic slice of at least `PATCH` pixels a side."""
-    rows, cols = image.shape
-    padded = np.pad(image, ((0, PATCH - 1), (0, -cols % LANES + 2 * LANES)), mode="wrap")
-    out = np.zeros_like(padded)
-    _shrink_patches(padded, cols, cosine_basis(PATCH).astype(image.dtype), threshold, out)
-    out[: PATCH - 1] += out[rows:]
-    out[:, : PATCH - 1] += out[:, cols : cols + PATCH - 1]
-    return out[:rows, :cols] / PATCH**2
-
-
-@kernel
-def _shrink_patches(
-    padded: np.ndarray, cols: int, basis: np.ndarray, threshold: float, out: np.ndarray
-) -> None:
-    """The transform is separable, so a row of patches shares each vertical cosine."""
-    pitch = padded.shape[1]
-    width = pitch - 2 * LANES
-    line, removed = scratch(pitch, padded), scratch(PATCH * pitch, padded)
-    zero, one, scale = splat(line, 0), splat(line, 1), splat(line, 1 / threshold)
-    for top in range(len(padded) - PATCH + 1):
-        for down in range(PATCH):
-            for j in range(0, width + LANES, LANES):
-                value = zero
-                for m in range(PATCH):
-                    value += splat(line, basis[down, m]) * load(padded, (top + m) * pitch + j)
-                store(line, j, value)
-            for along in range(0 if down else 1, PATCH):
-                for j in range(0, width, LANES):
-                    value = zero
-                    for m in range(PATCH):
-                        value += splat(line, basis[along, m]) * load(line, j + m)
-                    square = (value * scale) * (value * scale)
-                    store(removed, along * pitch + LANES + j, value / (one + square * square))
-                store(removed, along * pitch + LANES + cols, zero)
-            for j in range(0, width + LANES, LANES):
-                value = zero
-                for along in range(0 if down else 1, PATCH):
-                    part = zero
-                    for m in range(PATCH):
-                        at = along * pitch + LANES + j - m
-                        part += splat(line, basis[along, m]) * load(removed, at)
-                    value += part
-                for m in range(PATCH):
-                    at = (top + m) * pitch + j
-                    store(out, at, load(out, at) + splat(line, basis[down, m]) * value)
+    windows = sliding_window_view(np.pad(image, (0, PATCH - 1), "wrap"), (PATCH, PATCH))
+    cosines = basis @ windows @ basis.T
+    cosines[..., 0, 0] = 0
+    removed = basis.T @ (cosines / (1 + (cosines / threshold) ** 4)) @ basis
+    places = np.ndindex(PATCH, PATCH)
+    return np.mean([np.roll(removed[..., i, j], (i, j), (0, 1)) for i, j in places], axis=0)

@@ -5,16 +5,21 @@ from typing import Literal
 
 import numpy as np
 
-from napari_convinv.compiled import copy_block, in_parallel, kernel
+from napari_convinv import tuning
+from napari_convinv.compiled import in_parallel, twin
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.terms import Sums, Term, total
-from napari_convinv.model.transfer import Curvature
+from napari_convinv.kernels import differences
+from napari_convinv.kernels.splits import Split
+from napari_convinv.model.convolution import Curvature
+from napari_convinv.model.terms import ResidualNorms, Term, split_step
 from napari_convinv.options import option
 from napari_convinv.priors.base import Prior, Scene
-from napari_convinv.priors.differences import add_gradient_adjoint, gradient
-from napari_convinv.priors.shrinkage import Shrunk, shrink
+from napari_convinv.priors.components import Gradients, gradient_adjoints, gradients
+from napari_convinv.priors.shrinkage import Shrunk, threshold_and_update_dual
 
-_THRESHOLD_SHARE = 0.4
+Array = np.ndarray
+# Chambolle proves a step of 1/8, and finds that up to 1/4 converges.
+_CHAMBOLLE_STEP = 0.24
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +29,7 @@ class TotalVariation(Prior):
     name = "tv"
     title = "Total variation"
     searchable = True
-    fit_factor = 4.0
+    fit_factor = tuning.MANY_BANDS_FIT_FACTOR
 
     isotropic: bool = option(
         True, "Use the gradient's length. Off, use the sum of its components' magnitudes."
@@ -53,12 +58,14 @@ class TotalVariation(Prior):
             )
 
     def guess_weight(self, scene: Scene) -> float:
-        return 0.38 * scene.highlight_allowance * scene.weight_for(1.75)
+        return scene.highlight_allowance * scene.weight_from(tuning.TV_WEIGHT)
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         if self.method == "chambolle":
             return [_Chambolle(scene, weight, self.inner_iterations)]
-        return [_Gradient(scene, weight, self.isotropic, self.band_smoothness)]
+        if self.band_smoothness:
+            return [_AcrossBands(scene, weight, self.isotropic, self.band_smoothness)]
+        return [_Gradient(scene, weight, self.isotropic)]
 
     def ignores_means(self, scene: Scene) -> bool:
         return not self.band_smoothness
@@ -74,107 +81,95 @@ class TotalVariation(Prior):
 
 
 class _Gradient(Shrunk):
-    """The split z = Gx, with a third component across the bands for 3D TV."""
+    """The split t = Gx."""
 
-    def __init__(self, scene: Scene, weight: float, isotropic: bool, across: float) -> None:
-        image = scene.image
-        split = np.zeros((len(image), 3 if across else 2, *image.shape[1:]), image.dtype)
-        for band, field in zip(image, split, strict=True):
-            gradient(band, field)
-        super().__init__(scene, weight, _THRESHOLD_SHARE, split)
+    def __init__(self, scene: Scene, weight: float, isotropic: bool) -> None:
+        split = Gradients(scene.image, None).apply(scene.image)
+        super().__init__(scene, weight, tuning.TV_THRESHOLD, split)
         self._members = split.shape[1] if isotropic else 1
-        self._steps = across * np.diff(np.eye(len(image)), axis=0)
-        self._across = across
-        self._third = np.zeros_like(image if across else image[:0])
-        if across:
-            split[:-1, 2] = across * np.diff(image, axis=0)
 
     def curvature(self) -> Curvature:
-        level = self._steps.T @ self._steps if self._across else 0.0
-        return Curvature(level, 1.0) * self.penalty
+        return Curvature(gradient=self.penalty)
 
-    def update(self, image: np.ndarray, pull: np.ndarray, relaxation: float) -> Sums:
-        third = self._third
-        if self._across:
-            np.subtract(image[1:], image[:-1], out=third[:-1])
-            third *= self._across
-        state = (image, self.split, self.dual, third, pull, self._members, self.numbers(relaxation))
-        sums = total(in_parallel(_step, len(image), *state, size=image.size))
-        if self._across:
-            third *= self._across
-            pull[1:] += third[:-1]
-            pull[:-1] -= third[:-1]
-        return sums
+    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
+        split = self.as_split(relaxation)
+        return ResidualNorms(*variation_step(image, pull, split, self._members, self.weight))
 
 
-@kernel
-def _step(
-    start: int,
-    stop: int,
-    image: np.ndarray,
-    split: np.ndarray,
-    dual: np.ndarray,
-    third: np.ndarray,
-    pull: np.ndarray,
-    members: int,
-    numbers: np.ndarray,
-) -> np.ndarray:
-    field = np.empty_like(split[0])
-    zero, (_, rows, cols) = np.intp(0), image.shape
-    values = field.reshape(members, -1)
-    sums = np.zeros(5)
-    for band in range(start, stop):
-        gradient(image[band], field)
-        if len(third):
-            copy_block(third[band], zero, rows, zero, cols, field[2])
-        z, u = split[band].reshape(values.shape), dual[band].reshape(values.shape)
-        parts = shrink(zero, values.shape[1], values, z, u, numbers)
-        for index in range(5):
-            sums[index] += parts[index]
-        add_gradient_adjoint(field, pull[band])
-        if len(third):
-            copy_block(field[2], zero, rows, zero, cols, third[band])
-    return sums
+@twin(differences.variation_step)
+def variation_step(image: Array, pull: Array, split: Split, members: int, weight: float) -> Array:
+    """Threshold the gradient, `members` of its components at a time, and add to the pull."""
+    field, back = np.empty_like(split.dual), np.empty_like(image)
+    gradients(image, field)
+    a, t, u = (x.reshape(len(image), members, -1) for x in (field, split.auxiliary, split.dual))
+    norms = threshold_and_update_dual(a, split._replace(auxiliary=t, dual=u), weight)
+    gradient_adjoints(field, back)
+    pull += back
+    return norms
+
+
+class _AcrossBands(Shrunk):
+    """The split t = Gx, with one more component: the step to the next band, times `across`."""
+
+    def __init__(self, scene: Scene, weight: float, isotropic: bool, across: float) -> None:
+        self._slopes, bands = Gradients(scene.image, None), len(scene.image)
+        self._steps = across * np.diff(np.eye(bands), axis=0, append=np.eye(bands)[-1:])
+        super().__init__(scene, weight, tuning.TV_THRESHOLD, self._analyse(scene.image))
+        self._members = self.split.shape[1] if isotropic else 1
+
+    def curvature(self) -> Curvature:
+        return Curvature(self._steps.T @ self._steps, 1.0) * self.penalty
+
+    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
+        field = self._analyse(image)
+        norms = self.shrink(field, relaxation, len(image), self._members)
+        self._slopes.add_adjoint(np.ascontiguousarray(field[:, :-1]), pull)
+        pull += np.tensordot(self._steps.T.astype(pull.dtype), field[:, -1], 1)
+        return norms
+
+    def _analyse(self, image: Array) -> Array:
+        steps = np.tensordot(self._steps.astype(image.dtype), image, 1)
+        return np.concatenate([self._slopes.apply(image), steps[:, None]], axis=1)
 
 
 class _Chambolle(Shrunk):
-    """The split z = x. Its step is TV denoising by Chambolle's projection, warm-started."""
+    """The paper's split t = x. Its prox is TV denoising by Chambolle's projection, warm-started."""
 
     saved = (*Term.saved, "field")
 
     def __init__(self, scene: Scene, weight: float, steps: int) -> None:
-        super().__init__(scene, weight, _THRESHOLD_SHARE, scene.image.copy())
-        self._steps = steps
-        self.field = np.zeros((len(self.split), 2, *self.split.shape[1:]), self.split.dtype)
+        super().__init__(scene, weight, tuning.TV_THRESHOLD, scene.image.copy())
+        self._steps, self._slopes = steps, Gradients(scene.image, None)
+        self.field = np.zeros_like(self._slopes.apply(scene.image))
 
     def curvature(self) -> Curvature:
         return Curvature(level=self.penalty)
 
-    def update(self, image: np.ndarray, pull: np.ndarray, relaxation: float) -> Sums:
-        return total(in_parallel(self._bands, len(image), image, pull, relaxation, size=image.size))
+    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
+        cost = self.weight * float(_lengths(self._slopes.apply(image)).sum())
+        norms = split_step(values := image.copy(), self.as_split(relaxation), self._denoised, cost)
+        pull += values
+        return ResidualNorms(*norms)
 
-    def _bands(
-        self, start: int, stop: int, image: np.ndarray, pull: np.ndarray, relaxation: float
-    ) -> np.ndarray:
-        threshold = max(self.weight / self.penalty, 1e-12)
-        slope, sums = np.empty_like(self.field[0]), np.zeros(5)
+    def _denoised(self, aim: Array) -> Array:
+        out = np.empty_like(aim)
+        in_parallel(self._denoise_slices, len(aim), aim, out, size=aim.size)
+        return out
+
+    def _denoise_slices(self, start: int, stop: int, aim: Array, out: Array) -> None:
+        threshold, slope = max(self.weight / self.penalty, 1e-12), np.empty_like(self.field[:1])
         for band in range(start, stop):
-            x, z, u, field = image[band], self.split[band], self.dual[band], self.field[band]
-            u += z + relaxation * (x - z)
+            field, denoised = self.field[band, None], out[band, None]
             for step in range(self._steps + 1):
-                denoised = u / threshold
-                add_gradient_adjoint(field, denoised)
+                gradient_adjoints(field, denoised)
+                denoised += aim[band] / threshold
                 if step < self._steps:
-                    # Chambolle proves a step of 1/8 and finds that up to 1/4 converges.
-                    gradient(denoised, slope)
-                    slope *= 0.24
+                    gradients(denoised, slope)
+                    slope *= _CHAMBOLLE_STEP
                     field -= slope
-                    field /= 1 + np.sqrt(slope[0] ** 2 + slope[1] ** 2)
+                    field /= 1 + _lengths(slope)
             denoised *= threshold
-            u -= denoised
-            gradient(x, slope)
-            squares = [np.vdot(part, part) for part in (x - denoised, x, denoised - z, u)]
-            sums += [self.weight * np.sqrt(slope[0] ** 2 + slope[1] ** 2).sum(), *squares]
-            z[...] = denoised
-            pull[band] += self.penalty * (z - u - x)
-        return sums
+
+
+def _lengths(field: Array) -> Array:
+    return np.sqrt(np.einsum("sa...,sa...->s...", field, field))

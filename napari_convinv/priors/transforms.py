@@ -5,21 +5,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pywt
 from scipy import fft
 
-from napari_convinv.compiled import in_parallel
+from napari_convinv import tuning
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.band_mixing import mix_bands
-from napari_convinv.model.statistics import cosine_basis
-from napari_convinv.model.terms import Sums, Term, total
-from napari_convinv.model.transfer import Curvature
+from napari_convinv.kernels.splits import Split, summed
+from napari_convinv.model.convolution import Curvature
+from napari_convinv.model.fourier import cosine_basis
+from napari_convinv.model.terms import ResidualNorms, Term
 from napari_convinv.options import option
 from napari_convinv.priors import wavelet_transform
 from napari_convinv.priors.base import Prior, Scene
-from napari_convinv.priors.shrinkage import Shrunk, shrink
+from napari_convinv.priors.components import Components
+from napari_convinv.priors.shrinkage import Shrunk, threshold_and_update_dual
 
 Transform = Callable[[np.ndarray, np.ndarray], Any]
-_THRESHOLD_SHARE = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class _Sparsity(Prior):
     )
 
     def guess_weight(self, scene: Scene) -> float:
-        return 0.25 * scene.weight_for(1.5)
+        return scene.weight_from(tuning.SPARSITY_WEIGHT)
 
     def footprint(self, bands: int) -> tuple[float, float]:
         return 3.0, 2.0
@@ -43,7 +44,7 @@ class Wavelet(_Sparsity):
 
     name = "wavelet"
     title = "Wavelets"
-    fit_factor = 4.0
+    fit_factor = tuning.MANY_BANDS_FIT_FACTOR
 
     family: str = option("sym8", "An orthogonal PyWavelets family, such as haar, db4 or coif2.")
     levels: int = option(
@@ -51,8 +52,6 @@ class Wavelet(_Sparsity):
     )
 
     def __post_init__(self) -> None:
-        import pywt
-
         super().__post_init__()
         known = self.family in pywt.wavelist(kind="discrete")
         # PyWavelets calls "dmey" orthogonal, but its truncated filters are 0.2% away from that.
@@ -64,10 +63,9 @@ class Wavelet(_Sparsity):
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         levels = max(1, min(self.levels, min(scene.fourier.grid).bit_length() - 2))
-        taps = wavelet_transform.filter_taps(self.family, scene.image.dtype)
         pair = (
-            lambda image, out: wavelet_transform.analyse(image, taps, levels, out),
-            lambda values, out: wavelet_transform.synthesise(values, taps, levels, out),
+            lambda image, out: wavelet_transform.analyse(image, self.family, levels, out),
+            lambda values, out: wavelet_transform.synthesise(values, self.family, levels, out),
         )
         shape = wavelet_transform.coefficient_shape(scene.fourier.grid, levels)
         return [_Transformed(scene, weight, self.correlated_bands, shape, *pair)]
@@ -89,49 +87,42 @@ class Cosine(_Sparsity):
 
 
 class _Transformed(Shrunk):
-    """The split z = Tx, where T^T T = I."""
+    """The split t = Tx, where T^T T = I."""
 
     def __init__(
         self,
         scene: Scene,
         weight: float,
         across_bands: bool,
-        shape: tuple[int, int],
+        shape: tuple[int, ...],
         analyse: Transform,
         synthesise: Transform,
     ) -> None:
         image = scene.image
         split = np.empty((len(image), *shape), image.dtype)
-        super().__init__(scene, weight, _THRESHOLD_SHARE, split)
+        super().__init__(scene, weight, tuning.SPARSITY_THRESHOLD, split)
         self._analyse, self._synthesise = analyse, synthesise
-        self._basis = cosine_basis(len(image)) if across_bands else None
-        self._work = np.empty_like(image)
-        for component, out in zip(self._components(image), split, strict=True):
+        self._across = Components(image, cosine_basis(len(image)) if across_bands else None)
+        for component, out in zip(self._across.apply(image), split, strict=True):
             analyse(component, out)
 
     def curvature(self) -> Curvature:
         return Curvature(level=self.penalty)
 
-    def update(self, image: np.ndarray, pull: np.ndarray, relaxation: float) -> Sums:
-        arguments = (self._components(image), self.numbers(relaxation))
-        sums = total(in_parallel(self._slices, len(image), *arguments, size=image.size))
-        if self._basis is None:
-            pull += self._work
-        else:
-            mix_bands(self._basis.T, self._work, pull, add=True)
-        return sums
+    def update(self, image: np.ndarray, pull: np.ndarray, relaxation: float) -> ResidualNorms:
+        slices = self._across.apply(image)
+        norms = summed(self._slices, len(image), slices, relaxation, size=image.size)
+        self._across.add_adjoint(slices, pull)
+        return ResidualNorms(*norms)
 
-    def _components(self, image: np.ndarray) -> np.ndarray:
-        if self._basis is None:
-            return image
-        mix_bands(self._basis, image, self._work)
-        return self._work
-
-    def _slices(self, start: int, stop: int, slices: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        values, sums = np.empty_like(self.split[0]), np.zeros(5)
+    def _slices(self, start: int, stop: int, slices: np.ndarray, relaxation: float) -> np.ndarray:
+        """A slice at a time, so that its coefficients stay in the cache."""
+        values, norms = np.empty_like(self.split[0]), np.zeros(5)
         for s in range(start, stop):
             self._analyse(slices[s], values)
-            rows = (part.reshape(1, -1) for part in (values, self.split[s], self.dual[s]))
-            sums += shrink(0, values.size, *rows, numbers)
-            self._synthesise(values, self._work[s])
-        return sums
+            a, t, u = (part.reshape(1, 1, -1) for part in (values, self.split[s], self.dual[s]))
+            norms += threshold_and_update_dual(
+                a, Split(t, u, self.penalty, relaxation), self.weight
+            )
+            self._synthesise(values, slices[s])
+        return norms

@@ -1,5 +1,7 @@
 """The measurements and the PSFs, checked against each other and the settings before any work."""
 
+import copy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.model.boundary import edge_light, open_grid
 from napari_convinv.model.measured_psf import prepare_psf, psf_warnings
-from napari_convinv.model.psf import as_bank, survey
+from napari_convinv.model.psf import Survey, as_bank, survey
 from napari_convinv.model.varying import blur_modes
 from napari_convinv.solver.settings import Settings
 
@@ -22,7 +24,7 @@ class Optics:
     """The prepared PSFs, and the grid that they call for."""
 
     def __init__(self, psf: Any, shape: tuple[int, ...], settings: Settings) -> None:
-        self.frame = frame = (shape[-2], shape[-1])
+        self.frame: tuple[int, ...] = (shape[-2], shape[-1])
         self.frames = shape[0] if len(shape) == 3 else 1
         bank = as_bank(psf, measurements=self.frames, stack=settings.psf_stack)
         self.bands = bank.shape[-3]
@@ -34,23 +36,39 @@ class Optics:
         if steps:
             survey(bank)
             bank = prepare_psf(bank, **steps)
-        self.survey = survey(bank)
-        self.warnings = psf_warnings(bank, self.survey)
-        light = self.survey.row_light.sum(-1).reshape(-1, self.bands)
-        self.gain = float(light.sum(1).mean())
+        self._is_open = settings.boundary == "open"
+        found = self._take(bank)
+        self.warnings = psf_warnings(bank, found)
+
+    def with_bank(self, bank: np.ndarray) -> "Optics":
+        """The same optics with other PSFs for the same measurements and bands."""
+        other = copy.copy(self)
+        other._take(bank)
+        return other
+
+    def _take(self, bank: np.ndarray) -> Survey:
+        self.prepared, found = bank, survey(bank)
+        """The bank, or the grid of banks."""
+        self.gain = float(found.row_light.sum(-1).reshape(-1, self.bands).sum(1).mean())
         """What a measurement makes of a scene that is 1 everywhere."""
-        if not light.any(0).all():
-            self.warnings.append(
-                f"The PSFs of band {int(np.argmin(light.any(0)))} are all zero, so nothing of it "
-                "is measured: check the PSF bank."
-            )
-        self.grid = open_grid(frame, self.survey) if settings.boundary == "open" else frame
-        self.edge_light = edge_light(self.survey)
-        modes, self.maps = blur_modes(bank, frame)
+        self.grid = open_grid(self.frame, found) if self._is_open else self.frame
+        self.edge_light = edge_light(found)
+        modes, self.maps = blur_modes(bank, self.frame)
         self.bank = modes.reshape(-1, *modes.shape[2:])
         """``(modes * K, S, rows, cols)``."""
-        if self.maps is not None:
-            self.survey = survey(self.bank)
+        self.survey = found if self.maps is None else survey(self.bank)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """The measurements, ready for their noise to be estimated, and the optics that made them."""
+
+    values: np.ndarray
+    """In float64 and the data's own units, less the dark level; NaN where left out."""
+    optics: Optics
+    sensitivity: np.ndarray | None = None
+    """What each pixel of `values` has been divided by, if anything."""
 
 
 class Inputs:
@@ -92,6 +110,12 @@ class Inputs:
                 f"noise_sigma has {len(sigma)} values for {len(raw)} measurements: "
                 "give one value, or one for each."
             )
+
+    def frames(self) -> Frames:
+        """The first stage of a run."""
+        values = np.subtract(self.raw, self.dark, dtype=float)
+        values[~self.valid] = np.nan
+        return Frames(values, self.optics)
 
     def _valid_pixels(self, settings: Settings) -> np.ndarray:
         raw, ceiling = self.raw, settings.saturation

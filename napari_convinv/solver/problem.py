@@ -4,150 +4,110 @@ Working in these units is what makes a result scale exactly with the data and wi
 """
 
 import math
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from napari_convinv.model.band_means import levelling, unseen_means
-from napari_convinv.model.boundary import extend, fill_missing, guess_lit
+from napari_convinv.model.boundary import fill_missing
 from napari_convinv.model.constraints import Feasible
+from napari_convinv.model.detector import Detector, crop, pad
 from napari_convinv.model.fidelity import Observations
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.model.noise import filling_error, roughness
-from napari_convinv.model.statistics import fit_statistics
-from napari_convinv.model.transfer import Curvature, ImageUpdate, transfer_for
-from napari_convinv.priors.base import Prior, Scene
-from napari_convinv.solver.inputs import Inputs
-from napari_convinv.solver.screening import Screened
+from napari_convinv.model.likelihood import Gaussian, Likelihood, Poisson
+from napari_convinv.model.packed import convolution_for
+from napari_convinv.solver.choices.screening import Screened
+from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.settings import Settings
 
-_FLATTEST = 0.02
-# Ridges for the first estimate: against float32 rounding, and against made-up pixels.
-_ROUNDING, _DAMPING = 2e-6, 0.01
 
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What the solver's 1 is worth to the user."""
 
-class Problem:
-    """The measurements, H and the constraints, scaled; and a Wiener estimate to start from."""
-
-    def __init__(self, inputs: Inputs, settings: Settings) -> None:
-        optics, screened = inputs.optics, Screened(inputs, settings)
-        values, valid, complete = screened.values, screened.valid, screened.complete
-        fourier = Fourier(optics.grid, settings.precision)
-        self.data_unit = screened.unit
-        """What 1 is worth in the units of the measurements."""
-        self.unit = self.data_unit / optics.gain
-        """What 1 is worth in the units of the result."""
-        self.weight_unit = self.data_unit * optics.gain
-        self.noise_sigma = screened.noise_sigma
-        noise = float(np.mean(self.noise_sigma**-2.0) ** -0.5)
-        self.row_weights = np.round(noise / self.noise_sigma, 12)
-        """Each measurement's factor in the fit, so that all have the same noise."""
-        values *= (self.row_weights / self.data_unit)[:, None, None]
-        values = values.astype(fourier.dtype)
-        if not complete:
-            values = fill_missing(values, valid)
-        level = (
-            _photon_level(values, noise / self.data_unit) if settings.noise == "poisson" else 0.0
-        )
-        self.observations = Observations(values, valid, optics.maps, level)
-        gains = np.resize(self.row_weights / optics.gain, len(optics.bank))
-        self.transfer = transfer_for(optics.bank, optics.survey, fourier, gains)
-        self.feasible = self._feasible(inputs, settings)
-        noise /= self.data_unit
-        contrast = max(float(values[:, ::2, ::2].std()), noise, _FLATTEST)
-        # A mean is unseen when noise alone would move it by a tenth of the image's level.
-        self.blind_below = float(np.clip(10 * noise / math.sqrt(values[0].size), 1e-6, 1e-2))
-        self.loose_means = self._loose_means()
-        """As columns, the combinations of band means that no measurement or setting fixes."""
-        error = noise if complete else math.hypot(noise, filling_error(values, valid))
-        steps = roughness(values, self.transfer, error)
-        lit, evened = None, values
-        if optics.grid != optics.frame:
-            lit, evened = guess_lit(values, optics.edge_light, optics.grid)
-        self.lit = lit if self.feasible.support is None else self.feasible.support
-        """Where on the grid the scene is known to be lit, or else seems to be."""
-        start = self._wiener(evened, error / steps)
-        if self.lit is not None:
-            start *= self.lit
-        fit = cache(partial(fit_statistics, values, self.transfer, error, steps, inputs.support))
-        known = (noise, steps, contrast, self.unit, fit, bool(level))
-        self.scene = Scene(fourier, optics.frame, start, *known)
-        self.warnings = screened.warnings + self._loose_means_warning()
-        self.noise_is_open = screened.noise_is_estimated
-        """Whether the noise level is only a first estimate, which `raise_noise` may replace."""
-
-    def raise_noise(self, level: float) -> None:
-        """Count the model's own error as noise, from now on."""
-        self.noise_sigma = self.noise_sigma * level / self.scene.noise
-        self.scene, self.noise_is_open = replace(self.scene, noise=level), False
+    data: float
+    gain: float
+    """Of H."""
+    rows: np.ndarray
+    """``(K, 1, ...)``: each measurement's own factor, which gives all of them the same noise."""
 
     @property
-    def fixed_means(self) -> bool:
-        """Whether the band means alone fix the image at zero frequency."""
-        return self.feasible.means is not None and self.feasible.frame == self.transfer.fourier.grid
+    def image(self) -> float:
+        return self.data / self.gain
 
-    def picture(self, image: np.ndarray, prior: Prior) -> np.ndarray:
+    @property
+    def weight(self) -> float:
+        return self.data * self.gain
+
+    @property
+    def measurements(self) -> np.ndarray:
+        return self.data / self.rows
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find a `feasible` image that explains the `observations`."""
+
+    observations: Observations
+    feasible: Feasible
+    units: Units
+    noise: float
+    """The standard deviation, as first estimated."""
+    blind_below: float
+    """H's gain below which a combination of band means counts as unmeasured."""
+
+    @property
+    def loose_means(self) -> np.ndarray:
+        """As columns, the combinations of band means that no measurement or setting fixes."""
+        feasible = self.feasible
+        unseen = unseen_means(self.observations.operator.sums, self.blind_below)
+        is_fixed = feasible.means is not None or not crop(feasible.inside, feasible.frame).all()
+        return unseen[:, :0] if is_fixed else unseen
+
+    def picture(self, image: np.ndarray, level_bands: bool) -> np.ndarray:
         """What the user sees of `image`: its frame, allowed, and in the data's units."""
-        picture = self.feasible.project(image)
-        if self.levels_bands(prior):
-            picture += levelling(picture.min((1, 2)), self.loose_means)[:, None, None]
+        picture = self.feasible.project(crop(image, self.feasible.frame))
+        if level_bands:
+            picture.T[...] += levelling(picture.reshape(len(image), -1).min(1), self.loose_means)
             np.maximum(picture, 0, out=picture)
-        picture *= self.unit
+        picture *= self.units.image
         return picture
 
-    def levels_bands(self, prior: Prior) -> bool:
-        """Whether nothing but non-negativity limits the loose means."""
-        loose = self.feasible.nonnegative and self.loose_means.size > 0
-        return loose and prior.ignores_means(self.scene)
 
-    def _loose_means(self) -> np.ndarray:
-        unseen, support = unseen_means(self.transfer.sums, self.blind_below), self.feasible.support
-        stopped = support is not None and not support.all()
-        return unseen[:, :0] if self.feasible.means is not None or stopped else unseen
-
-    def _loose_means_warning(self) -> list[str]:
-        bands, loose = self.loose_means.shape
-        if not loose:
-            return []
-        rank = bands - loose
-        return [
-            f"The measurements fix only {rank} combination{'s' * (rank != 1)} of the {bands} band "
-            "means, so a band may be too bright or too dark by a constant. To fix them, give "
-            "band_means, or a support (a field stop with a dark border). Non-negativity helps "
-            "when every band has a dark area."
-        ]
-
-    def _feasible(self, inputs: Inputs, settings: Settings) -> Feasible:
-        (rows, cols), support = inputs.optics.frame, None
-        if inputs.support is not None:
-            support = np.zeros(inputs.optics.grid, bool)
-            support[:rows, :cols] = inputs.support
-        means = None if settings.band_means is None else np.array(settings.band_means) / self.unit
-        return Feasible((rows, cols), settings.nonnegative, support, means)
-
-    def _wiener(self, values: np.ndarray, noise_to_step: float) -> np.ndarray:
-        """The minimiser of ``|y - Hx|^2 + mu |Gx|^2``, with y continued over the margins."""
-        transfer, seen = self.transfer, self.observations
-        fourier = transfer.fourier
-        curvature = Curvature(_ROUNDING, noise_to_step**2)
-        if seen.maps is not None or self.feasible.frame != fourier.grid or not seen.valid.all():
-            # Made-up pixels fit no scene, and the weak directions of H would magnify that.
-            curvature += Curvature(level=_DAMPING)
-        misfit = fourier.forward(extend(values, fourier.grid))
-        if seen.maps is not None:
-            shares = seen.maps.mean((1, 2)) / np.sum(seen.maps.mean((1, 2)) ** 2)
-            misfit = np.concatenate([misfit * float(share) for share in shares])
-        image = np.zeros((transfer.bands, *fourier.shape), misfit.dtype)
-        means = np.linalg.pinv(transfer.sums, 0.05) @ misfit[:, 0, 0].real
-        ImageUpdate(transfer, curvature)(image, misfit, 1.0)
-        image[:, 0, 0] = means
-        if self.feasible.means is not None:
-            image[:, 0, 0] = self.feasible.means * math.prod(fourier.grid)
-        return fourier.inverse(image)
+def scaled_problem(
+    screened: Screened, optics: Optics, support: np.ndarray | None, settings: Settings
+) -> Problem:
+    """Put together the operator, the detector, the likelihood and the constraints."""
+    noise = float(np.mean(screened.noise_sigma**-2.0) ** -0.5)
+    rows = np.round(noise / screened.noise_sigma, 12)
+    units = Units(screened.unit, optics.gain, rows.reshape(-1, *[1] * len(optics.frame)))
+    values = (screened.values / units.measurements).astype(settings.precision)
+    if not screened.valid.all():
+        values = fill_missing(values, screened.valid)
+    noise /= units.data
+    fourier = Fourier(optics.grid, settings.precision)
+    gains = np.resize(rows / optics.gain, len(optics.bank))
+    observations = Observations(
+        values,
+        convolution_for(optics.bank, optics.survey, fourier, gains),
+        Detector(optics.grid, screened.valid, optics.maps),
+        _likelihood(settings.noise, values, noise, screened.sensitivity),
+    )
+    inside = np.ones(optics.grid, bool) if support is None else pad(support, optics.grid)
+    means = None if settings.band_means is None else np.array(settings.band_means) / units.image
+    feasible = Feasible(optics.frame, settings.nonnegative, inside, means)
+    # A mean is unseen when noise alone would move it by a tenth of the image's level.
+    blind_below = float(np.clip(10 * noise / math.sqrt(values[0].size), 1e-6, 1e-2))
+    return Problem(observations, feasible, units, noise, blind_below)
 
 
-def _photon_level(values: np.ndarray, noise: float) -> float:
-    """The brightness where the average photon lands, which is where the detail is."""
+def _likelihood(
+    kind: str, values: np.ndarray, noise: float, sensitivity: np.ndarray | None
+) -> Likelihood:
+    share = 1.0 if sensitivity is None else sensitivity
+    if kind == "gaussian":
+        return Gaussian(noise, precision=share**2)
+    # The level is where the average photon lands, which is where the detail is.
     mean = float(np.maximum(values, 0).mean())
-    return max(mean, (float(np.mean(values**2)) - noise**2) / mean)
+    level = max(mean, (float(np.mean(values**2)) - noise**2) / mean)
+    return Poisson(noise**2 / mean, level, precision=share)

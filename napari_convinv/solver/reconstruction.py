@@ -1,26 +1,25 @@
-"""A whole reconstruction: set-up, the start, the weight, then iterations that can be watched."""
+"""A whole reconstruction: its `Preparation`, then iterations that can be watched."""
 
 import time
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from napari_convinv.compiled import serial_blas
 from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
-from napari_convinv.solver.admm import Admm, Step, other_run
+from napari_convinv.model.terms import Regulariser
+from napari_convinv.solver.admm import Admm, Step
+from napari_convinv.solver.choices.stopping import stop_reason
 from napari_convinv.solver.inputs import Inputs
-from napari_convinv.solver.problem import Problem
+from napari_convinv.solver.preparation import Preparation
 from napari_convinv.solver.resources import estimate_for
 from napari_convinv.solver.results import HISTORY, Result, State
 from napari_convinv.solver.settings import Settings, make_settings
-from napari_convinv.solver.start import piloted
-from napari_convinv.solver.weight import choose_weight
 
 _SNAPSHOT_VERSION = 1
-T = TypeVar("T")
 Callback = Callable[[State], object]
 
 
@@ -44,13 +43,13 @@ class Reconstruction:
         )
         if snapshot is not None and int(snapshot.get("version", 0)) != _SNAPSHOT_VERSION:
             raise ConvinvError("This checkpoint is from a newer release: upgrade, or start again.")
-        self.warnings = list(inputs.warnings)
         self._snapshot = snapshot
-        self._problem: Problem | None = None
+        self.warnings = list(inputs.warnings)
+        self._found = Preparation(inputs, self.settings, self.warnings)
         self._admm: Admm | None = None
         self._latest: State | None = None
         self._history: list[list[float]] = []
-        self._weight, self._seconds, self._stop_reason = np.nan, 0.0, "stopped"
+        self._seconds, self._stop_reason = 0.0, "stopped"
 
     def states(self, smoothing: float | None = None) -> Iterator[State]:
         """Run, yielding a `State` during set-up too, so that the caller can always stop.
@@ -72,8 +71,8 @@ class Reconstruction:
 
     def result(self) -> Result | None:
         """The outcome so far, or None before there is a picture."""
-        state, problem = self._latest, self._problem
-        if state is None or state.image is None or problem is None:
+        state, problem, scene = self._latest, self._found.problem, self._found.scene
+        if state is None or state.image is None or problem is None or scene is None:
             return None
         columns = np.array(self._history).reshape(-1, len(HISTORY)).T
         return Result(
@@ -81,8 +80,8 @@ class Reconstruction:
             iterations=len(self._history),
             history=dict(zip(HISTORY, columns, strict=True)),
             settings=self.settings,
-            weight=self._weight * problem.weight_unit,
-            noise_sigma=problem.noise_sigma,
+            weight=self._found.weight * problem.units.weight,
+            noise_sigma=scene.noise * problem.units.measurements.ravel(),
             warnings=list(self.warnings),
             stop_reason=self._stop_reason,
             seconds=self._seconds,
@@ -95,16 +94,15 @@ class Reconstruction:
         if self._admm is None:
             raise ConvinvError("There is no image yet: run at least one iteration first.")
         problem, seen = self._admm.problem, self._admm.problem.observations
-        misfit = seen.values - seen.predict(problem.transfer, self._admm.image)
-        misfit *= (problem.data_unit / problem.row_weights)[:, None, None]
-        return np.where(seen.valid, misfit, np.nan)
+        misfit = (seen.values - seen.predict(self._admm.image)) * problem.units.measurements
+        return np.where(seen.detector.valid, misfit.astype(seen.values.dtype), np.nan)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """Arrays from which a new `Reconstruction` goes on exactly as this one would."""
-        if self._admm is None:
+        if self._admm is None or self._found.scene is None:
             raise ConvinvError("There is nothing to save yet: run at least one iteration first.")
-        own = {"version": _SNAPSHOT_VERSION, "weight": self._weight, "history": self._history}
-        own |= {"stop_reason": self._stop_reason, "noise": self._admm.problem.scene.noise}
+        own = {"version": _SNAPSHOT_VERSION, "weight": self._found.weight, "history": self._history}
+        own |= {"stop_reason": self._stop_reason, "noise": self._found.scene.noise}
         return self._admm.snapshot() | {key: np.array(value) for key, value in own.items()}
 
     def _run(self, smoothing: float | None) -> Iterator[State]:
@@ -119,7 +117,7 @@ class Reconstruction:
                 return
         factor, self.settings = settings.smoothing / self.settings.smoothing, settings
         if factor != 1 or self._admm.finished:
-            self._weight *= factor
+            self._found.weight *= factor
             self._admm.reweigh(factor)
         admm, done = self._admm, len(self._history)
         ended = self._stop_reason != "stopped" or factor != 1
@@ -129,81 +127,44 @@ class Reconstruction:
             step = admm.step()
             state = self._state(admm, step, len(self._history) + 1)
             self._history.append([getattr(state, name) for name in HISTORY])
-            if settings.tolerance and (step.has_converged(settings.tolerance) or admm.finished):
-                self._stop_reason = "converged"
-            elif count == remaining - 1:
-                self._stop_reason = "iteration limit"
+            reason = stop_reason(step, settings.tolerance, count == remaining - 1)
+            self._stop_reason = reason or "stopped"
             yield state
-            if self._stop_reason != "stopped":
+            if reason:
                 return
 
     def _set_up(self) -> Generator[State, None, Admm]:
-        settings, snapshot = self.settings, self._snapshot
-        yield State("Preparing the model")
-        if self._problem is None:
-            self._problem = Problem(self._inputs, settings)
-            self.warnings += self._problem.warnings
-        problem, scene = self._problem, self._problem.scene
-        yield self._glimpse("Making a first estimate", scene.image)
-        if snapshot is not None:
-            if snapshot["image"].shape != scene.image.shape:
-                raise other_run()
-            self._weight = float(snapshot["weight"])
-            problem.raise_noise(float(snapshot["noise"]))
-            scene = replace(problem.scene, image=np.array(snapshot["image"], scene.image.dtype))
-        else:
-            scene = yield from self._watched(
-                "Making a first estimate", piloted(problem, settings.prior)
-            )
-            if settings.weight == "auto":
-                search = choose_weight(problem, settings.prior, scene, settings.weight_rule)
-                weight = yield from self._watched("Choosing the weight", search)
-            else:
-                weight = settings.weight / problem.weight_unit
-            self._weight = weight * settings.smoothing
+        settings, snapshot, inputs = self.settings, self._snapshot, self._inputs
+        self._found = found = Preparation(inputs, settings, self.warnings)
+        yield from found.stages(snapshot)
+        assert found.problem is not None and found.scene is not None
         yield State("Preparing the prior")
-        terms = settings.prior.terms(scene, self._weight)
+        prior = Regulariser.of(settings.prior.terms(found.scene, found.weight))
         if settings.penalty != "auto":
-            terms[0].rescale(settings.penalty / self._inputs.optics.gain**2 / terms[0].penalty)
+            wanted = settings.penalty / found.problem.units.gain**2
+            prior.leading.rescale(wanted / prior.leading.penalty)
         yield State("Preparing the solver")
-        admm = Admm(problem, terms, scene.image, settings)
+        admm = Admm(found.problem, prior, found.scene, settings)
         if snapshot is not None:
             admm.restore(snapshot)
             self._history = snapshot["history"].tolist()
             self._stop_reason = str(snapshot["stop_reason"])
-            picture = self._glimpse("Resuming", admm.image)
-            yield replace(picture, atoms=terms[0].atoms)
+            yield replace(found.glimpse("Resuming", admm.image), atoms=prior.leading.atoms)
             self._snapshot = None
         return admm
 
-    def _watched(self, stage: str, search: Generator[Step, None, T]) -> Generator[State, None, T]:
-        try:
-            while True:
-                yield self._glimpse(stage, next(search))
-        except StopIteration as stop:
-            return stop.value
-
-    def _glimpse(self, stage: str, source: Step | np.ndarray) -> State:
-        assert self._problem is not None
-        problem, prior = self._problem, self.settings.prior
-
-        def picture() -> np.ndarray:
-            return problem.picture(source.image if isinstance(source, Step) else source, prior)
-
-        return State(stage, _picture=picture)
-
     def _state(self, admm: Admm, step: Step, iteration: int) -> State:
-        problem, prior = admm.problem, admm.terms[0]
+        units, leading = admm.problem.units, admm.prior.leading
         return replace(
-            self._glimpse("Iterating", step),
+            self._found.glimpse("Iterating", step),
             iteration=iteration,
-            cost=step.cost * problem.data_unit**2,
+            cost=step.cost * units.data**2,
             primal_residual=step.primal_residual,
             dual_residual=step.dual_residual,
             change=step.change,
-            penalty=prior.penalty * self._inputs.optics.gain**2,
-            weight=self._weight * problem.weight_unit,
-            atoms=prior.atoms,
+            penalty=leading.penalty * units.gain**2,
+            weight=self._found.weight * units.weight,
+            atoms=leading.atoms,
         )
 
 

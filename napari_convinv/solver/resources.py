@@ -8,11 +8,11 @@ import numpy as np
 
 from napari_convinv.compiled import thread_count
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.model.transfer import is_symmetric, uses_smaller_side
+from napari_convinv.model.packed import is_symmetric, uses_smaller_side
 from napari_convinv.priors.automatic import Automatic
+from napari_convinv.solver.choices.weight import searches
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.settings import Settings, make_settings
-from napari_convinv.solver.weight import searches
 
 # Measured on one thread of a 2 GHz server core in float32: a voxel's share of a pair of
 # transforms, and one multiply-add of the per-frequency solve.

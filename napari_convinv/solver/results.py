@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -24,9 +23,9 @@ class State:
     cost: float = np.nan
     """``1/2 |y - Hx|^2 + weight R(x)``."""
     primal_residual: float = np.nan
-    """``|Ax - z| / |Ax|`` over all splits."""
+    """``|Tx - t| / |Tx|`` over all splits."""
     dual_residual: float = np.nan
-    """``|z - previous z| / |u|`` over all splits."""
+    """``|t - previous t| / |u|`` over all splits."""
     change: float = np.nan
     """``|x - previous x| / |previous x|``."""
     penalty: float = np.nan
@@ -34,11 +33,15 @@ class State:
     atoms: np.ndarray | None = None
     """The dictionary, for a prior that has one."""
     _picture: Callable[[], np.ndarray] | None = field(default=None, repr=False)
+    _made: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
-    @cached_property
+    @property
     def image(self) -> np.ndarray | None:
         """The estimate, ``(bands, rows, cols)``, made on first use. Every iteration has one."""
-        return self._picture() if self._picture else None
+        # Not a cached_property: in Python 3.11 that holds a lock, which a forked child would keep.
+        if self._picture and not self._made:
+            self._made.append(self._picture())
+        return self._made[0] if self._made else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,7 @@ class Result:
     """The noise level of each measurement, given or estimated."""
     warnings: list[str]
     stop_reason: str
-    """One of "converged", "iteration limit" and "stopped"."""
+    """Either "converged"; "iteration limit", the run's or the prior's own; or "stopped"."""
     seconds: float
     atoms: np.ndarray | None = field(repr=False)
     _inputs: dict[str, np.ndarray] = field(repr=False)

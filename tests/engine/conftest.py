@@ -1,3 +1,4 @@
+import functools
 import importlib.util
 from types import SimpleNamespace
 
@@ -6,6 +7,9 @@ import pytest
 from scipy import ndimage
 
 import napari_convinv as ci
+from napari_convinv import compiled
+from napari_convinv.solver.inputs import Inputs
+from napari_convinv.solver.preparation import Preparation
 
 
 @pytest.fixture
@@ -20,20 +24,19 @@ def dense():
     def shift(size, by):
         return np.roll(np.eye(size), by, axis=0)
 
+    def shifts(grid, offsets):
+        return functools.reduce(np.kron, map(shift, grid, offsets))
+
     def blur(bank, grid):
-        frames, bands, rows, cols = bank.shape
+        window = bank.shape[2:]
         return sum(
-            np.kron(
-                bank[:, :, i, j],
-                np.kron(shift(grid[0], i - rows // 2), shift(grid[1], j - cols // 2)),
-            )
-            for i, j in np.ndindex(rows, cols)
-        ).reshape(frames * np.prod(grid), bands * np.prod(grid))
+            np.kron(bank[:, :, *at], shifts(grid, np.subtract(at, np.array(window) // 2)))
+            for at in np.ndindex(window)
+        )
 
     def differences(grid):
-        down = np.kron(shift(grid[0], -1) - np.eye(grid[0]), np.eye(grid[1]))
-        along = np.kron(np.eye(grid[0]), shift(grid[1], -1) - np.eye(grid[1]))
-        return np.vstack([down, along])
+        steps = [shifts(grid, -unit) for unit in np.eye(len(grid), dtype=int)]
+        return np.vstack([step - np.eye(len(step)) for step in steps])
 
     return SimpleNamespace(blur=blur, differences=differences)
 
@@ -77,3 +80,21 @@ def make_case():
 @pytest.fixture(scope="session")
 def case(make_case):
     return make_case()
+
+
+@pytest.fixture(scope="session")
+def scene_of():
+    """What a prior is told of a periodic case, before any iteration."""
+
+    def scene(case, **options):
+        settings = ci.make_settings(boundary="periodic", **options)
+        found = Preparation(Inputs(case.y, case.psf, settings), settings, [])
+        next(state for state in found.stages(None) if state.image is not None)
+        return found.scene
+
+    return scene
+
+
+@pytest.fixture(params=["kernels", "plain"])
+def either_form(request, monkeypatch):
+    monkeypatch.setattr(compiled, "ENABLED", request.param == "kernels")

@@ -7,7 +7,7 @@ from scipy import ndimage
 import napari_convinv as ci
 from napari_convinv.model.band_means import levelling, unseen_means
 from napari_convinv.model.measured_psf import prepare_psf
-from napari_convinv.model.noise import noise_levels
+from napari_convinv.solver.choices.noise import noise_levels
 
 QUICK = {"prior": "tv", "weight": 0.003, "max_iterations": 40}
 

@@ -30,6 +30,7 @@ def test_fast_sizes_are_large_enough_and_have_small_factors():
         assert fft.next_fast_len(size) == size
 
 
+@pytest.mark.usefixtures("either_form")
 @pytest.mark.parametrize("shape", [(3, 5), (17, 31), (200, 310)])
 def test_band_mixing_is_a_matrix_product(rng, shape):
     matrix, images = rng.standard_normal((4, 4)), rng.standard_normal((4, *shape))

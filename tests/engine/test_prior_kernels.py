@@ -3,18 +3,22 @@ import pytest
 import pywt
 from scipy import fft
 
+from napari_convinv.kernels.splits import Split
+from napari_convinv.model.fourier import cosine_basis
 from napari_convinv.priors import wavelet_transform
-from napari_convinv.priors.differences import gradient_adjoints, gradients
-from napari_convinv.priors.local_spectra import LocalEdges
-from napari_convinv.priors.shrinkage import shrink
+from napari_convinv.priors.components import gradient_adjoints, gradients
+from napari_convinv.priors.local_spectra import LocalEdges, invert_shifted
+from napari_convinv.priors.shrinkage import threshold_and_update_dual
 from napari_convinv.priors.sliding_cosines import small_cosines
+
+pytestmark = pytest.mark.usefixtures("either_form")
 
 
 def test_differences_and_their_adjoint(dense, rng):
     image, field = rng.random((1, 5, 7)), rng.random((1, 2, 5, 7))
     forward, back = np.empty_like(field), np.empty_like(image)
-    gradients(0, 1, image, forward)
-    gradient_adjoints(0, 1, field, back)
+    gradients(image, forward)
+    gradient_adjoints(field, back)
     np.testing.assert_allclose(forward.ravel(), dense.differences((5, 7)) @ image.ravel())
     np.testing.assert_allclose(back.ravel(), dense.differences((5, 7)).T @ field.ravel())
 
@@ -27,7 +31,7 @@ def test_shrink_is_one_relaxed_admm_step(rng, members):
     u = target - z
     squares = [np.sum(part**2) for part in (values - z, values, z - split, u)]
     cost, pull = 0.8 * np.linalg.norm(values, axis=0).sum(), 2 * (z - u - values)
-    sums = shrink(0, 700, values, split, dual, np.array([0.8, 2, 1.5]))
+    sums = threshold_and_update_dual(values[None], Split(split[None], dual[None], 2, 1.5), 0.8)
     np.testing.assert_allclose([values, split, dual], [pull, z, u], atol=1e-12)
     np.testing.assert_allclose(sums, [cost, *squares])
 
@@ -36,16 +40,16 @@ def test_shrink_is_one_relaxed_admm_step(rng, members):
 @pytest.mark.parametrize("family", ["haar", "db3", "sym8", "coif2"])
 @pytest.mark.parametrize("shape", [(32, 64), (40, 24), (37, 21), (8, 8)])
 def test_wavelets_equal_pywavelets_and_keep_lengths(rng, family, shape):
-    image, taps = rng.standard_normal(shape), wavelet_transform.filter_taps(family, np.dtype(float))
+    image = rng.standard_normal(shape)
     coefficients, back = np.empty(wavelet_transform.coefficient_shape(shape, 3)), np.empty(shape)
-    wavelet_transform.analyse(image, taps, 3, coefficients)
+    wavelet_transform.analyse(image, family, 3, coefficients)
     padded = np.pad(image, [(0, -size % 8) for size in shape])
     expected, _ = pywt.coeffs_to_array(pywt.wavedec2(padded, family, "periodization", 3))
     np.testing.assert_allclose(coefficients.T, expected, atol=1e-10)
-    wavelet_transform.synthesise(coefficients, taps, 3, back)
+    wavelet_transform.synthesise(coefficients, family, 3, back)
     np.testing.assert_allclose(back, image, atol=1e-9)
     other = rng.standard_normal(coefficients.shape)
-    wavelet_transform.synthesise(other, taps, 3, back)
+    wavelet_transform.synthesise(other, family, 3, back)
     assert np.vdot(back, image) == pytest.approx(np.vdot(other, coefficients))
 
 
@@ -57,7 +61,7 @@ def test_sliding_cosines_equal_patch_by_patch_shrinkage(rng, shape):
         cosines = fft.dctn(image[patch], norm="ortho")
         cosines[0, 0] = 0
         expected[patch] += fft.idctn(cosines / (1 + (cosines / 0.7) ** 4), norm="ortho") / 64
-    np.testing.assert_allclose(small_cosines(image, 0.7), expected, atol=1e-12)
+    np.testing.assert_allclose(small_cosines(image, cosine_basis(8), 0.7), expected, atol=1e-12)
 
 
 def test_local_edges_spare_the_colour_of_an_edge_and_remove_others(rng):
@@ -77,10 +81,8 @@ def test_local_edges_spare_the_colour_of_an_edge_and_remove_others(rng):
 
 
 def test_local_inverses_equal_numpys(rng):
-    from napari_convinv.priors.local_spectra import invert_shifted
-
     roots = rng.standard_normal((32, 3, 3))
     covariances, out = roots @ roots.swapaxes(1, 2), np.empty((2, 3, 3, 16))
-    invert_shifted(0, 2, covariances[:, *np.tril_indices(3)].T.copy(), out)
+    invert_shifted(covariances[:, *np.tril_indices(3)].T.copy(), out)
     expected = np.linalg.inv(covariances + np.eye(3))
     np.testing.assert_allclose(out.transpose(0, 3, 1, 2).reshape(32, 3, 3), expected, atol=1e-12)

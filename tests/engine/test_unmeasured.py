@@ -6,8 +6,8 @@ from scipy import ndimage
 
 import napari_convinv as ci
 from napari_convinv.model.boundary import edge_light, fill_missing, guess_lit
-from napari_convinv.model.noise import filling_error, noise_levels
 from napari_convinv.model.psf import survey
+from napari_convinv.solver.choices.noise import filling_error, noise_levels
 
 BOX = np.pad(np.ones((5, 7)), 2)[None, None] / 35
 WINDOW = np.s_[:, 8:-8, 8:-8]

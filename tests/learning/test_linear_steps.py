@@ -8,7 +8,7 @@ from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.patch_coding import PatchCodes
 from napari_convinv.learning.patches import Patches
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.model.terms import Sums
+from napari_convinv.model.terms import ResidualNorms
 
 PLAN = Plan(weight=0.6, threshold=0.2, code_penalty=0.7, atom_penalty=3.0)
 COUPLING, RHO, SIGMA = 3.0, 0.7, 3.0
@@ -60,7 +60,7 @@ def test_patch_codes_and_pull(random, shape, stride, factors):
     assert np.allclose(pull.ravel(), COUPLING * np.einsum("jpv,jp->v", p, misfit))
     cost = np.sum(misfit**2) / 2 + np.sum(term.thresholds * np.abs(after))
     assert sums.cost == pytest.approx(COUPLING * cost)
-    assert sums.gap == pytest.approx(np.sum((z - after) ** 2))
+    assert sums.primal == pytest.approx(np.sum((z - after) ** 2))
     bound = np.kron(term.curvature().level, np.eye(35)) - COUPLING * np.einsum("jpv,jpw->vw", p, p)
     assert np.linalg.eigvalsh(bound).min() > -1e-9
 
@@ -167,4 +167,4 @@ def test_changing_rho_keeps_the_codes_and_the_unscaled_dual(random):
     ("gap", "motion", "sigma", "expected"), [(1, 1e-4, 1, 2), (1e-4, 1, 1, 0.5), (1, 1, 1, 1)]
 )
 def test_sigma_follows_the_larger_residual(gap, motion, sigma, expected):
-    assert balanced(sigma, 1.0, Sums(0, gap, 1, motion, 1)) == expected
+    assert balanced(sigma, 1.0, ResidualNorms(0, gap, 1, motion, 1)) == expected

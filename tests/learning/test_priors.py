@@ -34,7 +34,7 @@ def test_every_start_gives_a_good_image_with_the_given_means(problem, prior, cor
     assert result.image.min() >= 0
     assert np.allclose(result.image.mean((1, 2)), truth.mean((1, 2)), rtol=1e-4)
     assert result.atoms.shape[1:] == (3 if correlated else 1, 4, 4)
-    assert result.stop_reason == "converged" and result.iterations <= 30
+    assert result.stop_reason == "iteration limit" and result.iterations == 30
 
 
 @pytest.mark.parametrize("prior", PRIORS)

@@ -13,9 +13,9 @@ from napari_convinv.batch.tiles.guide import Grid
 from napari_convinv.batch.tiles.layout import Layout, Tile
 from napari_convinv.batch.tiles.windows import NO_SIDES, Measured, TileProblem
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.boundary import _dark_ends, is_framed
-from napari_convinv.model.noise import noise_levels
+from napari_convinv.model.boundary import dark_ends, is_framed
 from napari_convinv.model.spikes import find_spikes
+from napari_convinv.solver.choices.noise import noise_levels
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.results import checksum
 from napari_convinv.solver.settings import Settings
@@ -148,7 +148,7 @@ def _dark_sides(profiles: list[np.ndarray], optics: Optics) -> tuple[bool, ...]:
     if is_framed(profiles, optics.edge_light):
         return (True,) * 4
     axes = zip(profiles, optics.edge_light, strict=True)
-    fades = tuple(bool(end) for axis in axes for end in _dark_ends(*axis)[0])
+    fades = tuple(bool(end) for axis in axes for end in dark_ends(*axis)[0])
     return fades if sum(fades) > 1 else NO_SIDES
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from napari_convinv.model.transfer import Transfer
+from napari_convinv.model.convolution import Convolution
 
 _SAMPLES = 4096
 _ORDERS = (6, 4, 3, 2, 1)
@@ -72,15 +72,15 @@ def filling_error(filled: np.ndarray, valid: np.ndarray) -> float:
     return math.sqrt(squares / max(pairs, 1) * borders / (4 * valid.size))
 
 
-def roughness(measurements: np.ndarray, transfer: Transfer, noise: float) -> float:
+def roughness(measurements: np.ndarray, operator: Convolution, noise: float) -> float:
     """The root mean square step between neighbours in a scene that would explain the data.
 
     The scene is taken to have the 1 / frequency^2 spectrum of natural images. Second differences
     leave out the lowest frequencies, where the answer would depend on how alike the bands are.
     """
     stride = _stride(measurements.shape)
-    down, along = transfer.fourier.frequencies()
-    response = np.zeros(transfer.fourier.shape)
+    down, along = operator.fourier.frequencies()
+    response = np.zeros(operator.fourier.shape)
     squares = 0.0
     for images, frequency in ((measurements, down), (measurements.swapaxes(1, 2), along)):
         lag = min(_LAG, (images.shape[1] - 1) // 2)
@@ -90,6 +90,6 @@ def roughness(measurements: np.ndarray, transfer: Transfer, noise: float) -> flo
             bends -= 2 * lines[:, lag:-lag:stride]
             squares += max(float(np.mean(bends**2)) - 6 * noise**2, 0.1 * noise**2)
             response += 16 * np.sin(np.pi * lag * frequency) ** 4
-    spectrum = 2 / np.maximum(transfer.fourier.laplacian(), 1e-12)
-    explained = float(np.mean(transfer.power * spectrum * response))
+    spectrum = 2 / np.maximum(operator.fourier.laplacian(), 1e-12)
+    explained = float(np.mean(operator.power() * spectrum * response))
     return math.sqrt(squares / explained) if squares and explained else 1.0

@@ -1,17 +1,16 @@
-"""The measurements less their dark level and bad pixels, their noise, and what looks wrong."""
+"""The measurements less their spikes, their noise levels, and what looks wrong."""
 
 import math
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.noise import noise_levels
 from napari_convinv.model.spikes import find_spikes, spike_warnings
-from napari_convinv.solver.inputs import Inputs
+from napari_convinv.solver.choices.noise import noise_levels
+from napari_convinv.solver.inputs import Frames
 from napari_convinv.solver.settings import Settings
 
-# Estimated noise levels within this ratio of each other are taken to be one level.
-_ALIKE = 1.5
 # No measurement is taken to be cleaner than this, relative to its own root mean square.
 _CLEANEST = 1e-5
 # Spikes hide others beside them, and inflate the noise level.
@@ -21,11 +20,9 @@ _SPIKE_ROUNDS = 3
 class Screened:
     """In the data's own units. `values` is NaN where it is not `valid`."""
 
-    def __init__(self, inputs: Inputs, settings: Settings) -> None:
-        self._optics, self._settings = inputs.optics, settings
-        self.values, self.valid = inputs.raw.astype(float), inputs.valid
-        if settings.dark is not None:
-            self.values -= inputs.dark
+    def __init__(self, frames: Frames, settings: Settings) -> None:
+        self._optics, self._settings = frames.optics, settings
+        self.values, self.sensitivity = frames.values, frames.sensitivity
         self._measure()
         spikes = 0
         for _ in range(_SPIKE_ROUNDS):
@@ -33,8 +30,7 @@ class Screened:
             spikes += len(found[0])
             if not (settings.remove_spikes and len(found[0])):
                 break
-            self.valid = self.valid.copy()
-            self.valid[found] = False
+            self.values[found] = np.nan
             self._measure()
         given = settings.gain if settings.noise == "poisson" else settings.noise_sigma
         self.noise_is_estimated = given == "auto"
@@ -42,10 +38,8 @@ class Screened:
         self.warnings += self._below_zero() + self._uneven_noise()
 
     def _measure(self) -> None:
-        self.complete = bool(self.valid.all())
-        if not self.complete:
-            self.values[~self.valid] = np.nan
-        known = self.values.ravel() if self.complete else self.values[self.valid]
+        self.valid = np.isfinite(self.values)
+        known = self.values.ravel() if self.valid.all() else self.values[self.valid]
         self.unit = math.sqrt(np.dot(known, known) / known.size) or 1.0
         """The root mean square."""
         mean = float(known.mean())
@@ -64,12 +58,14 @@ class Screened:
             return np.resize(np.array(settings.noise_sigma, float), count)
         if not gaussian and settings.gain != "auto":
             return np.full(count, math.sqrt(settings.gain * mean))
+        if self.sensitivity is not None:
+            values = values * self.sensitivity ** (1 if gaussian else 0.5)
         levels = noise_levels(values, robust=gaussian)
         found = levels[levels > 0]
         pooled = max(math.sqrt(np.mean(found**2)) if found.size else 0.0, _CLEANEST * self.unit)
         # A weight that the user gives refers to the plain sum of squares.
         may_differ = settings.weight == "auto" and gaussian and values[0].size > 999
-        if may_differ and found.size and found.max() > _ALIKE * found.min():
+        if may_differ and found.size and found.max() > tuning.UNEVEN_NOISE * found.min():
             return np.maximum(np.where(levels > 0, levels, pooled), 0.1 * np.median(found))
         return np.full(count, pooled)
 

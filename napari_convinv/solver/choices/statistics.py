@@ -6,17 +6,16 @@ covariance ``power H C H^H + noise^2 I``. The three numbers are fitted on a fixe
 frequencies; a decay of 0 means independent bands.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from napari_convinv.model.transfer import Transfer
+from napari_convinv import tuning
+from napari_convinv.model.convolution import Convolution
+from napari_convinv.model.detector import pad
+from napari_convinv.model.fourier import cosine_basis
+from napari_convinv.priors.base import Statistics, spreads
 
 _DECAYS = (0.0, 0.5, 1.0, 1.5, 2.0)
-_CORRELATED = 1.0
-# The log likelihood by which independent bands must win when they outnumber the measurements.
-_DOUBT = 20.0
 _SLOPES = np.arange(0.8, 2.01, 0.15)
 _SCALES = np.geomspace(1e-7, 100, 200)
 _LEVELS = np.geomspace(1e-4, 1e14, 800)
@@ -26,39 +25,15 @@ _WORK = 3e6
 _LOWEST_CYCLES = 5
 
 
-class Statistics(NamedTuple):
-    """The fitted model of the scene."""
-
-    decay: float
-    roughness: float
-    """The root mean square step between neighbouring pixels."""
-
-    @property
-    def correlated(self) -> bool:
-        """Whether the bands are alike enough to be treated together."""
-        return self.decay >= _CORRELATED
-
-
-def cosine_basis(size: int) -> np.ndarray:
-    """The orthonormal DCT-II matrix."""
-    return fft.dct(np.eye(size), axis=0, norm="ortho")
-
-
-def spreads(bands: int, decay: float) -> np.ndarray:
-    """The spread of each cosine across the bands, with a mean square of 1."""
-    spread = (1.0 + np.arange(bands)) ** -decay
-    return spread / np.sqrt(np.mean(spread**2))
-
-
 def fit_statistics(
     measurements: np.ndarray,
-    transfer: Transfer,
+    operator: Convolution,
     noise: float,
     roughness: float,
-    support: np.ndarray | None,
+    support: np.ndarray,
 ) -> Statistics:
     """Fit the model. An image too small for that keeps the first guess at its `roughness`."""
-    fourier, bands, (frames, rows, cols) = transfer.fourier, transfer.bands, measurements.shape
+    fourier, bands, (frames, rows, cols) = operator.fourier, operator.bands, measurements.shape
     down, along = fourier.frequencies()
     usable = np.hypot(down * rows, along * cols) >= _LOWEST_CYCLES
     odds = (usable / (down**2 + along**2 + 0.002)).ravel()
@@ -70,18 +45,17 @@ def fit_statistics(
     index = np.unravel_index(chosen, usable.shape)
 
     taper = np.outer(_taper(rows), _taper(cols))
-    if support is not None and not support.all():
+    if not support.all():
         # Every band shares the edge of a field stop, which says nothing of how alike they are.
         depth = ndimage.distance_transform_edt(support)
         taper *= np.sin(np.pi / 2 * np.minimum(2 * depth / depth.max(), 1)) ** 4
     means = np.tensordot(measurements, taper, 2) / taper.sum()
-    padded = np.zeros((frames, *fourier.grid), fourier.dtype)
-    padded[:, :rows, :cols] = (measurements - means[:, None, None]) * taper
+    padded = pad((measurements - means[:, None, None]) * taper, fourier.grid)
     samples = fourier.forward(padded)[:, index[0], index[1]].T / np.linalg.norm(taper)
     # The taper leaks a little of each frequency into its neighbours: count that as noise.
     floor = noise**2 + 1e-4 * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames
     # For blur that varies, the first mode stands for the whole field.
-    matrices = transfer.at(*index)[:, :frames] @ cosine_basis(bands).T
+    matrices = operator.at(chosen)[:, :frames] @ cosine_basis(bands).T
     laplacian = fourier.laplacian()
     steps = laplacian.ravel()[1 :: max(1, laplacian.size // 5000)]
     shapes = [laplacian[index] ** -slope / np.mean(steps ** (1 - slope) / 2) for slope in _SLOPES]
@@ -100,9 +74,10 @@ def fit_statistics(
             misfit = logs @ counts + precisions @ sums
             fits.append((misfit.min(), decay, float(np.sqrt(_SCALES[misfit.argmin()]))))
     # With too few measurements, bands wrongly taken as independent are mixed up entirely.
-    doubt = _DOUBT if frames < bands else 0.0
+    doubt = tuning.INDEPENDENCE_DOUBT if frames < bands else 0.0
     ranked = [
-        (misfit + doubt * (decay < _CORRELATED), decay, scale) for misfit, decay, scale in fits
+        (misfit + doubt * (decay < tuning.CORRELATED_DECAY), decay, scale)
+        for misfit, decay, scale in fits
     ]
     return Statistics(*min(ranked)[1:])
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.compiled import inlined, kernel
-from napari_convinv.lanes import (
+from napari_convinv.kernels.lanes import (
     LANES,
     like,
     load,
@@ -155,18 +155,19 @@ def _invert_diagonal(
 
 
 @kernel
-def multiply(start: int, stop: int, transfer: Array, spectra: Array, out: Array) -> None:
-    """out = H spectra."""
-    _, chunks, frames, bands, parts, _ = transfer.shape
-    source = _tile(bands, out)
-    product = _tile(frames, out)
+def multiply(
+    start: int, stop: int, transfer: Array, adjoint: bool, spectra: Array, out: Array
+) -> None:
+    """out = H spectra, or the same with the adjoint of H."""
+    _, chunks, _, _, parts, _ = transfer.shape
+    source, product = _tile(len(spectra), out), _tile(len(out), out)
     for row in range(start, stop):
         rows = (row, -row % out.shape[1])
         for chunk in range(chunks):
             for side in range(3 - parts):
                 _gather(spectra, rows[side], chunk, source, 2 * side)
             block = row * chunks + chunk
-            _product(transfer, block, np.bool_(0), source, product, splat(out, 0), splat(out, 1))
+            _product(transfer, block, adjoint, source, product, splat(out, 0), splat(out, 1))
             for side in range(3 - parts):
                 _scatter(out, rows[side], chunk, product, 2 * side)
 

@@ -3,9 +3,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from napari_convinv.model import packed
+from napari_convinv.model.convolution import Convolution, Curvature, NormalEquations
 from napari_convinv.model.fourier import Fourier
+from napari_convinv.model.packed import PackedConvolution, convolution_for
 from napari_convinv.model.psf import survey
-from napari_convinv.model.transfer import Curvature, ImageUpdate, Transfer, transfer_for
 
 
 def random_bank(random, frames, bands, window, symmetric):
@@ -14,26 +16,32 @@ def random_bank(random, frames, bands, window, symmetric):
         bank = np.pad(bank, ((0, 0), (0, 0), *((0, 1 - size % 2) for size in window)))
         bank = bank + bank[..., ::-1, :]
         bank = bank + bank[..., ::-1]
-    return bank / bank.sum((2, 3), keepdims=True)
+    return bank / bank.sum(tuple(range(2, bank.ndim)), keepdims=True)
 
 
-@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@settings(derandomize=True, deadline=None, max_examples=80, database=None)
 @given(
     frames=st.integers(1, 4),
     bands=st.integers(1, 4),
-    grid=st.sampled_from([(4, 5), (7, 6), (1, 6), (35, 2), (32, 3)]),
+    grid=st.sampled_from([(4, 5), (7, 6), (1, 6), (35, 2), (32, 3), (3, 4, 5), (2, 3, 4, 3)]),
     window=st.tuples(st.integers(1, 8), st.integers(1, 8)),
     symmetric=st.booleans(),
+    plain=st.booleans(),
     coupled=st.booleans(),
     dtype=st.sampled_from(["float32", "float64"]),
 )
 def test_the_image_update_equals_a_dense_solve(
-    dense, frames, bands, grid, window, symmetric, coupled, dtype
+    dense, frames, bands, grid, window, symmetric, plain, coupled, dtype
 ):
     random = np.random.default_rng(frames + 5 * bands)
+    if len(grid) > 2:
+        window, symmetric = (2,) * (len(grid) - 2) + tuple(min(n, 3) for n in window), False
     bank, fourier = random_bank(random, frames, bands, window, symmetric), Fourier(grid, dtype)
-    transfer = Transfer(bank, survey(bank), fourier, 1.0)
-    assert transfer.symmetric or not symmetric
+    operator = PackedConvolution(bank, survey(bank), fourier, 1.0)
+    assert operator.symmetric or not symmetric
+    if plain:
+        power, operator = operator.power(), Convolution(bank, fourier)
+        np.testing.assert_allclose(operator.power(), power, atol=1e-5)
     level, gradient = 0.3 * np.eye(bands), 0.2 * np.eye(bands)
     curvature = Curvature(0.3, 0.2)
     if coupled:
@@ -46,10 +54,12 @@ def test_the_image_update_equals_a_dense_solve(
     step = np.linalg.solve(normal, 0.7 * blur.T @ misfit.ravel() + pull.ravel())
 
     spectra = fourier.forward(pull), fourier.forward(misfit)
-    blurred = fourier.inverse(transfer.apply(spectra[0]))
-    ImageUpdate(transfer, curvature, penalty=0.7)(*spectra, keep=1.0)
+    blurred = fourier.inverse(operator.apply(spectra[0]))
+    back = fourier.inverse(operator.adjoint(spectra[1]))
+    NormalEquations(operator, curvature, penalty=0.7).solve(*spectra, keep=1.0)
     tolerance = {"atol": 2e-4 if dtype == "float32" else 1e-10}
     np.testing.assert_allclose(blurred.ravel(), blur @ pull.ravel(), **tolerance)
+    np.testing.assert_allclose(back.ravel(), blur.T @ misfit.ravel(), **tolerance)
     np.testing.assert_allclose(fourier.inverse(spectra[0]).ravel(), step, **tolerance)
     left = misfit.ravel() - blur @ step
     np.testing.assert_allclose(fourier.inverse(spectra[1]).ravel(), left, **tolerance)
@@ -64,15 +74,22 @@ def test_unseen_band_means_do_not_move(dense, rng, frames):
     normal = blur.T @ blur + 0.1 * np.kron(np.eye(3), steps.T @ steps)
     shortest = np.linalg.pinv(normal, 1e-10) @ blur.T @ misfit.ravel()
     step = fourier.forward(np.zeros((3, *grid)))
-    update = ImageUpdate(Transfer(bank, survey(bank), fourier, 1.0), Curvature(gradient=0.1))
-    update(step, fourier.forward(misfit), 1.0)
+    operator = PackedConvolution(bank, survey(bank), fourier, 1.0)
+    NormalEquations(operator, Curvature(gradient=0.1)).solve(step, fourier.forward(misfit), 1.0)
     np.testing.assert_allclose(fourier.inverse(step).ravel(), shortest, atol=1e-4)
 
 
-def test_the_transfer_is_kept_only_for_the_same_bank(rng):
+def test_the_operator_is_kept_only_for_the_same_bank(rng):
     bank, fourier = random_bank(rng, 2, 2, (5, 5), False), Fourier((8, 8), "float32")
-    first = transfer_for(bank, survey(bank), fourier, 1.0)
-    assert transfer_for(bank.copy(), survey(bank), fourier, 1.0) is first
+    first = convolution_for(bank, survey(bank), fourier, 1.0)
+    assert convolution_for(bank.copy(), survey(bank), fourier, 1.0) is first
     assert first.factorise(Curvature(1.0)) is first.factorise(Curvature(1.0))
     bank[0, 0, 0, :2] = bank[0, 0, 0, 1::-1]
-    assert transfer_for(bank, survey(bank), fourier, 1.0) is not first
+    assert convolution_for(bank, survey(bank), fourier, 1.0) is not first
+
+
+def test_a_large_operator_is_not_kept(rng, monkeypatch):
+    bank, fourier = random_bank(rng, 2, 2, (5, 5), False), Fourier((64, 64), "float32")
+    monkeypatch.setattr(packed, "MOST_KEPT_BYTES", 100_000)
+    first, second = (convolution_for(bank, survey(bank), fourier, 1.0) for _ in range(2))
+    assert first is not second

@@ -9,7 +9,9 @@ spectrum the data has the power ``scene |H|^2 + error^2``, with one `scene` a ce
 import numpy as np
 from scipy import ndimage
 
-from napari_convinv.model.transfer import Transfer
+from napari_convinv import tuning
+from napari_convinv.model.convolution import Convolution
+from napari_convinv.model.detector import pad
 
 # In cycles a pixel: a cell's side, and rings that each get one level. A narrow PSF has notches
 # only in the outer ring.
@@ -19,24 +21,23 @@ _SMALLEST_SIDE = 48
 _MOST_SAMPLES = 6000
 # Under the taper, this many neighbouring frequencies count as one independent sample.
 _ALIKE = 4.0
-# Twice the log likelihood by which white noise must lose: four standard deviations.
-_DOUBT = 16.0
 _RISES = 2.0 ** np.arange(0, 6.1, 0.25)
 _SCORING_STEPS = 8
 
 
-def error_in_notches(image: np.ndarray, transfer: Transfer, noise: float) -> float:
+def error_in_notches(image: np.ndarray, operator: Convolution, noise: float) -> float:
     """The error's level, if the spectrum of `image` shows that it exceeds `noise`; else `noise`."""
-    fourier, (rows, cols) = transfer.fourier, image.shape
+    fourier, (rows, cols) = operator.fourier, image.shape
     if min(rows, cols) < _SMALLEST_SIDE:
         return noise
     taper = np.outer(np.hanning(rows), np.hanning(cols))
-    padded = np.zeros(fourier.grid, fourier.dtype)
-    padded[:rows, :cols] = (image - np.average(image, weights=taper)) * taper
+    padded = pad((image - np.average(image, weights=taper)) * taper, fourier.grid)
     power = np.abs(fourier.forward(padded)) ** 2 / np.sum(taper**2)
     # The taper spreads each frequency over its neighbours, which partly fills the notches.
     spread = 0.65 * np.array([fourier.grid[1] / cols, fourier.grid[0] / rows])
-    passed = ndimage.gaussian_filter(transfer.power.astype(float), spread, mode=("wrap", "mirror"))
+    passed = ndimage.gaussian_filter(
+        operator.power(), spread, output=float, mode=("wrap", "mirror")
+    )
 
     down, along = np.broadcast_arrays(*fourier.frequencies())
     radius, places, rise = np.hypot(down, along), down // _CELL + 1j * (along // _CELL), 1.0
@@ -48,7 +49,7 @@ def error_in_notches(image: np.ndarray, transfer: Transfer, noise: float) -> flo
         cells = np.unique(places.flat[chosen], return_inverse=True)[1]
         samples = power.flat[chosen] / noise**2, passed.flat[chosen] + 1e-30, cells
         misfits = np.array([_misfit(*samples, floor) for floor in _RISES**2])
-        if 2 * independent * (misfits[0] - misfits.min()) > _DOUBT:
+        if 2 * independent * (misfits[0] - misfits.min()) > tuning.NOTCH_DOUBT:
             rise = max(rise, float(_RISES[misfits.argmin()]))
     return noise * rise
 

@@ -10,25 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_convinv import tuning
+from napari_convinv.model.detector import crop
 from napari_convinv.model.fidelity import Observations
-from napari_convinv.priors.automatic import Automatic
+from napari_convinv.model.terms import Regulariser
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
-from napari_convinv.solver.start import roughly_solved
 
-_ITERATIONS = 30
-_FARTHEST = 7
-# This many doublings from its guess, a prior fits the scene badly and the score is lopsided.
-_FAR = 2
-_HELD_OUT = 0.08
-_NUDGE = 0.2
-# A lower penalty than usual hurries the broad shapes, on which a trial's error mostly depends.
-_TRIAL_PENALTY = 0.35
-# A trial starts from a good image, and under the usual soft split v = Hx a small weight would
-# win by never leaving it. A stiff one holds the unmeasured pixels there instead.
-_TRIAL_FIT_PENALTY = 0.5
+# In doublings from the guess: where the search ends, and where a score is lopsided.
+_FARTHEST, _FAR = 7, 2
 
 
 class _Rule(ABC):
@@ -38,9 +30,6 @@ class _Rule(ABC):
     def datasets(self) -> list[Observations]:
         """The measurements to fit at each trial weight."""
         return [self.seen]
-
-    def predicted(self, image: np.ndarray) -> np.ndarray:
-        return self.seen.predict(self.problem.transfer, image)
 
     @abstractmethod
     def score(self, *images: np.ndarray) -> float:
@@ -55,7 +44,8 @@ class _Reference(_Rule):
     """
 
     def score(self, *images: np.ndarray) -> float:
-        trial, best = (self.problem.feasible.project(x) for x in (images[0], self.scene.image))
+        seen = crop(images[0], self.scene.frame), self.scene.seen
+        trial, best = map(self.problem.feasible.project, seen)
         return float(np.mean((trial - best) ** 2, dtype=float))
 
 
@@ -65,34 +55,36 @@ class _Sure(_Rule):
     def datasets(self) -> list[Observations]:
         values = self.seen.values
         signs = np.random.default_rng(0).choice(np.array([-1, 1], values.dtype), values.shape)
-        self._nudge = _NUDGE * self.scene.noise * signs
+        self._nudge = tuning.NUDGE * self.scene.noise * signs
         return [self.seen, replace(self.seen, values=values + self._nudge)]
 
     def score(self, *images: np.ndarray) -> float:
-        plain, nudged = map(self.predicted, images)
-        response = 2 / _NUDGE**2 * self._nudge * (nudged - plain)
-        if self.seen.poisson_level:
+        plain, nudged = map(self.seen.predict, images)
+        response = 2 / tuning.NUDGE**2 * self._nudge * (nudged - plain)
+        if self.scene.counts_photons:
             response *= self.seen.values / self.seen.values.mean()
-        return _mean((self.seen.values - plain) ** 2 + response, self.seen.valid)
+        return _mean((self.seen.values - plain) ** 2 + response, self.seen.detector.valid)
 
 
 class _CrossValidation(_Rule):
     """The error at pixels that the fit does not see."""
 
     def datasets(self) -> list[Observations]:
-        valid = self.seen.valid
-        self._held = valid & (np.random.default_rng(0).random(valid.shape) < _HELD_OUT)
-        return [replace(self.seen, valid=valid & ~self._held)]
+        valid = self.seen.detector.valid
+        self._held = valid & (np.random.default_rng(0).random(valid.shape) < tuning.HELD_OUT)
+        return [replace(self.seen, detector=replace(self.seen.detector, valid=valid & ~self._held))]
 
     def score(self, *images: np.ndarray) -> float:
-        return _mean((self.seen.values - self.predicted(images[0])) ** 2, self._held)
+        return _mean((self.seen.values - self.seen.predict(images[0])) ** 2, self._held)
 
 
 class _Discrepancy(_Rule):
     """How far the residual is from being as large as the noise."""
 
     def score(self, *images: np.ndarray) -> float:
-        residual = _mean((self.seen.values - self.predicted(images[0])) ** 2, self.seen.valid)
+        residual = _mean(
+            (self.seen.values - self.seen.predict(images[0])) ** 2, self.seen.detector.valid
+        )
         return (residual - self.scene.noise**2) ** 2
 
 
@@ -113,13 +105,10 @@ def searches(prior: Prior, rule: str) -> bool:
     return rule != "noise" and (rule != "reference" or prior.searchable)
 
 
-def choose_weight(
+def search_weight(
     problem: Problem, prior: Prior, scene: Scene, name: str
 ) -> Generator[Step, None, float]:
-    """Yield each step of the search by the named rule, and return the weight."""
-    if not searches(prior, name):
-        return prior.guess_weight(scene)
-    scene = yield from roughly_solved(problem, Automatic(), hurried=True)
+    """Yield each step of a search by the named rule, from the automatic prior's `scene`."""
     guess, rule = prior.guess_weight(scene), _RULES[name](problem, scene)
     datasets, settings = rule.datasets(), Settings(adapt_penalty=False)
     scores: dict[float, float] = {}
@@ -127,11 +116,12 @@ def choose_weight(
     while untried:
         images = []
         for seen in datasets:
-            terms = prior.terms(scene, guess * 2.0 ** untried[0])
-            if terms[0].adaptive:
-                terms[0].rescale(_TRIAL_PENALTY)
-            admm = Admm(problem, terms, scene.image, settings, seen, _TRIAL_FIT_PENALTY)
-            for _ in range(_ITERATIONS):
+            terms = Regulariser.of(prior.terms(scene, guess * 2.0 ** untried[0]))
+            if terms.leading.adaptive:
+                terms.leading.rescale(tuning.TRIAL_PENALTY)
+            trial = replace(problem, observations=seen)
+            admm = Admm(trial, terms, scene, settings, tuning.TRIAL_FIT_PENALTY)
+            for _ in range(tuning.TRIAL_ITERATIONS):
                 yield admm.step()
             images.append(admm.image)
             del admm, terms

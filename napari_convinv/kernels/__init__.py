@@ -1,0 +1,1 @@
+"""Numba twins of plain forms in `model` and `priors`, which say what each one computes."""

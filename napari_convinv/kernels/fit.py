@@ -1,0 +1,69 @@
+"""The step of the split v = Hx for Gaussian and Poisson noise, fused into one pass."""
+
+import numpy as np
+
+from napari_convinv.compiled import kernel
+from napari_convinv.kernels.splits import Split, frame_lines, record, summed, tally
+
+Array = np.ndarray
+
+
+def fit_and_update_dual(
+    work: Array, predicted: Array, split: Split, data: tuple[Array, Array, Array], level: float
+) -> Array:
+    """`data` is the measurements, their precisions and the modes' maps; `level` is Poisson's."""
+    lines, modes = frame_lines(data[0].shape[1:], work.shape[1:]), len(data[2])
+    fields = (work, predicted, split.auxiliary, split.dual)
+    arrays = tuple(part.reshape(modes, -1, work.shape[-1]) for part in fields)
+    flat = tuple(part.reshape(len(part), -1, part.shape[-1]) for part in data)
+    count = arrays[0].shape[1]
+    return summed(_fit, count, arrays, flat, lines, split.numbers(level), size=work.size)
+
+
+@kernel
+def _fit(start: int, stop: int, arrays: tuple, data: tuple, lines: Array, numbers: tuple) -> Array:
+    """A pixel measures c . v over the modes, so its step is a scalar problem along c."""
+    (work, predicted, split, dual), (values, precisions, maps) = arrays, data
+    (penalty, relaxation, level), real = numbers, work.dtype.type
+    zero, half, tiny = real(0), real(0.5), real(1e-6) * level
+    modes, cols, width, totals = len(maps), maps.shape[2], work.shape[2], np.zeros(5)
+    fitted, aimed = np.zeros(cols, work.dtype), np.zeros(cols, work.dtype)
+    norm, push = np.zeros(cols, work.dtype), np.zeros(width, work.dtype)
+    for n in range(start, stop):
+        k, line = n // len(lines), lines[n % len(lines)]
+        for j in range(cols):
+            fitted[j] = aimed[j] = norm[j] = zero
+        for m in range(modes):
+            w, h, v, u, c = work[m, n], predicted[m, n], split[m, n], dual[m, n], maps[m, line]
+            for j in range(width):
+                h[j] -= w[j]
+                w[j] = v[j] + relaxation * (h[j] - v[j]) + u[j]
+            for j in range(cols if line >= 0 else 0):
+                fitted[j] += c[j] * h[j]
+                aimed[j] += c[j] * w[j]
+                norm[j] += c[j] * c[j]
+        cost, norms = zero, (zero, zero, zero, zero)
+        y, p = values[k, line], precisions[k, line]
+        if line >= 0 and level == 0:
+            for j in range(cols):
+                cost += half * p[j] * (y[j] - fitted[j]) * (y[j] - fitted[j])
+                aimed[j] = (y[j] - aimed[j]) * p[j] / (p[j] * norm[j] + penalty)
+        elif line >= 0:
+            for j in range(cols):
+                count, mean = max(y[j], zero), max(fitted[j], tiny)
+                cost += level * p[j] * (mean - count + count * np.log(max(count, tiny) / mean))
+                reach = level * p[j] * norm[j] / penalty
+                middle = half * (aimed[j] - reach)
+                spread = np.sqrt(middle * middle + reach * count)
+                best = middle + spread if middle >= 0 else reach * count / (spread - middle)
+                aimed[j] = (best - aimed[j]) * real(p[j] > 0) / norm[j]
+        for m in range(modes):
+            w, h, v, u, c = work[m, n], predicted[m, n], split[m, n], dual[m, n], maps[m, line]
+            for j in range(cols):
+                push[j] = c[j] * aimed[j]
+            for j in range(width):
+                after = w[j] + push[j]
+                norms = tally(norms, h[j], v[j], after, push[j])
+                v[j], u[j], w[j] = after, -push[j], after + push[j] - h[j]
+        record(totals, cost, norms)
+    return totals

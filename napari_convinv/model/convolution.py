@@ -1,0 +1,131 @@
+"""The operator H: a K x S matrix at each frequency (the paper's Lambda), and the exact solve."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.model.fourier import Fourier, zero_frequency
+from napari_convinv.model.psf import wrap
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The operator ``level + gradient G^T G``, for spatial differences G.
+
+    Each part is a number, or an S x S matrix that acts across the bands.
+    """
+
+    level: Any = 0.0
+    gradient: Any = 0.0
+
+    def __add__(self, other: "Curvature") -> "Curvature":
+        return Curvature(_add(self.level, other.level), _add(self.gradient, other.gradient))
+
+    def __mul__(self, factor: float) -> "Curvature":
+        return Curvature(self.level * factor, self.gradient * factor)
+
+    @property
+    def typical(self) -> float:
+        """One number for its size: the harmonic mean over the bands, at a period of 20 pixels."""
+        values = np.linalg.eigvalsh(np.atleast_2d(_add(self.level, self.gradient / 12)))
+        return 1 / float(np.mean(1 / values))
+
+    @property
+    def is_scalar(self) -> bool:
+        return np.ndim(self.level) == np.ndim(self.gradient) == 0
+
+
+def as_matrix(part: Any, size: int) -> np.ndarray:
+    """A part of a `Curvature` as a matrix across the bands."""
+    return np.array(part, float, order="C") if np.ndim(part) else part * np.eye(size)
+
+
+def _add(first: Any, second: Any) -> Any:
+    size = max(np.shape(first) + np.shape(second), default=0)
+    return as_matrix(first, size) + as_matrix(second, size) if size else first + second
+
+
+class Convolution:
+    """Periodic convolution with a bank ``(K, S, ...)``, over any number of axes, on spectra.
+
+    Measurement k is scaled by ``gains[k]``. This is the plain form; `packed` has its fast twin.
+    """
+
+    def __init__(self, bank: Array, fourier: Fourier, gains: Any = 1.0) -> None:
+        self.fourier, (self.frames, self.bands) = fourier, bank.shape[:2]
+        bank = bank * np.reshape(gains, (-1, *[1] * (bank.ndim - 1)))
+        self.sums = bank.reshape(self.frames, self.bands, -1).sum(-1, float)
+        """H at zero frequency, in float64."""
+        self.matrices = fourier.forward(wrap(bank, fourier.grid, fourier.dtype))
+
+    def apply(self, spectra: Array) -> Array:
+        """The spectra of Hx from those of x."""
+        return np.einsum("ks...,s...->k...", self.matrices, spectra)
+
+    def adjoint(self, spectra: Array) -> Array:
+        """The spectra of H^T y from those of y."""
+        return np.einsum("ks...,k...->s...", self.matrices.conj(), spectra)
+
+    def at(self, places: Array) -> Array:
+        """The K x S matrices at flat indices into a spectrum, in double precision."""
+        flat = self.matrices.reshape(self.frames, self.bands, -1)
+        return np.moveaxis(flat[..., places], -1, 0).astype(complex)
+
+    def power(self) -> Array:
+        """The mean over k of ``sum_s |H_ks|^2`` at each frequency."""
+        return np.sum(np.abs(self.matrices) ** 2, axis=(0, 1)) / self.frames
+
+    def factorise(self, curvature: Curvature) -> Any:
+        """What `solve` needs of ``H^H H + D``: the paper's Psi^-1, in line 2 of Algorithm 1."""
+        blocks = self.at(np.arange(np.prod(self.fourier.shape)))
+        laplacian = self.fourier.laplacian().reshape(-1, 1, 1)
+        normal = blocks.conj().mT @ blocks + as_matrix(curvature.level, self.bands)
+        normal += laplacian * as_matrix(curvature.gradient, self.bands)
+        normal[0] = np.eye(self.bands)
+        return np.linalg.inv(normal).reshape(*self.fourier.shape, self.bands, self.bands)
+
+    def solve(self, factors: Any, scale: float, pull: Array, misfit: Array, keep: float) -> None:
+        """In place, and with no meaning at zero frequency:
+
+        pull <- step = (H^H H + D)^-1 (H^H misfit + scale pull);  misfit <- keep misfit - H step
+        """
+        pull[...] = np.einsum("...st,t...->s...", factors, self.adjoint(misfit) + scale * pull)
+        misfit[...] = keep * misfit - self.apply(pull)
+
+
+class NormalEquations:
+    """Solves ``(penalty H^T H + D) step = penalty H^T misfit + pull`` exactly.
+
+    Solving for the step, not the image, keeps float32 accurate where H is nearly singular.
+    Zero frequency is solved apart in float64. A direction there that neither the data nor D
+    sees does not move, and neither does any when `fixed_means` is set.
+    """
+
+    def __init__(
+        self,
+        operator: Convolution,
+        curvature: Curvature,
+        penalty: float = 1.0,
+        blind_below: float = 1e-6,
+        fixed_means: bool = False,
+    ) -> None:
+        self._operator, self._scale = operator, 1 / penalty
+        self.fourier, self.workspace = operator.fourier, operator.fourier.empty(operator.bands)
+        curvature = curvature * self._scale
+        self._factors = operator.factorise(curvature)
+        gram = operator.sums.T @ operator.sums
+        values, vectors = np.linalg.eigh(gram + as_matrix(curvature.level, operator.bands))
+        floor = 1e-14 * values[-1] if np.any(curvature.level) else blind_below**2 * values[-1]
+        seen = (values > max(floor, 1e-14)) & (not fixed_means)
+        self._mean_inverse = vectors[:, seen] / values[seen] @ vectors[:, seen].T
+
+    def solve(self, pull: Array, misfit: Array, keep: float) -> None:
+        """Spectra in place: `pull` becomes the step, `misfit` becomes keep misfit - H step."""
+        sums, zeros = self._operator.sums, (zero_frequency(pull), zero_frequency(misfit))
+        mean_pull, mean_misfit = (part.real.astype(float) for part in zeros)
+        self._operator.solve(self._factors, self._scale, pull, misfit, keep)
+        step = self._mean_inverse @ (sums.T @ mean_misfit + self._scale * mean_pull)
+        zeros[0][:], zeros[1][:] = step, keep * mean_misfit - sums @ step

@@ -1,0 +1,71 @@
+"""The linear maps T that priors act on: components across the bands, and their gradients."""
+
+import numpy as np
+
+from napari_convinv.compiled import twin
+from napari_convinv.kernels import differences
+from napari_convinv.model.band_mixing import mix_bands
+from napari_convinv.model.convolution import Curvature
+
+Array = np.ndarray
+
+
+class Components:
+    """``Tx = basis @ x`` for images like the given one; with an empty basis, the bands."""
+
+    def __init__(self, image: Array, basis: Array | None) -> None:
+        self.basis = np.empty((0, 0)) if basis is None else basis
+        self.buffer = np.empty_like(image[: len(self.basis) or None])
+
+    def apply(self, image: Array) -> Array:
+        """Tx, in an array that the caller may overwrite."""
+        if self.basis.size:
+            mix_bands(self.basis, image, self.buffer)
+        else:
+            self.buffer[...] = image
+        return self.buffer
+
+    def add_adjoint(self, values: Array, pull: Array) -> None:
+        """pull += T^T values."""
+        if self.basis.size:
+            mix_bands(self.basis.T, values, pull, add=True)
+        else:
+            pull += values
+
+    def curvature(self) -> Curvature:
+        """T^T T."""
+        return Curvature(self.basis.T @ self.basis if self.basis.size else 1.0)
+
+
+class Gradients(Components):
+    """The gradients of the components, ``(components, axes, *grid)``."""
+
+    def __init__(self, image: Array, basis: Array | None) -> None:
+        super().__init__(image, basis)
+        self._field = np.empty((len(self.buffer), image.ndim - 1, *image.shape[1:]), image.dtype)
+
+    def apply(self, image: Array) -> Array:
+        gradients(super().apply(image), self._field)
+        return self._field
+
+    def add_adjoint(self, values: Array, pull: Array) -> None:
+        gradient_adjoints(values, self.buffer)
+        super().add_adjoint(self.buffer, pull)
+
+    def curvature(self) -> Curvature:
+        return Curvature(gradient=super().curvature().level)
+
+
+@twin(differences.gradients)
+def gradients(images: Array, out: Array) -> None:
+    """``out[:, axis]`` becomes the periodic forward differences G along each axis of the grid."""
+    xp = images.__array_namespace__()
+    for axis in range(1, images.ndim):
+        out[:, axis - 1] = xp.roll(images, -1, axis=axis) - images
+
+
+@twin(differences.gradient_adjoints)
+def gradient_adjoints(fields: Array, out: Array) -> None:
+    """out = G^T fields."""
+    xp, axes = fields.__array_namespace__(), range(out.ndim - 1)
+    out[...] = sum(xp.roll(fields[:, axis], 1, axis=axis + 1) - fields[:, axis] for axis in axes)

@@ -1,0 +1,1 @@
+"""All that a run decides by itself. The fitted numbers behind it are in `tuning`."""

@@ -1,0 +1,27 @@
+"""The first penalties of the splits that the solver adds to a prior's."""
+
+import numpy as np
+
+from napari_convinv import tuning
+from napari_convinv.model.constraints import Feasible
+from napari_convinv.model.detector import Detector, crop
+
+
+def constraint_penalty(stiffness: float, feasible: Feasible) -> float:
+    """`stiffness` is the prior's typical curvature."""
+    return stiffness * (tuning.CONSTRAINT_SHARE if feasible.inside.all() else tuning.SUPPORT_SHARE)
+
+
+def fit_penalty(
+    stiffness: float, detector: Detector, lit: np.ndarray | None, factor: float
+) -> float:
+    """The penalty of v = Hx. It slows the unmeasured pixels, so the more of them, the lower."""
+    valid = detector.valid
+    measured = valid.sum() / (len(valid) * np.prod(detector.grid))
+    if lit is not None and not lit.all():
+        # Pixels that are not lit hardly count.
+        inside = valid[:, crop(lit, detector.frame)]
+        measured = max(measured, 0.95 * inside.sum() / (len(valid) * lit.sum()))
+    odds = measured / (1.02 - measured)
+    penalty = max(formula.at(stiffness) for formula in tuning.FIT_PENALTIES)
+    return min(penalty * odds * factor, tuning.MOST_FIT_PENALTY)

@@ -97,7 +97,7 @@ class PatchCodes(SparseCodes):
         """Each atom's mean |d . patch|, over that of a typical active atom."""
         chosen = range(0, len(self.state), -(-len(self.state) // _SAMPLED_LINES))
         blocks = (self.patches.gather(image, line, line + 1) for line in chosen)
-        means = sum(np.abs(_apply(_turned(self._d), b)).mean((0, 2), float) for b in blocks)
+        means = np.sum([np.abs(_apply(_turned(self._d), b)).mean((0, 2), float) for b in blocks], 0)
         typical = float(np.exp(np.log(means + 1e-3 * means.mean() + 1e-30).mean()))
         return means / typical + _WEAKEST_RESPONSE
 

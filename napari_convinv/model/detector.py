@@ -55,7 +55,7 @@ class Detector:
 
 def crop(fields: Array, frame: tuple[int, ...]) -> Array:
     """A view of the part of `fields` that lies on the frame."""
-    return fields[..., *map(slice, frame)]
+    return fields[(slice(None),) * (fields.ndim - len(frame)) + tuple(map(slice, frame))]
 
 
 def pad(images: Array, grid: tuple[int, ...]) -> Array:

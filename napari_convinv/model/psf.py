@@ -82,7 +82,7 @@ def survey(bank: np.ndarray) -> Survey:
     """Measure a bank, and refuse one that is not finite or is all zero."""
     *lead, rows, cols = bank.shape
     flat = np.ascontiguousarray(bank).reshape(-1, rows, cols)
-    found = _measure(flat, np.random.default_rng(0).standard_normal(cols))
+    found = _measure(flat, np.random.default_rng(0).standard_normal((cols,)))
     result = Survey(*(part.reshape(*lead, *part.shape[1:]) for part in found))
     if not np.isfinite(result.row_light).all():
         raise ConvinvError("The PSF has NaN or infinite values: replace them, for example by 0.")

@@ -4,6 +4,7 @@ Each returns the five numbers of `model.terms.ResidualNorms`, in that order.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,9 +35,11 @@ class Split(NamedTuple):
 
 def summed(function: Callable[..., Array], count: int, *args: Any, size: int) -> Array:
     """`in_parallel`, with the results added up."""
-    return np.sum(in_parallel(function, count, *args, size=size), axis=0)
+    first, *others = in_parallel(function, count, *args, size=size)
+    return sum(others, first)
 
 
+@lru_cache(maxsize=8)
 def frame_lines(frame: tuple[int, ...], grid: tuple[int, ...]) -> Array:
     """For each line of pixels on the grid, its number on the frame, or -1 in the margins."""
     lines = np.full(grid[:-1], -1)

@@ -6,7 +6,7 @@ contributions:
   commands:
     - id: napari-convinv.reconstruct
       title: Reconstruct
-      python_name: napari_convinv.widgets.reconstruct:ReconstructWidget
+      python_name: napari_convinv.widgets.dock:ReconstructDock
     - id: napari-convinv.load
       title: Load cube
       python_name: napari_convinv.widgets.load:LoadCubeWidget
@@ -50,7 +50,7 @@ contributions:
       filename_patterns:
         ["*.hdr", "*.img", "*.dat", "*.raw", "*.bsq", "*.bil", "*.bip", "*.envi",
          "*.fits", "*.fit", "*.fts", "*.fz", "*.fits.gz", "*.mat", "*.tif", "*.tiff", "*.btf",
-         "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.nc", "*.nc4", "*.npy", "*.npz", "*.zarr", "*.png",
+         "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.nc", "*.nc4", "*.npy", "*.npz", "*.zarr",
          "*.hyspex", "*.hspy", "*.nxs", "*.cdf", "*.tf8"]
   writers:
     - command: napari-convinv.write

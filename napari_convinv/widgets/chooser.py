@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from napari.layers import Image
-from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QComboBox
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QComboBox, QStyle, QStyleOptionComboBox, QStylePainter
 
 from napari_convinv.widgets.layers import layer_role
 from napari_convinv.widgets.panel import shrinkable
@@ -64,6 +64,40 @@ class LayerChooser(QComboBox):
         if layer in self._layers:
             self._held = True
             self.setCurrentIndex(self._layers.index(layer))
+
+    def release(self) -> None:
+        """Forget the user's choice, and choose by rank again."""
+        self._held = False
+        self.refresh()
+
+    def shown_text(self) -> str:
+        """The choice, shortened to fit in a way that keeps it apart from the other layers."""
+        name, metrics, room = self.currentText(), self.fontMetrics(), self.width() - 36
+
+        def cut(text: str) -> str:
+            return metrics.elidedText(text, Qt.TextElideMode.ElideMiddle, room)
+
+        twins = [each.name for each in self._layers[1:] if cut(each.name) == cut(name)]
+        if len(twins) < 2:
+            return cut(name)
+        columns = enumerate(zip(*twins, strict=False))
+        shared = next((i for i, letters in columns if len(set(letters)) > 1), 0)
+        return metrics.elidedText(
+            f"…{name[max(0, shared - 6) :]}", Qt.TextElideMode.ElideRight, room
+        )
+
+    def paintEvent(self, event: Any) -> None:
+        painter, look = QStylePainter(self), QStyleOptionComboBox()
+        self.initStyleOption(look)
+        look.currentText = self.shown_text()
+        painter.drawComplexControl(QStyle.ComplexControl.CC_ComboBox, look)
+        painter.drawControl(QStyle.ControlElement.CE_ComboBoxLabel, look)
+
+    def showPopup(self) -> None:
+        view = self.view()
+        assert view is not None
+        view.setMinimumWidth(view.sizeHintForColumn(0) + 24)
+        super().showPopup()
 
     def refresh(self) -> None:
         """List the layers again, and choose again unless the user has."""

@@ -2,11 +2,9 @@
 
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
-_LEAST_HEIGHT = 450
-
 
 def share_space(widget: QWidget, kind: type[QWidget]) -> None:
-    """Make `widget` a tab beside others of its `kind`, if a column of them would be too cramped."""
+    """Make `widget` a tab beside others of its `kind`: each needs the window's height."""
     dock, window = widget.parent(), widget.window()
     if not (isinstance(dock, QDockWidget) and isinstance(window, QMainWindow)):
         return
@@ -18,7 +16,7 @@ def share_space(widget: QWidget, kind: type[QWidget]) -> None:
         and not (other.isFloating() or other.isHidden())
         and window.dockWidgetArea(other) == window.dockWidgetArea(dock)
     ]
-    if others and window.height() < _LEAST_HEIGHT * (len(others) + 1):
+    if others:
         window.tabifyDockWidget(others[0], dock)
         dock.show()
         dock.raise_()

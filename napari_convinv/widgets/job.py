@@ -1,7 +1,5 @@
 """Long work on a napari worker thread, shown only as fast as the window can draw it."""
 
-import gc
-import sys
 import threading
 import time
 from collections import deque
@@ -9,7 +7,9 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 from napari.qt.threading import GeneratorWorker, thread_worker
-from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_convinv.widgets import favour
 
 _FRAME_SECONDS = 0.012
 # Resting for this many times as long as a frame took to draw leaves the work most of the machine.
@@ -20,14 +20,6 @@ _REST_SHARE = 0.1
 # Where a frame takes longer than this, as with no graphics card, it competes with the work for the
 # cores. The work then stands aside for each frame, if it comes to a stop within as long again.
 _SLOW_FRAME = 0.06
-# Drawing a frame gives up the GIL hundreds of times. At Python's usual 5 ms a turn, a thread
-# that imports or compiles would hold the window up for seconds.
-_SWITCH_SECONDS = 5e-5
-# A full collection walks all of napari's objects with the GIL held, and compiling sets off many.
-# This makes them a hundred times rarer.
-_FULL_COLLECTION_THRESHOLD = 1000
-# The one that is then overdue waits until the outcome has been drawn.
-_COLLECTION_DELAY_MS = 1500
 
 Work = Generator[Any, None, Any] | Callable[[], Any]
 
@@ -69,7 +61,7 @@ class _Task:
 
     def finish(self) -> None:
         """Let go of the work: napari keeps every worker for as long as its window lives."""
-        _crew.leave(self)
+        favour.release(self)
         self.steps, self.over = None, True
         if self.cancelled:
             self.latest.clear()
@@ -79,39 +71,6 @@ class _Task:
 def _as_steps(work: Work) -> Generator[Any, None, Any]:
     outcome = work() if callable(work) else work
     return (yield from outcome) if isinstance(outcome, Generator) else outcome
-
-
-class _Crew:
-    """The tasks under way. While there are any, the interpreter is set to favour the window."""
-
-    def __init__(self) -> None:
-        self.tasks: set[_Task] = set()
-        self._interval, self._thresholds = sys.getswitchinterval(), gc.get_threshold()
-
-    def join(self, task: _Task) -> None:
-        if not self.tasks:
-            self._interval = sys.getswitchinterval()
-            sys.setswitchinterval(_SWITCH_SECONDS)
-        if gc.get_threshold()[2] != _FULL_COLLECTION_THRESHOLD:
-            self._thresholds = gc.get_threshold()
-            gc.set_threshold(*gc.get_threshold()[:2], _FULL_COLLECTION_THRESHOLD)
-        self.tasks.add(task)
-        pool = QThreadPool.globalInstance()
-        assert pool is not None
-        pool.setMaxThreadCount(max(pool.maxThreadCount(), len(self.tasks) + 1))
-
-    def leave(self, task: _Task) -> None:
-        self.tasks.discard(task)
-        if not self.tasks:
-            sys.setswitchinterval(self._interval)
-            QTimer.singleShot(_COLLECTION_DELAY_MS, self._collect_as_usual)
-
-    def _collect_as_usual(self) -> None:
-        if not self.tasks:
-            gc.set_threshold(*self._thresholds)
-
-
-_crew = _Crew()
 
 
 class Job(QObject):
@@ -167,7 +126,7 @@ class Job(QObject):
         self.destroyed.connect(task.cancel)
         self._task, self._drawn, self._rest_until = task, None, 0.0
         self._began = time.perf_counter()
-        _crew.join(task)
+        favour.hold(task)
         worker.start()
         self._timer.start(0)
         self.running_changed.emit(True)
@@ -188,6 +147,13 @@ class Job(QObject):
         if self._task is not None:
             self._task.cancel()
 
+    def abandon(self) -> None:
+        """Cancel, and be free at once. A step that is under way ends unseen in the background."""
+        self.cancel()
+        if self._task is not None:
+            self._timer.stop()
+            self._conclude(self._task)
+
     def _collect(self) -> None:
         task, now = self._task, time.perf_counter()
         assert task is not None
@@ -203,9 +169,9 @@ class Job(QObject):
                 self._drawn = now
                 self.progressed.emit(task.latest.pop())
         finally:
-            if over:
+            if over and self._task is task:
                 self._conclude(task)
-            else:
+            elif self._task is task:
                 self._timer.start(round(1000 * _FRAME_SECONDS))
 
     def _may_draw(self, task: _Task, now: float) -> bool:

@@ -4,23 +4,20 @@ The band axis stays an index; wavelengths and the rest of a cube live in the lay
 A PSF bank is a hidden 2D thumbnail with the bank in ``metadata["psf"]``, so it adds no slider.
 """
 
-import re
+import uuid
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from napari.layers import Points, Shapes
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.roles import named_role
 from napari_convinv.widgets.overlay import show_wavelength
 
 _KEPT = ("role", "boundary", "synthetic", "record", "noise", "gain")
 _THUMBNAIL_SIDE = 256
-_NAMES = {
-    "psf": r"psf|kernel|point.?spread",
-    "truth": r"truth",
-    "dark": r"(?<![a-z])dark(?![a-z])",
-}
 
 
 def layer_data(cube: Cube, name: str, role: str | None = None) -> tuple[Any, dict[str, Any], str]:
@@ -117,7 +114,35 @@ def layer_role(layer: Any) -> str | None:
     role = layer.metadata.get("role")
     if isinstance(role, str):
         return role
-    return next((key for key, words in _NAMES.items() if re.search(words, layer.name, re.I)), None)
+    named = named_role(layer.name)
+    # Words such as "raw" are too common in layers' names to outrank their sizes.
+    return None if named == "measurements" else named
+
+
+def new_problem() -> dict[str, str]:
+    """Metadata for layers that belong together, so that they are not paired with others."""
+    return {"problem": uuid.uuid4().hex}
+
+
+def layer_files(layer: Any) -> list[str]:
+    """The files that a layer was opened from."""
+    return [layer.source.path] if layer.source.path else list(layer.metadata.get("files", ()))
+
+
+def raise_image(viewer: Any, layer: Any) -> None:
+    """Show `layer` above all images and below all points and shapes, at a plane that it has."""
+    layers, dims = viewer.layers, viewer.dims
+    marks = [each for each in layers if isinstance(each, Points | Shapes)]
+    if list(layers)[-len(marks) - 1 :] != [layer, *marks]:
+        selected = layers.selection.active
+        for each in (layer, *marks):
+            layers.move(layers.index(each), len(layers))
+        layers.selection.active = selected
+    if not layer.visible:
+        layer.visible = True
+    for axis, (low, high) in enumerate(layer.extent.world.T, dims.ndim - layer.ndim):
+        if axis not in dims.displayed and not low <= dims.point[axis] <= high:
+            dims.set_point(axis, np.clip(dims.point[axis], low, high))
 
 
 def _attributes(layer: Any) -> dict[str, Any]:

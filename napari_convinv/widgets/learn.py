@@ -1,6 +1,6 @@
 """The "Learn dictionary" widget."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,9 @@ from napari_convinv.io import read_cube
 from napari_convinv.learning import atom_mosaic, load_dictionary, save_dictionary
 from napari_convinv.learning.atoms import describe_atoms
 from napari_convinv.learning.training import Training, train
+from napari_convinv.priors.base import Prior
+from napari_convinv.priors.conv_dictionary import ConvDictionary
+from napari_convinv.priors.patch_dictionary import PatchDictionary
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import add_cube, layer_cube
 from napari_convinv.widgets.learn_sources import Sources
@@ -63,6 +66,18 @@ class LearnWidget(Panel):
         """The dictionary on show."""
         return self._shown.atoms if self._shown else None
 
+    def offer_use(self, use: Callable[[Prior], object]) -> None:
+        """Add a button that gives `use` a prior with the atoms on show."""
+        self.view.add(self.button("Use in Reconstruct", "use_atoms", lambda: use(self._prior())))
+
+    def _prior(self) -> Prior:
+        assert self._shown is not None
+        settings = self._shown.settings or self.form.value()
+        shared: dict[str, Any] = {"dictionary": self.atoms, "whitening": settings.whitening}
+        if settings.convolutional:
+            return ConvDictionary(highpass=settings.highpass, **shared)
+        return PatchDictionary(**shared)
+
     def _train(self) -> None:
         settings, ticked = self.form.value(), self.sources.ticked()
         if not ticked:
@@ -74,7 +89,7 @@ class LearnWidget(Panel):
         self.job.start(_training(sources, settings))
 
     def _stop(self) -> None:
-        self.job.cancel()
+        self.job.abandon()
         self.say("Cancelled." + (" The atoms on show can be saved." if self._shown else ""))
 
     def _show_running(self, running: bool) -> None:

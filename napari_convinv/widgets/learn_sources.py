@@ -23,6 +23,7 @@ class Sources(QListWidget):
         self.setToolTip("Tick sharp images or cubes like those that you want to reconstruct.")
         self.setFixedHeight(_HEIGHT)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self._viewer = viewer
         self._listed: list[Any] = []
         viewer.layers.events.connect(self._follow)

@@ -8,6 +8,7 @@ from napari.utils import notifications
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import (
     QComboBox,
+    QDockWidget,
     QFileDialog,
     QFormLayout,
     QFrame,
@@ -20,11 +21,14 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from napari_convinv.analysis.wording import plain
 from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.docking import share_space
 from napari_convinv.widgets.job import Job
 from napari_convinv.widgets.overlay import show_wavelength
+from napari_convinv.widgets.save_names import chosen_path
 
+CAUTION_STYLE = "border-left: 3px solid #e69f00; border-radius: 0; padding-left: 4px;"
 _WIDTH = 350
 
 
@@ -47,13 +51,15 @@ class Note(QLabel):
 
 
 class Section(QWidget):
-    """A heading that folds its contents away. Its button's object name is its title."""
+    """A heading that folds its contents away. Its button's object name is `name`, or its title."""
 
-    def __init__(self, title: str, *contents: QWidget, expanded: bool = False) -> None:
+    def __init__(
+        self, title: str, *contents: QWidget, expanded: bool = False, name: str = ""
+    ) -> None:
         super().__init__()
         self._title, self._body = title, column(*contents)
         self.header = QPushButton()
-        self.header.setObjectName(title)
+        self.header.setObjectName(name or title)
         self.header.setCheckable(True)
         self.header.setStyleSheet(
             "text-align: left; font-weight: bold; background: transparent; padding: 3px 0;"
@@ -66,6 +72,9 @@ class Section(QWidget):
         layout = self._body.layout()
         assert layout is not None
         layout.addWidget(widget)
+
+    def indent(self) -> None:
+        self._body.setContentsMargins(8, 0, 0, 0)
 
     def expand(self, expanded: bool = True) -> None:
         self.header.setChecked(expanded)
@@ -161,7 +170,8 @@ class Panel(QWidget):
         super().__init__()
         self.viewer = viewer
         self.status = Note(name="status")
-        self._folder = Path()
+        self.folder = Path()
+        """Where file dialogs open."""
         body, foot = QWidget(), QWidget()
         self._body, self._foot = QVBoxLayout(body), QVBoxLayout(foot)
         for layout in (self._body, self._foot):
@@ -173,9 +183,8 @@ class Panel(QWidget):
         self.scroll_area.setWidgetResizable(True)
         self.scroll_area.setFrameShape(QFrame.Shape.NoFrame)
         self.scroll_area.setWidget(body)
-        _stack(self, self.scroll_area, foot)
-        # The dock's title bar is taller than the room that napari gives it.
-        self.setContentsMargins(0, 6, 0, 0)
+        self.page = column(self.scroll_area, foot)
+        _stack(self, self.page)
         self.setMinimumWidth(_WIDTH)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         show_wavelength(viewer)
@@ -226,8 +235,8 @@ class Panel(QWidget):
         if isinstance(error, MemoryError):
             error = ConvinvError("Memory ran out: crop or bin the images, or close some layers.")
         if isinstance(error, ConvinvError):
-            self.say(str(error))
-            notifications.show_error(str(error))
+            self.say(plain(error))
+            notifications.show_error(plain(error))
         else:
             self.say(f"Stopped by an unexpected {type(error).__name__}: {error}")
             notice = notifications.ErrorNotification(error)
@@ -235,34 +244,32 @@ class Panel(QWidget):
 
     def ask_open(self, title: str, filters: str = "") -> Path | None:
         """Ask for a file to read; None if the user backs out."""
-        return self._kept(QFileDialog.getOpenFileName(self, title, str(self._folder), filters)[0])
+        return self._kept(QFileDialog.getOpenFileName(self, title, str(self.folder), filters)[0])
 
     def ask_open_many(self, title: str) -> list[Path]:
         """Ask for one or more files to read."""
-        names = QFileDialog.getOpenFileNames(self, title, str(self._folder))[0]
+        names = QFileDialog.getOpenFileNames(self, title, str(self.folder))[0]
         return [path for path in map(self._kept, names) if path]
 
-    def ask_save(self, title: str, name: str, filters: str = "") -> Path | None:
-        """Ask for a file to write. With no suffix typed, it gets that of the suggested `name`."""
-        answer = QFileDialog.getSaveFileName(self, title, str(self._folder / name), filters)[0]
+    def ask_save(self, title: str, name: str, filters: str) -> Path | None:
+        """Ask for a file to write, of one of the types in `filters`; `name` is suggested."""
+        answer, chosen = QFileDialog.getSaveFileName(self, title, str(self.folder / name), filters)
         path = self._kept(answer)
-        if path is None or path.suffix:
-            return path
-        path = path.with_name(path.name + "".join(Path(name).suffixes))
-        if path.exists():
-            raise ConvinvError(f"{path.name} exists: type its whole name to replace it.")
-        return path
+        return path and chosen_path(path, name, filters, chosen)
 
     def ask_folder(self, title: str) -> Path | None:
-        return self._kept(QFileDialog.getExistingDirectory(self, title, str(self._folder)))
+        return self._kept(QFileDialog.getExistingDirectory(self, title, str(self.folder)))
 
     def _docked(self) -> None:
+        if isinstance(self.parent(), QDockWidget):
+            # The dock's title bar is taller than the room that napari gives it.
+            self.setContentsMargins(0, 6, 0, 0)
         share_space(self, Panel)
 
     def _kept(self, answer: str) -> Path | None:
         if not answer:
             return None
-        self._folder = Path(answer).parent
+        self.folder = Path(answer).parent
         return Path(answer)
 
     def sizeHint(self) -> QSize:

@@ -7,7 +7,11 @@ from typing import Any
 from napari_convinv.io import Selection, formats
 from napari_convinv.io.choice import AmbiguityError
 from napari_convinv.io.reading import extract
-from napari_convinv.io.sources import Paths, band_files, inner_folders, open_source
+from napari_convinv.io.roles import named_role
+from napari_convinv.io.sources import Paths, Source, band_files, inner_folders, open_source
+
+_LABEL_TYPES = ("int32", "uint32", "int64", "uint64")
+"""The types that napari opens as Labels."""
 
 
 def get_reader(path: str | list[str]) -> Callable[[Paths], list[Any]] | None:
@@ -22,7 +26,11 @@ def get_reader(path: str | list[str]) -> Callable[[Paths], list[Any]] | None:
 
 def _is_ours(path: Path, alone: bool) -> bool:
     if path.is_dir():
-        return formats.is_zarr(path) or bool(band_files(path) or inner_folders(path))
+        return (
+            formats.is_zarr(path)
+            or bool(band_files(path) or inner_folders(path))
+            or _is_problem(path)
+        )
     kind = formats.by_suffix(path)
     if not path.is_file() or (kind == "png" and alone):
         return False
@@ -32,15 +40,47 @@ def _is_ours(path: Path, alone: bool) -> bool:
     return formats.find_header(path) is not None if kind in ("envi", None) else True
 
 
+def _is_problem(path: Path) -> bool:
+    """Whether `path` is a folder with a PSF among other images."""
+    if not path.is_dir() or formats.is_zarr(path):
+        return False
+    psfs = {named_role(each.name) == "psf" for each in path.iterdir() if formats.by_suffix(each)}
+    return psfs == {True, False}
+
+
+def _is_plain(path: Path, source: Source) -> bool:
+    """Whether a file is a colour picture or labels, with nothing in it that napari would miss."""
+    kind, (first, *others) = formats.by_suffix(path), source.datasets
+    if kind not in ("tiff", "npy") or others or first.stamp or first.spectrum:
+        return False
+    if source.format == formats.TITLES["tiff"]:
+        import tifffile
+
+        with tifffile.TiffFile(path) as file:
+            page = file.pages.first
+            if page.axes.endswith("S") and page.photometric.name in ("RGB", "YCBCR"):
+                return True
+    return first.dtype.name in _LABEL_TYPES
+
+
 def read_layers(path: Paths) -> list[Any]:
-    """The file as one layer. An ambiguous file opens in "Load cube" instead."""
+    """The file as one layer. An ambiguous file opens in "Load cube", and a problem in the dock."""
     import napari
+    import npe2
     from napari.utils.notifications import show_warning
 
     from napari_convinv.widgets.layers import layer_data
     from napari_convinv.widgets.overlay import show_wavelength
 
-    source, viewer = open_source(path), napari.current_viewer()
+    viewer = napari.current_viewer()
+    alone = None if isinstance(path, list | tuple) else Path(path)  # type: ignore[arg-type]
+    if viewer is not None and alone and _is_problem(alone):
+        viewer.window.add_plugin_dock_widget("napari-convinv", "Reconstruct")[1].open([alone])
+        return [(None,)]
+    source = open_source(path)
+    if alone and _is_plain(alone, source):
+        # napari offers a reader by the name alone, and reports a refusal as an error.
+        return npe2.read([str(alone)], stack=False, plugin_name="napari")
     try:
         cube = extract(source, Selection())
     except AmbiguityError:

@@ -4,7 +4,7 @@ from typing import Any
 
 from napari import current_viewer
 
-from napari_convinv.widgets.layers import layer_data
+from napari_convinv.widgets.layers import layer_data, new_problem
 from napari_convinv.widgets.overlay import show_wavelength
 
 
@@ -24,4 +24,8 @@ def _layers(name: str, size: int | None) -> list[Any]:
     sample = make_sample(name, size)
     show_wavelength(current_viewer())
     parts = {"PSFs": sample.psf, "truth": sample.truth, "measurements": sample.measurements}
-    return [layer_data(cube, f"{name} {part} (synthetic)") for part, cube in parts.items()]
+    layers = [layer_data(cube, f"{name} {part} (synthetic)") for part, cube in parts.items()]
+    problem = new_problem()
+    for _, attributes, _ in layers:
+        attributes["metadata"] |= problem
+    return layers

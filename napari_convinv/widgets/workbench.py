@@ -1,32 +1,29 @@
-"""What the design and inspection widgets share: tabs, one job with a progress bar, and exports."""
+"""A panel with tabs, one job with a progress bar, and exports."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from qtpy.QtGui import QPixmap
-from qtpy.QtWidgets import QProgressBar, QTabBar, QWidget
+from qtpy.QtWidgets import QProgressBar, QWidget
 
 from napari_convinv.atomic import atomic_path
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import write_csv
 from napari_convinv.widgets.job import Work
+from napari_convinv.widgets.pages import Pages
 from napari_convinv.widgets.panel import Panel, button, row
 
 _PNG_SCALE = 3
 
 
 class Workbench(Panel):
-    """A panel of tabs. Its `job` runs whatever a button asks for, one thing at a time."""
+    """Its `job` runs whatever a button asks for, one thing at a time."""
 
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer)
-        self.tabs = QTabBar()
-        self.tabs.setObjectName("tabs")
-        self.tabs.setDrawBase(False)
-        self._pages: list[QWidget] = []
-        self.tabs.currentChanged.connect(self._turn)
-        self.add(self.tabs)
-
+        self._pages = Pages("tabs")
+        self.tabs = self._pages.bar
+        self.add(self._pages)
         self.job = self.new_job()
         self._then: Callable[[Any], object] = lambda outcome: None
         self._bar = QProgressBar()
@@ -38,10 +35,7 @@ class Workbench(Panel):
         self.job.succeeded.connect(self._succeeded)
 
     def add_tab(self, title: str, page: QWidget) -> None:
-        self._pages.append(page)
-        self.add(page)
-        self.tabs.addTab(title)
-        self._turn()
+        self._pages.add({title: page})
 
     def work(self, doing: str, work: Work, then: Callable[[Any], object]) -> None:
         """Run `work`, which may yield the fraction done, and hand what it returns to `then`."""
@@ -72,12 +66,8 @@ class Workbench(Panel):
             write_csv(path, header, rows)
             self.say(f"Saved {path.name}.")
 
-    def _turn(self) -> None:
-        for index, page in enumerate(self._pages):
-            page.setVisible(index == self.tabs.currentIndex())
-
     def _cancel(self) -> None:
-        self.job.cancel()
+        self.job.abandon()
         self.say("Cancelled.")
 
     def _progressed(self, done: float) -> None:

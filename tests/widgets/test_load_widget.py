@@ -1,6 +1,8 @@
+import imageio.v3 as iio
 import numpy as np
 import pytest
 import scipy.io
+from napari.layers import Labels
 from qtpy.QtWidgets import QLineEdit
 
 from napari_convinv import Cube
@@ -93,3 +95,24 @@ def test_the_reader_declines_what_is_not_its_own(tmp_path):
         assert get_reader(str(tmp_path / name)) is None
     assert get_reader([]) is None
     assert get_reader(str(tmp_path)) and get_reader([str(tmp_path / "a.png")] * 2)
+
+
+def test_pictures_and_labels_open_as_napari_opens_them(viewer, dock, tmp_path):
+    dock("Load cube")
+    colours = np.random.default_rng(0).integers(0, 255, (40, 50, 3), np.uint8)
+    for name in ("photo.png", "photo.tif"):
+        iio.imwrite(tmp_path / name, colours)
+    viewer.add_labels(np.arange(12, dtype=np.int32).reshape(3, 4)).save(str(tmp_path / "cells.tif"))
+    # With no plugin named, napari refuses a file that two plugins claim.
+    assert viewer.open(tmp_path / "photo.png", plugin=None)[0].rgb
+    assert viewer.open(tmp_path / "photo.tif", plugin="napari-convinv")[0].rgb
+    assert isinstance(viewer.open(tmp_path / "cells.tif", plugin="napari-convinv")[0], Labels)
+
+
+def test_a_dropped_folder_with_a_psf_opens_as_a_problem(viewer, dock, settle, tmp_path):
+    widget = dock("Reconstruct")
+    np.save(tmp_path / "cells.npy", DATA[0])
+    np.save(tmp_path / "psf.npy", DATA[1])
+    viewer.open(tmp_path, plugin="napari-convinv")
+    settle(widget)
+    np.testing.assert_array_equal(widget.inputs.given().psf.data[0], DATA[1])

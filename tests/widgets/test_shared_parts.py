@@ -1,3 +1,5 @@
+import gc
+import sys
 import threading
 import time
 from dataclasses import dataclass
@@ -14,11 +16,14 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Options, option
 from napari_convinv.widgets.chooser import LayerChooser, by_role
+from napari_convinv.widgets.commas import with_points
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import add_cube, layer_cube
 from napari_convinv.widgets.panel import Panel
 from napari_convinv.widgets.plots import Plot
 from napari_convinv.widgets.regions import region_mask
+from napari_convinv.widgets.save_names import chosen_path, cube_filters
+from napari_convinv.widgets.workbench import Workbench
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,11 +165,78 @@ def test_plot_follows_the_theme(viewer, panel):
     assert plot.backgroundBrush().color().lightness() > 128
 
 
-@pytest.mark.parametrize(("height", "tabbed"), [(700, True), (1400, False)])
-def test_widgets_become_tabs_in_a_short_window(viewer, dock, qtbot, height, tabbed):
-    first = dock("Load cube")
+def test_two_of_our_widgets_never_share_a_column(viewer, dock, qtbot):
+    first = dock("Reconstruct")
     window = first.window()
-    window.resize(1200, height)
+    window.resize(1920, 1080)
     second = dock("Inspect spectra")
     qtbot.wait(20)
-    assert (first.parent() in window.tabifiedDockWidgets(second.parent())) == tabbed
+    assert first.parent() in window.tabifiedDockWidgets(second.parent())
+
+
+def test_cancel_frees_a_panel_in_the_middle_of_one_long_step(viewer, click, settle):
+    bench, entered, done, outcomes = Workbench(viewer), threading.Event(), threading.Event(), []
+    viewer.window.add_dock_widget(bench)
+    bench.work("Waiting", lambda: entered.set() or done.wait(60), outcomes.append)
+    assert entered.wait(60)
+    click(bench, "cancel", wait=False)
+    bench.work("Adding", lambda: 1 + 1, outcomes.append)
+    settle(bench)
+    done.set()
+    assert outcomes == [2]
+
+
+def test_process_wide_settings_are_put_back_however_jobs_end(panel, settle, qtbot, notices):
+    def in_force():
+        threads = QThreadPool.globalInstance().maxThreadCount()
+        return sys.getswitchinterval(), gc.get_threshold(), threads
+
+    usual, jobs = in_force(), [panel.new_job() for _ in range(4)]
+    for job, work in zip(jobs, (int, lambda: 1 / 0, endless, endless), strict=True):
+        job.start(work)
+    assert all(now != before for now, before in zip(in_force(), usual, strict=True))
+    jobs[2].cancel()
+    jobs[3].abandon()
+    settle(panel)
+    qtbot.waitUntil(lambda: in_force() == usual)
+
+
+def endless():
+    while True:
+        yield time.sleep(0.001)
+
+
+@pytest.mark.parametrize(
+    ("typed", "single", "read"),
+    [
+        ("34,5", True, "34.5"),
+        ("0,001", True, "0.001"),
+        ("1,5e-3", True, "1.5e-3"),
+        ("34, 5", True, "34, 5"),
+        ("0,5; 1,25", False, "0.5; 1.25"),
+        ("0.5,1,2", False, "0.5,1,2"),
+        ("2,10", False, "2,10"),
+    ],
+)
+def test_decimal_commas(typed, single, read):
+    assert with_points(typed, single) == read
+
+
+def test_a_comma_that_may_part_thousands_is_refused():
+    with pytest.raises(ConvinvError, match=r"65\.535 or 65535"):
+        with_points("65,535", single=True)
+
+
+@pytest.mark.parametrize(
+    ("typed", "chosen", "written"),
+    [
+        ("a.ome.tif", "FITS", "a.fits"),
+        ("a", "HDF5", "a.h5"),
+        ("a_1.5", "OME-TIFF", "a_1.5.ome.tif"),
+        ("a.npz", "OME-TIFF", "a.npz"),
+        ("a.fit", "FITS", "a.fit"),
+    ],
+)
+def test_a_saved_file_has_the_typed_ending_or_else_the_chosen_type(typed, chosen, written):
+    only = cube_filters(chosen).split(";;")[0]
+    assert chosen_path(Path(typed), "result.ome.tif", cube_filters(), only).name == written

@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QLabel
 
 from napari_convinv.analysis.bands import as_bands
 from napari_convinv.analysis.mosaics import contribution_steps
+from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.design_file import hole_steps, load_design, save_design
@@ -23,7 +25,7 @@ from napari_convinv.widgets.design.pictures import PicturesTab
 from napari_convinv.widgets.design.view import FigureView
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import add_cube, layer_cube, layer_role
-from napari_convinv.widgets.panel import Note, Rows, column, row, shrinkable
+from napari_convinv.widgets.panel import CAUTION_STYLE, Note, Rows, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _DESIGN_FILES = "Designs (*.json)"
@@ -31,6 +33,9 @@ _DESIGN_FILES = "Designs (*.json)"
 
 class DesignWidget(Workbench):
     """Design an instrument, look at its PSFs, and simulate what it would measure."""
+
+    psf_added = Signal(object)
+    """The layer of the bank, after Add PSFs or Simulate."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -40,7 +45,7 @@ class DesignWidget(Workbench):
         self.add_tab("Pictures", self.pictures)
         self.add_tab("Simulate", self._simulate_tab())
         self.warnings = Note(name="warnings")
-        self.warnings.setStyleSheet("border-left: 3px solid #e69f00; padding-left: 4px;")
+        self.warnings.setStyleSheet(CAUTION_STYLE)
         add = self.button("Add PSFs", "add_psfs", self._add_psfs, "Add the bank as a hidden layer")
         measure = self.button("Simulate", "simulate", self._simulate, "Measure the chosen scene")
         self.pin(self.warnings, row(add, measure))
@@ -90,10 +95,10 @@ class DesignWidget(Workbench):
             design = self.form.value()
             cells = (f"<tr><td>{k}&nbsp;&nbsp;<td>{v}" for k, v in readouts(design).items())
             self.readouts.setText(f"<table cellspacing=0>{''.join(cells)}</table>")
-            self.warnings.setText("\n".join(design_warnings(design)))
+            self.warnings.setText(plain("\n".join(design_warnings(design))))
         except ConvinvError as error:
             self.readouts.clear()
-            self.warnings.setText(str(error))
+            self.warnings.setText(plain(error))
         self.preset.setCurrentText(next((k for k, v in PRESETS.items() if v == design), "custom"))
         if self.source.layer is not None and design is not None:
             taken = layer_cube(self.source.layer).wavelengths_nm
@@ -166,17 +171,20 @@ class DesignWidget(Workbench):
             self.work("Writing the holes", hole_steps(path, design), lambda _: self.say(done))
 
     def _add_psfs(self) -> None:
-        self.work("Computing the PSFs", self._banks.steps(self.form.value()), self._put_bank)
+        steps = self._banks.steps(self.form.value())
+        self.work("Computing the PSFs", steps, lambda b: self.psf_added.emit(self._put_bank(b)))
 
-    def _put_bank(self, bank: Cube) -> None:
+    def _put_bank(self, bank: Cube) -> Any:
         """Add the bank, or raise the layer that has it: the topmost is what Reconstruct picks."""
         layers = self.viewer.layers
         held = [np.may_share_memory(bank.data, _bank_of(layer)) for layer in layers]
         if any(held):
+            layers[held.index(True)].metadata.pop("problem", None)
             layers.move(held.index(True), len(layers))
         else:
             add_cube(self.viewer, bank, "PSFs {} x {}".format(*bank.data.shape))
         self.say(f"{layers[-1].name} is in the layer list, hidden. Reconstruct can use it.")
+        return layers[-1]
 
     def _request(self) -> tuple[Design, Cube, Simulation]:
         """What to simulate, refused before any work if it does not fit together."""
@@ -202,15 +210,18 @@ class DesignWidget(Workbench):
         def then(outcome: tuple[Cube, Cube]) -> None:
             if layer_role(layer) in (None, "scene"):
                 layer.metadata["role"] = "truth"
-            self._put_bank(outcome[0])
+            bank = self._put_bank(outcome[0])
+            # The scene is the truth of these measurements, whatever problem it came with.
+            layer.metadata.pop("problem", None)
             added = add_cube(
                 self.viewer, outcome[1], f"{layer.name} measured", "measurements", layer
             )
+            self.psf_added.emit(bank)
             differ = scene.wavelengths_nm is not None and not _same_bands(
                 scene.wavelengths_nm, design
             )
             caution = " The scene's wavelengths are not the design's." if differ else ""
-            self.say(f"Added {added.name} and its PSFs. Next, open Reconstruct.{caution}")
+            self.say(f"Added {added.name} and its PSFs. Next, Reconstruct.{caution}")
 
         self.work("Simulating", steps(), then)
 

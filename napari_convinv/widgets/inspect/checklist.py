@@ -28,6 +28,7 @@ class Checklist(QListWidget):
         self.setFixedHeight(84)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setSelectionMode(QListWidget.SelectionMode.NoSelection)
+        self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self._viewer = viewer
         self._listed: list[Any] = []
         self._decided: dict[Any, bool] = {}
@@ -35,6 +36,11 @@ class Checklist(QListWidget):
         self.itemChanged.connect(self._toggled)
         viewer.layers.events.connect(self._layers_changed)
         self._refresh()
+
+    def tick(self, layer: Any) -> None:
+        if layer in self._listed and layer not in self.ticked:
+            self._decided[layer.unique_id] = True
+            self._refresh()
 
     def _layers_changed(self, event: Any) -> None:
         reshaped = event.type == "data" and [*filter(is_cube, self._viewer.layers)] != self._listed
@@ -52,6 +58,7 @@ class Checklist(QListWidget):
             item = QListWidgetItem(layer.name)
             ticked = self._decided.get(layer.unique_id, layer in usual)
             item.setCheckState(Qt.CheckState.Checked if ticked else Qt.CheckState.Unchecked)
+            item.setToolTip(layer.name)
             self.addItem(item)
         self._collect()
 

@@ -81,7 +81,7 @@ class SpectraTab(QWidget):
         self._marks_timer.start()
 
     def _cursor_moved(self) -> None:
-        if not self._cursor_timer.isActive():
+        if not (self._cursor_timer.isActive() or self._bench.isHidden()):
             self._cursor_timer.start()
 
     def _layer_changed(self, event: Any) -> None:

@@ -5,22 +5,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from napari.utils.notifications import show_info
 from qtpy.QtWidgets import QComboBox, QWidget
 
 from napari_convinv import analysis
 from napari_convinv.analysis.comparison import score_steps
+from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.chooser import LayerChooser, by_role
 from napari_convinv.widgets.inspect.scores import ScoresView
 from napari_convinv.widgets.inspect.spectra import SpectraTab
-from napari_convinv.widgets.layers import layer_cube, layer_role, placement
+from napari_convinv.widgets.layers import layer_cube, layer_role, placement, raise_image
 from napari_convinv.widgets.panel import Note, Rows, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _NO_VERDICT = (
     "With no truth, check a result against its measurements: if it explains them, "
-    "y - Hx looks like noise."
+    "what it leaves over looks like noise."
 )
 
 
@@ -37,9 +39,17 @@ class InspectWidget(Workbench):
         self.measurements = LayerChooser(viewer, by_role("measurements"), name="measurements")
         self.psf = LayerChooser(viewer, by_role("psf"), name="psf")
         self.spectra = SpectraTab(self)
+        viewer.layers.events.connect(self._forget_findings)
         self.add_tab("Spectra", self.spectra)
         self.add_tab("Views, scores", self._views_tab())
         self.add_tab("Residual", self._residual_tab())
+
+    def inspect(self, result: Any, measurements: Any) -> None:
+        """Turn every tab to the layer `result`, which was made from the layer `measurements`."""
+        self.cube.choose(result)
+        self.result.choose(result)
+        self.measurements.choose(measurements)
+        self.spectra.layers.tick(result)
 
     def _views_tab(self) -> QWidget:
         self.scores = ScoresView(self)
@@ -50,7 +60,9 @@ class InspectWidget(Workbench):
                 self.button("Montage", "montage", self._montage, "All the bands side by side"),
             ),
             row(
-                self.button("Difference", "difference", self._difference, "|cube - truth|"),
+                self.button(
+                    "Difference", "difference", self._difference, "How far it is from the truth"
+                ),
                 self.button("Spectral angle", "angle", self._angle, "In degrees, at each pixel"),
                 self.button("Scores", "scores", self._score, "PSNR, SSIM and SAM"),
             ),
@@ -114,7 +126,7 @@ class InspectWidget(Workbench):
     ) -> None:
         def work() -> tuple[np.ndarray, tuple[float, float]]:
             image = make()
-            return image, _limits(image)
+            return image, contrast_limits(image)
 
         def then(outcome: tuple[np.ndarray, tuple[float, float]]) -> None:
             image, limits = outcome
@@ -133,7 +145,18 @@ class InspectWidget(Workbench):
             layers.remove(name)
         look |= placement(layer, image.ndim - rgb)
         metadata = {"role": "view", "wavelengths_nm": nm}
-        self.viewer.add_image(image, name=name, rgb=rgb, metadata=metadata, **look)
+        view = self.viewer.add_image(image, name=name, rgb=rgb, metadata=metadata, **look)
+        raise_image(self.viewer, view)
+        _remove_when_stale(layers, view, layer)
+
+    def _forget_findings(self, event: Any) -> None:
+        """Scores and verdicts describe an image, and go when it does."""
+        if event.type == "data":
+            changed = event.sources[0]
+            if changed in (self.cube.layer, self.truth.layer):
+                self.scores.hide()
+            if changed == self.result.layer:
+                self.verdict.setText(_NO_VERDICT)
 
     def _own_residual(self) -> np.ndarray | None:
         own = None if self.result.layer is None else self.result.layer.metadata.get("residual")
@@ -156,7 +179,8 @@ class InspectWidget(Workbench):
             misfit = own
             if misfit is None:
                 misfit = analysis.residual(measurements, psf, image, boundary)
-            return misfit, analysis.judge_residual(misfit, measurements), _limits(np.abs(misfit))[1]
+            reach = contrast_limits(np.abs(misfit))[1]
+            return misfit, analysis.judge_residual(misfit, measurements), reach
 
         def then(outcome: tuple[np.ndarray, analysis.Verdict, float]) -> None:
             misfit, verdict, reach = outcome
@@ -169,15 +193,20 @@ class InspectWidget(Workbench):
         self.work("Blurring the result", work, then)
 
 
+def _remove_when_stale(layers: Any, view: Any, source: Any) -> None:
+    """Remove `view` once the image of `source` changes, unless the user renamed it to keep it."""
+    name, identity = view.name, view.unique_id
+
+    def remove() -> None:
+        source.events.data.disconnect(remove)
+        if name in layers and layers[name].unique_id == identity:
+            layers.remove(name)
+            show_info(f"Removed {name}, since the image that it showed has changed.")
+
+    source.events.data.connect(remove)
+
+
 def _chosen(chooser: LayerChooser, what: str) -> tuple[Any, Cube]:
     if chooser.layer is None:
         raise ConvinvError(f"No {what} is chosen: open one, then choose it in the list.")
     return chooser.layer, layer_cube(chooser.layer)
-
-
-def _limits(image: np.ndarray) -> tuple[float, float]:
-    """Contrast limits that a few extreme or missing values do not spoil."""
-    sample = image.ravel()[:: 1 + 2 * (image.size // 2_000_000)]
-    known = sample[np.isfinite(sample)]
-    low, high = (float(known.min()), float(np.percentile(known, 99.9))) if known.size else (0, 1)
-    return low, high if high > low else low + (abs(low) or 1)

@@ -1,6 +1,5 @@
 """Previews a file, loads the chosen part of it as a layer, and saves layers."""
 
-import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QComboBox, QLineEdit
 
+from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import SAVE_FORMATS, Selection, write_cube
@@ -20,6 +20,7 @@ from napari_convinv.widgets.layers import add_cube, layer_cube
 from napari_convinv.widgets.load.choices import Choices
 from napari_convinv.widgets.load.preview import Preview
 from napari_convinv.widgets.panel import Note, Panel, Rows, Section, row, shrinkable
+from napari_convinv.widgets.save_names import cube_filters, file_stem
 
 _TYPING_MS = 300
 _WELCOME = "Choose a file, or a folder with one image a band, to see what it holds."
@@ -115,11 +116,11 @@ class LoadCubeWidget(Panel):
 
     def _previewed(self, cube: Cube) -> None:
         self.preview.show_cube(cube)
-        self.notes.setText(_for_clicks(" ".join(cube.notes)))
+        self.notes.setText(plain(" ".join(cube.notes)))
 
     def _no_preview(self, error: Exception) -> None:
         self.preview.show_cube(None)
-        self.notes.setText(_for_clicks(str(error)))
+        self.notes.setText(plain(error))
 
     def _load(self) -> None:
         if self._source is None:
@@ -133,7 +134,7 @@ class LoadCubeWidget(Panel):
     def _cancel(self) -> None:
         for job in (self._opening, self._previewing, self._loading):
             if job.running:
-                job.cancel()
+                job.abandon()
                 self.say("Cancelled.")
 
     def _save(self) -> None:
@@ -141,9 +142,8 @@ class LoadCubeWidget(Panel):
             raise ConvinvError("The last layer is still being saved: wait for it to finish.")
         cube, title = layer_cube(self.layer.layer), self.format.currentText()
         endings = SAVE_FORMATS[title]
-        name = re.sub(r"[^\w\-]+", "_", self.layer.layer.name).strip("_") or "cube"
-        patterns = " ".join(f"*{ending}" for ending in endings)
-        if path := self.ask_save("Save the layer", name + endings[0], f"{title} ({patterns})"):
+        name = file_stem(self.layer.layer.name)
+        if path := self.ask_save("Save the layer", name + endings[0], cube_filters(title)):
             self.say("Saving…")
             self._saving.start(partial(_write, path, cube))
 
@@ -159,11 +159,3 @@ def _read(source: Source, selection: Selection) -> tuple[Cube, str]:
 def _write(path: Path, cube: Cube) -> str:
     write_cube(path, cube)
     return f"Saved {path.name}."
-
-
-def _for_clicks(message: str) -> str:
-    """A message about options, with the names that they have on this form."""
-    message = re.sub(r"= \(--[\w-]+\)|(?<=band_axis)=", "", message)
-    message = message.replace("read it with read_psf or read_series", "set Role to PSF bank")
-    names = r"\b(with|set) (dataset|band_axis|index|role|wavelength_unit)\b"
-    return re.sub(names, lambda m: f"{m[1]} {m[2].replace('_', ' ').capitalize()}", message)

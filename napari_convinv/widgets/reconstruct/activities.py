@@ -5,12 +5,14 @@ import time
 from collections.abc import Generator
 from typing import TYPE_CHECKING, Any, Protocol
 
+from napari_convinv.analysis.display import contrast_limits
+from napari_convinv.io import result_cube
 from napari_convinv.solver.results import State
 from napari_convinv.widgets.reconstruct.batch_view import LINES_SHOWN, Tally
 from napari_convinv.widgets.reconstruct.compare import Comparison
-from napari_convinv.widgets.reconstruct.history import summary
 from napari_convinv.widgets.reconstruct.output import OutputLayer
-from napari_convinv.widgets.reconstruct.session import Picture, Session, contrast_limits
+from napari_convinv.widgets.reconstruct.runs import Outcome, Run
+from napari_convinv.widgets.reconstruct.session import Picture, Session
 
 if TYPE_CHECKING:
     from napari_convinv.widgets.reconstruct.widget import ReconstructWidget
@@ -61,22 +63,25 @@ class Solving:
 
     def conclude(self) -> str:
         widget, session = self._widget, self._session
-        result, picture = session.result, session.picture
-        if result is None or picture is None:
+        outcome, picture = session.outcome(), session.picture
+        if outcome is None or picture is None:
             return "Stopped before the first picture."
-        cube = session.cube or session.given.labelled(picture.image)
-        extra = {} if session.residual is None else {"residual": session.residual}
-        self._output.draw(cube, picture.limits, **extra)
+        result, deleted = outcome.result, self._output.deleted
+        if session.region is None:
+            self._output.draw_outcome(outcome, picture.limits)
+        else:
+            self._output.draw(session.given.labelled(picture.image), picture.limits)
         widget.atoms.show_mosaic(picture.mosaic)
         widget.warnings.show_warnings(result.warnings)
         widget.plot.show_run(session)
         widget.smoothing.show_weight(result.weight / result.settings.smoothing)
-        psnr = session.psnr[-1][1] if session.psnr else None
         if session.region is not None:
-            return f"Preview: {summary(result, psnr)}."
+            return f"Preview: {outcome.summary}. Press Run for a result to save."
         if result.iterations:
-            widget.history.record(result, psnr)
-        return f"{result.stop_reason.capitalize()}: {summary(result, psnr)}."
+            run = widget.results.record(outcome, self._output.like)
+            if not deleted:
+                widget.results.show(run)
+        return f"{result.stop_reason.capitalize()}: {outcome.summary}."
 
 
 class Comparing:
@@ -88,6 +93,7 @@ class Comparing:
         self._widget, self._comparison, self._output = widget, comparison, output
         self._options = widget.batch.options.value()
         self._labels: list[str] = []
+        self._runs: dict[str, Run] = {}
 
     def steps(self) -> Generator[Any, None, None]:
         return self._comparison.steps(self._options)
@@ -99,6 +105,8 @@ class Comparing:
     def conclude(self) -> str:
         comparison = self._comparison
         self._draw()
+        if self._labels and not self._output.deleted:
+            self._widget.results.show_stacked()
         cautions = [text for result in comparison.results.values() for text in result.warnings]
         self._widget.warnings.show_warnings([*comparison.failures, *dict.fromkeys(cautions)])
         return f"Compared {len(self._labels)} of {len(comparison.variants)} runs."
@@ -110,10 +118,14 @@ class Comparing:
         labels, stack = comparison.stack
         self._output.draw(comparison.given.labelled(stack), contrast_limits(stack), runs=labels)
         self._widget.compare.show_table(comparison, labels)
+        results, given = self._widget.results, comparison.given
         for label in labels:
-            if label not in self._labels:
-                psnr = comparison.scores[label].get("psnr")
-                self._widget.history.record(comparison.results[label], psnr)
+            if label not in self._runs:
+                result, psnr = comparison.results[label], comparison.scores[label].get("psnr")
+                cube = result_cube(result, given.labelled(result.image))
+                outcome = Outcome(given, result, cube, psnr=psnr)
+                self._runs[label] = results.record(outcome, self._output.like)
+        results.stacked = [self._runs[label] for label in labels]
         self._labels = labels
 
 

@@ -1,11 +1,9 @@
 """What can be said before a run: its cost, and what looks wrong with the PSFs."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from contextlib import suppress
 
 import numpy as np
-from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.labels import pixel_warnings
@@ -13,20 +11,13 @@ from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.resources import estimate_for
 from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.panel import Note, button
 from napari_convinv.widgets.reconstruct.controls import duration
-from napari_convinv.widgets.reconstruct.session import Given
+from napari_convinv.widgets.reconstruct.given import Given
 
 Advice = tuple[str, list[str]]
 """A sentence on a run's time and memory, or on why it cannot run; and the warnings."""
 
 _REHEARSED_BYTES = 600e6
-_CURES = {
-    "psf_background": ("Subtract the PSF's background", "auto"),
-    "psf_recentre": ("Recentre the PSF", True),
-    "psf_normalise": ("Normalise the PSF", True),
-    "remove_spikes": ("Leave out hot and dead pixels", True),
-}
 
 
 def forecast(given: Given, settings: Settings) -> Generator[Advice, None, None]:
@@ -58,32 +49,3 @@ def forecast(given: Given, settings: Settings) -> Generator[Advice, None, None]:
                 if state.image is not None:
                     return
                 yield advice
-
-
-class WarningsView(QWidget):
-    """Warnings, with a button for each one-step cure that they name."""
-
-    cure_chosen = Signal(dict)
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._text = Note(name="warnings")
-        self._text.setStyleSheet("border-left: 3px solid #e69f00; padding-left: 4px;")
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(3)
-        layout.addWidget(self._text)
-        self._buttons = {}
-        for name, (text, value) in _CURES.items():
-            cure = {name: value}
-            made = button(text, f"fix_{name}", lambda cure=cure: self.cure_chosen.emit(cure))
-            layout.addWidget(made)
-            self._buttons[name] = made
-        self.show_warnings([])
-
-    def show_warnings(self, warnings: Sequence[str]) -> None:
-        text = "\n".join(warnings)
-        self._text.setText(text)
-        for name, made in self._buttons.items():
-            made.setVisible(name in text)
-        self.setVisible(bool(text))

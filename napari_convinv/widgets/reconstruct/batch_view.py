@@ -10,6 +10,7 @@ from typing import Any
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QLineEdit
 
+from napari_convinv.analysis.wording import plain
 from napari_convinv.batch import BatchOptions, run_batch
 from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.form import OptionsForm
@@ -74,7 +75,7 @@ class BatchView(Section):
         return path
 
     def show_tally(self, tally: Tally) -> None:
-        self._report.setText("\n".join([f"{tally}.", *tally.failures[-LINES_SHOWN:]]))
+        self._report.setText(plain("\n".join([f"{tally}.", *tally.failures[-LINES_SHOWN:]])))
 
     def _browse(self, line: QLineEdit) -> None:
         folder = self._panel.ask_folder("Choose a folder")

@@ -14,8 +14,9 @@ from napari_convinv.metrics import scores
 from napari_convinv.priors import PRIORS
 from napari_convinv.solver.results import Result
 from napari_convinv.solver.settings import Settings
+from napari_convinv.widgets.commas import with_points
 from napari_convinv.widgets.panel import Note, Rows, Section, button, shrinkable
-from napari_convinv.widgets.reconstruct.session import Given
+from napari_convinv.widgets.reconstruct.given import Given
 
 _COLUMNS = ("Run", "Weight", "PSNR", "SSIM", "SAM", "s")
 
@@ -93,7 +94,12 @@ class CompareView(Section):
     def variants(self, settings_for: Callable[[str | None], Settings]) -> dict[str, Settings]:
         """The runs asked for, by label. `settings_for` gives a prior's settings."""
         ticked: list[str | None] = [name for name, box in self._boxes.items() if box.isChecked()]
-        typed = self._factors.text().replace(",", " ").replace(";", " ").split()
+        typed = (
+            with_points(self._factors.text(), single=False)
+            .replace(",", " ")
+            .replace(";", " ")
+            .split()
+        )
         try:
             factors = [float(word) for word in typed]
         except ValueError:
@@ -102,7 +108,7 @@ class CompareView(Section):
         for base in map(settings_for, ticked or [None]):
             for factor in factors or [base.smoothing]:
                 times = f" \N{MULTIPLICATION SIGN} {factor:g}" if factors else ""
-                variants[base.prior.name + times] = replace(base, smoothing=factor)
+                variants[base.prior.title + times] = replace(base, smoothing=factor)
         if len(variants) < 2:
             raise ConvinvError("There is only one run: tick two priors, or type two smoothings.")
         return variants

@@ -33,15 +33,14 @@ class SmoothingControl(QWidget):
         self._slider.setPageStep(_STEPS_PER_DOUBLING)
         self._slider.setTracking(False)
         self._slider.valueChanged.connect(self._slid)
-        self._label = QLabel()
-        self._label.setObjectName("chosen_weight")
-        self._label.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self.setToolTip("Multiplies the weight. Moving it goes on from the current image.")
+        self.readout = QLabel()
+        """The weight in numbers, for its owner to place."""
+        self.readout.setObjectName("chosen_weight")
+        self.setToolTip("Trades detail against noise. Moving it goes on from the current image.")
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
         layout.addWidget(row(QLabel("Sharper"), shrinkable(self._slider), QLabel("Smoother")))
-        layout.addWidget(self._label)
         self.show_weight(math.nan)
 
     def set_value(self, smoothing: float) -> None:
@@ -56,7 +55,7 @@ class SmoothingControl(QWidget):
         """`base` is the weight before smoothing, or NaN while it is unknown."""
         self._base = base
         known = f"Weight {base * self.value:.3g} = {base:.3g}" if math.isfinite(base) else "Weight"
-        self._label.setText(f"{known} \N{MULTIPLICATION SIGN} {self.value:.3g}")
+        self.readout.setText(f"{known} \N{MULTIPLICATION SIGN} {self.value:.3g}")
 
     def _slid(self, position: int) -> None:
         self.set_value(float(f"{2 ** (position / _STEPS_PER_DOUBLING):.3g}"))
@@ -64,14 +63,14 @@ class SmoothingControl(QWidget):
 
 
 class RunControls(QWidget):
-    """Run, Pause, Cancel and Continue, over a bar with the time left."""
+    """Run, Pause and Cancel with `beside`; Continue with `below`; and a bar with the time left."""
 
     run_asked = Signal()
     pause_asked = Signal()
     cancel_asked = Signal()
     continue_asked = Signal()
 
-    def __init__(self) -> None:
+    def __init__(self, beside: QWidget, *below: QWidget) -> None:
         super().__init__()
         self._run = button("Run", "run", self.run_asked, "Reconstruct from the start.")
         self._pause = button("Pause", "pause", self.pause_asked, "Hold the run, or resume it.")
@@ -86,7 +85,8 @@ class RunControls(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(3)
-        layout.addWidget(row(self._run, self._pause, self._cancel, self._continue))
+        layout.addWidget(row(self._run, self._pause, self._cancel, beside))
+        layout.addWidget(row(self._continue, *below))
         layout.addWidget(self._bar)
 
     def show_state(self, running: bool, paused: bool, stopping: bool, resumable: bool) -> None:

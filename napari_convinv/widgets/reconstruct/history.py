@@ -1,48 +1,70 @@
-"""Earlier runs."""
+"""The list of runs."""
 
-from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QListWidget
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
-from napari_convinv.solver.results import Result
-from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.panel import Section, button
+from napari_convinv.analysis.wording import settings_words
+from napari_convinv.widgets.panel import Note, Section, button
+from napari_convinv.widgets.reconstruct.runs import MOST_RUNS, Run, trim
 
-_MOST_RUNS = 200
-
-
-def summary(result: Result, psnr: float | None) -> str:
-    score = "" if psnr is None else f", {psnr:.2f} dB"
-    return f"{result.iterations} iterations, {result.seconds:.1f} s{score}"
+_ROWS_SHOWN = 3
 
 
 class HistoryView(Section):
-    """The settings of each run, newest first. No image is kept."""
+    """Every run, newest first, over the settings of the one that is selected."""
 
+    chosen = Signal(object)
+    """The `Run` that the user selected."""
     restored = Signal(object)
+    """Its settings."""
 
     def __init__(self) -> None:
-        super().__init__("History")
-        self._runs: list[Settings] = []
+        super().__init__("Runs", expanded=True, name="History")
+        self.runs: list[Run] = []
         self._count = 0
-        self._list = QListWidget()
+        self._list, self._settings = QListWidget(), Note(name="run_settings")
         self._list.setObjectName("history")
-        self._list.setFixedHeight(100)
-        self._list.setWordWrap(True)
+        self._list.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        self._list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self._list.currentRowChanged.connect(self._picked)
+        self._list.itemClicked.connect(self._picked)
         self._list.itemActivated.connect(self._restore)
         self.add(self._list)
+        self.add(self._settings)
         self.add(button("Restore its settings", "restore", self._restore))
+        self.hide()
 
-    def record(self, result: Result, psnr: float | None) -> None:
+    def record(self, run: Run) -> None:
+        assert run.outcome is not None
         self._count += 1
-        settings = result.settings
-        self._runs.insert(0, settings)
-        title = f"{self._count}. {settings.prior.title}, weight {result.weight:.3g}"
-        self._list.insertItem(0, f"{title}: {summary(result, psnr)}")
-        self._list.setCurrentRow(0)
-        if len(self._runs) > _MOST_RUNS:
-            self._runs.pop()
-            self._list.takeItem(_MOST_RUNS)
+        result = run.outcome.result
+        found = "cancelled" if result.stop_reason == "stopped" else result.stop_reason
+        item = QListWidgetItem(f"{self._count}. {run.name}\n{found}; {run.outcome.summary}")
+        item.setToolTip(item.text())
+        self._list.blockSignals(True)
+        self.runs.insert(0, run)
+        self._list.insertItem(0, item)
+        if len(self.runs) > MOST_RUNS:
+            self.runs.pop()
+            self._list.takeItem(MOST_RUNS)
+        self._list.blockSignals(False)
+        trim(self.runs)
+        self.show()
+        rows = min(len(self.runs), _ROWS_SHOWN)
+        self._list.setFixedHeight(rows * self._list.sizeHintForRow(0) + 8)
+
+    def select(self, run: Run | None) -> None:
+        """Mark `run`, with no signal."""
+        self._list.blockSignals(True)
+        self._list.setCurrentRow(self.runs.index(run) if run in self.runs else -1)
+        self._list.blockSignals(False)
+        words = {} if run is None else settings_words(run.settings, changed_only=True)
+        self._settings.setText("; ".join(f"{label}: {value}" for label, value in words.items()))
+
+    def _picked(self) -> None:
+        if self._list.currentRow() >= 0:
+            self.chosen.emit(self.runs[self._list.currentRow()])
 
     def _restore(self) -> None:
-        if self._list.currentRow() >= 0:
-            self.restored.emit(self._runs[self._list.currentRow()])
+        if self.runs:
+            self.restored.emit(self.runs[max(0, self._list.currentRow())].settings)

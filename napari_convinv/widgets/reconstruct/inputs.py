@@ -1,38 +1,66 @@
 """The choice of measurements, PSFs and truth among the layers."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QComboBox
+from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.roles import peakiness
 from napari_convinv.widgets.chooser import LayerChooser
-from napari_convinv.widgets.layers import layer_array, layer_cube, layer_role, layer_shape
-from napari_convinv.widgets.panel import Rows, shrinkable
-from napari_convinv.widgets.reconstruct.readings import OWN, SHARED, VIEWS, readings
-from napari_convinv.widgets.reconstruct.session import Given
+from napari_convinv.widgets.layers import (
+    layer_array,
+    layer_cube,
+    layer_files,
+    layer_role,
+    layer_shape,
+)
+from napari_convinv.widgets.panel import Note, Rows, button, row, shrinkable
+from napari_convinv.widgets.reconstruct.given import Given
+from napari_convinv.widgets.reconstruct.readings import (
+    OWN,
+    SHARED,
+    VIEWS,
+    problem_sentence,
+    readings,
+)
 
 _ASK = "choose…"
 
 
-class InputsView(Rows):
-    """Three layer lists, and a question when the PSFs can be read in more than one way."""
+class InputsView(QWidget):
+    """A sentence on the problem, the layer lists, and a question if the PSFs can be read two ways.
+
+    The list `truth` is for its owner to place, and the button `change` for it to show and serve.
+    """
 
     changed = Signal()
     measurements_changed = Signal()
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
+        self._viewer, self._problem = viewer, None
         self.measurements = LayerChooser(viewer, _rank_measurements, name="measurements")
         self.psf = LayerChooser(viewer, self._rank_psf, name="psf")
         self.truth = LayerChooser(viewer, self._rank_truth, name="truth")
         self.reading = QComboBox()
         self.reading.setObjectName("reading")
-        self.add("Measurements", self.measurements, "The blurred images, one or a stack.")
-        self.add("PSF", self.psf, "One PSF, a stack, or a bank (measurements, bands, rows, cols).")
-        self.add("The PSFs are", shrinkable(self.reading), "What the PSF layer's planes stand for.")
-        self.add("Truth", self.truth, "Optional. It is used for scores only, never by the solver.")
+        self.truth.setToolTip("Optional. It is used for scores only, never by the solver.")
+        self.sentence = Note(name="problem")
+        self.change = button("Change", "change_data", tooltip="Open other files, or correct a role")
+        self.change.setFixedWidth(70)
+        self._rows = rows = Rows()
+        rows.add("Measurements", self.measurements, "The blurred images, one or a stack.")
+        rows.add("PSF", self.psf, "One PSF, a stack, or a bank (measurements, bands, rows, cols).")
+        rows.add("The PSFs are", shrinkable(self.reading), "What the PSF layer's planes stand for.")
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(row(self.sentence, self.change))
+        layout.addWidget(rows)
+        self.change.hide()
+        self.changed.connect(self._describe)
         self.measurements.changed.connect(self.measurements_changed)
         for chooser in (self.measurements, self.psf):
             chooser.changed.connect(self._paired)
@@ -42,12 +70,15 @@ class InputsView(Rows):
     def missing(self) -> str:
         """What the user must do before a run, if anything."""
         if self.measurements.layer is None:
-            return (
-                "There are no measurements: open them with Load cube, simulate them with Design "
-                "photon sieve, or try File > Open Sample."
-            )
+            return "There are no measurements: open your files, or try File > Open Sample."
         if self.psf.layer is None:
-            return "There is no PSF: open one with Load cube, or make one with Design photon sieve."
+            others = [each.name for each in self._viewer.layers if layer_role(each) == "psf"]
+            if others:
+                return (
+                    f"There is no PSF for these measurements: {others[-1]} came with others. "
+                    "Choose it under PSF if it fits, or open or make another."
+                )
+            return "There is no PSF: open one, or make one on the PSF tab."
         if self.reading.currentText() == _ASK:
             return (
                 f"The data has {_count(self.measurements.layer)} measurements and the PSF layer "
@@ -64,12 +95,44 @@ class InputsView(Rows):
             layer_cube(layers[1]),
             reading=self.reading.currentText() or None,
             truth=None if self.truth.layer is None else layer_cube(self.truth.layer),
-            files=tuple(layer.source.path for layer in layers if layer.source.path),
+            files=tuple(path for layer in layers for path in layer_files(layer)[:1]),
         )
 
+    def take(self, layers: dict[str, Any]) -> None:
+        """Choose among `layers` by their roles, without tying the user to them."""
+        for role in ("measurements", "psf", "truth"):
+            if role in layers:
+                getattr(self, role).release()
+
+    def companion(self, role: str) -> Any:
+        """The layer with this role that was opened with the measurements, or None."""
+        problem = _problem(self.measurements.layer)
+        fellows = (each for each in self._viewer.layers if problem and _problem(each) == problem)
+        return next((each for each in fellows if layer_role(each) == role), None)
+
+    def _describe(self) -> None:
+        measurements, psf = self.measurements.layer, self.psf.layer
+        if measurements is None:
+            self.sentence.setText("No measurements are open.")
+        else:
+            psf_shape = None if psf is None else layer_shape(psf)
+            foreign = psf is not None and self._is_foreign(psf)
+            self.sentence.setText(
+                problem_sentence(layer_shape(measurements), psf_shape)
+                + " The PSF came with other measurements." * foreign
+            )
+
+    def _is_foreign(self, layer: Any) -> bool:
+        """Whether `layer` was opened with other measurements than those chosen."""
+        return _problem(layer) not in (None, _problem(self.measurements.layer))
+
     def _paired(self) -> None:
-        self.psf.refresh()
-        self.truth.refresh()
+        problem, self._problem = self._problem, _problem(self.measurements.layer)
+        for chooser in (self.psf, self.truth):
+            if problem != self._problem:
+                chooser.release()
+            else:
+                chooser.refresh()
         measurements, psf = self.measurements.layer, self.psf.layer
         choices = []
         if measurements is not None and psf is not None:
@@ -79,27 +142,38 @@ class InputsView(Rows):
         first = next((choice for choice in choices if choice in likely), _ASK)
         self.reading.clear()
         self.reading.addItems(list(dict.fromkeys([first, *choices])) if choices else [])
-        self.show_row(self.reading, bool(choices))
+        self._rows.show_row(self.reading, bool(choices))
         self.changed.emit()
 
     def _rank_psf(self, layer: Any) -> tuple[Any, ...] | None:
         role, shape, image = layer_role(layer), layer_shape(layer), self.measurements.layer
-        if role not in ("psf", None) or layer == image:
+        if role not in ("psf", None) or layer == image or self._is_foreign(layer):
             return None
         count = 1 if image is None else _count(image)
         planes = shape[-4] if len(shape) > 3 else _count(layer)
         fits = planes == count or (count == 1 and len(shape) == 3)
         if role == "psf":
-            return True, fits
+            return True, fits, _folder(layer) in (None, _folder(image))
         return False, fits, len(shape) > 3, -shape[-2] * shape[-1], _peakiness(layer)
 
     def _rank_truth(self, layer: Any) -> int | None:
         image, psf = self.measurements.layer, self.psf.layer
         if image is None or layer == image or layer_role(layer) not in ("truth", "scene"):
             return None
+        if self._is_foreign(layer):
+            return None
         bank = () if psf is None else layer_shape(psf)
         fits = len(bank) < 4 or bank[-3] == _count(layer)
         return 0 if fits and layer_shape(layer)[-2:] == layer_shape(image)[-2:] else None
+
+
+def _problem(layer: Any) -> str | None:
+    return None if layer is None else layer.metadata.get("problem")
+
+
+def _folder(layer: Any) -> Path | None:
+    files = [] if layer is None else layer_files(layer)
+    return Path(files[0]).parent if files else None
 
 
 def _count(layer: Any) -> int:
@@ -116,11 +190,8 @@ def _rank_measurements(layer: Any) -> tuple[Any, ...] | None:
 
 
 def _peakiness(layer: Any) -> float:
-    """Peak over mean, which tells a PSF from an image of the same size. Lazy data is not read."""
+    """Lazy data is not read."""
     data = layer_array(layer)
     if not isinstance(data, np.ndarray) or not data.size:
         return 0.0
-    plane = data[(0,) * (data.ndim - 2)]
-    step = 1 + max(plane.shape) // 512
-    light = np.nan_to_num(np.abs(plane[::step, ::step]).astype(float), posinf=0)
-    return float(np.ptp(light) / ((light - light.min()).mean() or 1))
+    return peakiness(data[(0,) * (data.ndim - 2)])

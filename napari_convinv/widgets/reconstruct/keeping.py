@@ -4,49 +4,47 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QApplication
 
+from napari_convinv.analysis.report import write_report
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import SAVE_FORMATS, load_settings, save_settings, write_cube
+from napari_convinv.io import load_settings, save_settings, write_cube
 from napari_convinv.io.replay import Recipe, make_recipe
 from napari_convinv.learning import save_dictionary
-from napari_convinv.solver.legs import Leg
-from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.panel import Panel, Section, row
-from napari_convinv.widgets.reconstruct.session import Given, Session
+from napari_convinv.widgets.panel import Section, row
+from napari_convinv.widgets.save_names import cube_filters, file_stem
+
+if TYPE_CHECKING:
+    from napari_convinv.widgets.reconstruct.widget import ReconstructWidget
 
 _SETTINGS_FILES = "Settings (*.json);;Any file, such as a saved result (*)"
 
 
-class Runs(Protocol):
-    """What there is to keep."""
-
-    session: Session | None
-
-    def settings(self) -> Settings: ...
-
-    def repeatable(self) -> tuple[Given, Settings, list[Leg]]: ...
-
-
 class KeepView(Section):
-    """Files are read and written by a job of its own, so a run need not end first."""
+    """Files are read and written by a job of its own, so a run need not end first.
+
+    `save` and `report` are buttons for its owner to place.
+    """
 
     settings_loaded = Signal(object)
 
-    def __init__(self, panel: Panel, runs: Runs) -> None:
-        super().__init__("Save and copy")
-        self._panel, self._runs, self._job = panel, runs, panel.new_job()
+    def __init__(self, panel: "ReconstructWidget") -> None:
+        super().__init__("Settings files and scripts", name="Save and copy")
+        self._panel, self._job = panel, panel.new_job()
         self._job.succeeded.connect(self._finished)
         self._then: Callable[[Any], object] = lambda outcome: None
         self._folder: Path | None = None
-        repeats = "Text that repeats the latest run, or the settings on show if they have changed."
+        repeats = "Text that repeats the run on show, or with none the settings on the form."
         python, command = (
             partial(self._copy, how) for how in (Recipe.as_python, Recipe.as_command)
         )
-        self.add(panel.button("Save result…", "save_result", self._save_result))
+        self.save = panel.button("Save…", "save_result", self._save_result, "Save the run on show")
+        self.report = panel.button(
+            "Report…", "save_report", self._save_report, "One HTML file on the run on show"
+        )
         self.add(
             row(
                 panel.button("Save settings…", "save_settings", self._save_settings),
@@ -61,24 +59,39 @@ class KeepView(Section):
         )
 
     def save_atoms(self) -> None:
-        session = self._runs.session
-        if session is None or session.atoms is None:
+        outcome, session = self._panel.results.outcome, self._panel.session
+        run = session if outcome is None else outcome.result
+        if run is None or run.atoms is None:
             raise ConvinvError("There is no dictionary yet: run a dictionary prior first.")
-        write = partial(save_dictionary, settings=session.settings.prior)
-        self._save(write, session.atoms, "dictionary.npz", "Dictionary (*.npz)")
+        write = partial(save_dictionary, settings=run.settings.prior)
+        self._save("dictionary", write, run.atoms, "dictionary.npz", "Dictionary (*.npz)")
 
     def _save_result(self) -> None:
-        session = self._runs.session
-        if session is None or session.cube is None:
-            raise ConvinvError("There is no result yet: press Run, and let it end or cancel it.")
-        kinds = (f"{name} (*{' *'.join(endings)})" for name, endings in SAVE_FORMATS.items())
-        self._save(write_cube, session.cube, "result.ome.tif", ";;".join(kinds))
+        cube = self._panel.results.needed().cube
+        self._save("result", write_cube, cube, f"{self._stem()}_result.ome.tif", cube_filters())
+
+    def _save_report(self) -> None:
+        outcome = self._panel.results.needed()
+        write = partial(
+            write_report,
+            measurements=outcome.given.measurements,
+            title=self._panel.results.shown.name,
+            wavelengths_nm=outcome.cube.wavelengths_nm,
+        )
+        name = f"{self._stem()}_report.html"
+        self._save("report", write, outcome.result, name, "Web page (*.html *.htm)")
+
+    def _stem(self) -> str:
+        return file_stem(self._panel.results.shown.like.name)
 
     def _save_settings(self) -> None:
-        self._save(save_settings, self._runs.settings(), "settings.json", _SETTINGS_FILES)
+        settings = self._panel.settings()
+        self._save("settings", save_settings, settings, "settings.json", _SETTINGS_FILES)
 
-    def _save(self, write: Callable[..., None], value: Any, name: str, filters: str) -> None:
-        path = self._panel.ask_save(f"Save {name.split('.')[0]}", name, filters)
+    def _save(
+        self, what: str, write: Callable[..., None], value: Any, name: str, filters: str
+    ) -> None:
+        path = self._panel.ask_save(f"Save the {what}", name, filters)
         if path is not None:
             self._work(
                 partial(write, path, value), lambda _: self._panel.say(f"Saved {path.name}.")
@@ -90,7 +103,7 @@ class KeepView(Section):
             self._work(partial(load_settings, path), self.settings_loaded.emit)
 
     def _copy(self, write: Callable[[Recipe], str]) -> None:
-        given, settings, legs = self._runs.repeatable()
+        given, settings, legs = self._panel.repeatable()
         folder = self._folder = self._folder or Path(tempfile.mkdtemp(prefix="convinv-"))
 
         def text() -> str:

@@ -7,8 +7,9 @@ import numpy as np
 from qtpy.QtCore import QTimer
 
 from napari_convinv.cube import Cube
-from napari_convinv.widgets.layers import layer_data, placement
+from napari_convinv.widgets.layers import layer_data, placement, raise_image
 from napari_convinv.widgets.panel import Panel
+from napari_convinv.widgets.reconstruct.runs import Outcome
 
 _TURN_MS = 60
 
@@ -31,7 +32,8 @@ class OutputLayer:
         self._panel, self._viewer, self._suffix, self._role = panel, panel.viewer, suffix, role
         self.layer: Any = None
         self._name = self._wanted_name = ""
-        self._like: Any = None
+        self.like: Any = None
+        """The layer that it lies on."""
         self._corner = (0, 0)
         self._limits: Any = None
         self._fresh = True
@@ -46,17 +48,18 @@ class OutputLayer:
         name = f"{like.name} {self._suffix}"
         if self.layer is not None and (self.layer.name != self._name or name != self._wanted_name):
             self.layer = None
-        self._like, self._corner, self._wanted_name, self._fresh = like, corner, name, True
+        self.like, self._corner, self._wanted_name, self._fresh = like, corner, name, True
 
-    def resume(self) -> None:
-        """Go on with the last run, in a new layer if its own is gone."""
-        self._fresh = self._fresh or self.deleted
+    def draw_outcome(self, outcome: Outcome, limits: tuple[float, float]) -> None:
+        extra = {} if outcome.residual is None else {"residual": outcome.residual}
+        self.draw(outcome.cube, limits, **extra)
 
     def draw(self, cube: Cube, limits: tuple[float, float], **metadata: Any) -> None:
         if self.deleted:
             return
         data, attributes, _ = layer_data(cube, self._wanted_name, self._role)
-        if self._like.ndim == 2 and data.shape[:-2] == (1,):
+        # A lone band has no axis of its own, so it shows wherever the slider is.
+        if data.shape[:-2] == (1,):
             data = data[0]
         if self._fresh:
             self._claim(data, attributes, limits)
@@ -73,20 +76,18 @@ class OutputLayer:
             self._limits = list(layer.contrast_limits)
         if layer.data is not data:
             layer.data = data
+        if self._fresh:
+            raise_image(self._viewer, layer)
         self._fresh = False
 
     def _claim(self, data: Any, attributes: dict[str, Any], limits: tuple[float, float]) -> None:
         layers, ndim = self._viewer.layers, data.ndim
-        place = placement(self._like, ndim, self._corner)
+        place = placement(self.like, ndim, self._corner)
         if self.layer is not None and self.layer in layers:
             if self.layer.ndim == ndim:
                 for name, value in place.items():
                     if not _holds(self.layer, name, value):
                         setattr(self.layer, name, value)
-                if not self.layer.visible:
-                    self.layer.visible = True
-                if layers[-1] != self.layer:
-                    layers.move(layers.index(self.layer), len(layers))
                 return
             layers.remove(self.layer)
         # Adding a layer and painting the window anew are both slow: input gets a turn in between.

@@ -1,9 +1,11 @@
 """The ways in which a single PSF or a 3D stack can be a bank for given measurements."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from napari_convinv.io.dataset import times
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real
 
@@ -24,6 +26,18 @@ def readings(psf_shape: tuple[int, ...], count: int) -> list[str]:
     if planes == count:
         return [VIEWS, OWN]
     return [] if planes % count else [BY_MEASUREMENT, BY_BAND]
+
+
+def problem_sentence(shape: tuple[int, ...], psf_shape: tuple[int, ...] | None) -> str:
+    """What measurements and PSFs of these shapes amount to."""
+    count, frame = math.prod(shape[:-2]), times(shape[-2:])
+    seen = f"{count} frames of {frame}" if count > 1 else f"One image of {frame}"
+    if psf_shape is None:
+        return f"{seen}, with no PSF yet."
+    if len(psf_shape) > 3 and psf_shape[-3] > 1:
+        return f"{seen}, through a bank for {psf_shape[-3]} bands."
+    planes = math.prod(psf_shape[:-2])
+    return f"{seen}, through {f'{planes} PSFs' if planes > 1 else 'one PSF'}."
 
 
 def read_as(psf: Any, reading: str | None, count: int) -> Any:

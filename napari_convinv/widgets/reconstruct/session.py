@@ -2,15 +2,15 @@
 
 import threading
 from collections.abc import Generator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.cube import Cube
 from napari_convinv.io import result_cube
-from napari_convinv.io.labels import pixel_warnings, scene_like
+from napari_convinv.io.labels import pixel_warnings
 from napari_convinv.learning import atom_mosaic
 from napari_convinv.metrics import psnr
 from napari_convinv.solver.legs import Leg
@@ -18,41 +18,10 @@ from napari_convinv.solver.preview import Window, plan_preview
 from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.results import Result, State
 from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.reconstruct.readings import read_as
+from napari_convinv.widgets.reconstruct.given import WHOLE, Given
+from napari_convinv.widgets.reconstruct.runs import Outcome
 
-_WHOLE = (slice(None), slice(None))
-_CONTRAST_SAMPLES = 20_000
 _FIRST_DRAW_SECONDS = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Given:
-    """The chosen layers' contents. `reading` says how a PSF stack becomes a bank."""
-
-    measurements: Cube
-    psf: Cube
-    reading: str | None = None
-    truth: Cube | None = None
-    files: tuple[str, ...] = ()
-    """The files that the layers were opened from."""
-
-    @cached_property
-    def bank(self) -> Cube:
-        count = (1, *self.measurements.data.shape[:-2])[-1]
-        return replace(self.psf, data=read_as(self.psf.data, self.reading, count))
-
-    def labelled(self, image: np.ndarray) -> Cube:
-        """`image` with the wavelengths and the pixel size of the inputs."""
-        like = scene_like(self.measurements, self.psf)
-        fits = like.wavelengths_nm is not None and len(like.wavelengths_nm) == image.shape[-3]
-        return replace(like, data=image, wavelengths_nm=like.wavelengths_nm if fits else None)
-
-    def truth_for(self, image: np.ndarray, region: Window = _WHOLE) -> np.ndarray | None:
-        """The truth, if there is one of the image's shape."""
-        if self.truth is None:
-            return None
-        truth = np.array(self.truth.data[(..., *region)], ndmin=3, copy=None)
-        return truth if truth.shape == image.shape else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +31,6 @@ class Picture:
     image: np.ndarray
     limits: tuple[float, float]
     mosaic: np.ndarray | None = None
-
-
-def contrast_limits(image: np.ndarray) -> tuple[float, float]:
-    """A range that a few hot pixels do not stretch."""
-    flat = image.reshape(-1)
-    sample = flat[:: flat.size // _CONTRAST_SAMPLES | 1]
-    sample = sample[np.isfinite(sample)]
-    if not sample.size:
-        return 0.0, 1.0
-    low, high = map(float, np.percentile(sample, (0.1, 99.9)))
-    high = high if high > low else float(np.nanmax(flat))
-    return (low, high) if high > low else (low, low + (abs(low) or 1))
 
 
 class Session:
@@ -101,7 +58,7 @@ class Session:
         self.cube: Cube | None = None
         """The result with its record, as it is saved."""
         self.run: Reconstruction | None = None
-        self._window = _WHOLE
+        self._window = WHOLE
         self._ended = False
         self.atoms: np.ndarray | None = None
 
@@ -109,6 +66,17 @@ class Session:
     def steered(self) -> bool:
         """Whether its settings alone would not give its image."""
         return len(self.legs) > 1 or not self._ended
+
+    def outcome(self) -> Outcome | None:
+        """What there is to keep, once it has ended."""
+        if self.result is None:
+            return None
+        cube = self.cube or self.given.labelled(self.result.image)
+        legs, score = (
+            list(self.legs) if self.steered else [],
+            self.psnr[-1][1] if self.psnr else None,
+        )
+        return Outcome(self.given, self.result, cube, self.residual, legs, score)
 
     def steps(self) -> Generator[State, None, None]:
         """Run. However it ends, `result` and `picture` are then the latest."""
@@ -159,7 +127,7 @@ class Session:
         mosaic = self.picture.mosaic if self.picture else None
         if atoms is not None and atoms is not self.atoms:
             self.atoms, mosaic = atoms, atom_mosaic(atoms)
-        truth = self.given.truth_for(image, self.region or _WHOLE) if iteration else None
+        truth = self.given.truth_for(image, self.region or WHOLE) if iteration else None
         if truth is not None:
             self.psnr.append((iteration, psnr(truth, image)))
         self.picture = Picture(image, contrast_limits(image), mosaic)

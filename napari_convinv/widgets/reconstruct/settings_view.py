@@ -9,7 +9,9 @@ from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
 from napari_convinv.options import Spec, describe
 from napari_convinv.priors import PRIORS
+from napari_convinv.priors.base import Prior
 from napari_convinv.solver.settings import Settings
+from napari_convinv.widgets.fields import Field
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.panel import Rows, Section, column, shrinkable
 
@@ -27,7 +29,7 @@ def _group(spec: Spec) -> str:
 
 
 class SettingsView(QWidget):
-    """Every setting but the smoothing, which has its own control."""
+    """The choice of prior. Every other setting but the smoothing is in `more`, folded away."""
 
     changed = Signal()
 
@@ -48,13 +50,15 @@ class SettingsView(QWidget):
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(3)
         layout.addWidget(Rows({"Prior": shrinkable(self.prior)}))
-        layout.addWidget(self._prior_place)
+        self.more = Section("More settings", Section("This prior", self._prior_place))
+        self.more.indent()
+        layout.addWidget(self.more)
         self._forms = []
         for title, names in groups.items():
             form = OptionsForm(Settings, viewer, only=names, fold=None, image=image)
             form.changed.connect(self.changed)
             self._forms.append(form)
-            layout.addWidget(Section(title, form, expanded=title == _GROUPS[0]))
+            self.more.add(Section(title, form))
         self.prior.currentIndexChanged.connect(self._show_prior)
         self.prior.setCurrentIndex(self.prior.findData(Settings().prior.name))
         self._show_prior()
@@ -66,9 +70,16 @@ class SettingsView(QWidget):
         return Settings(prior=chosen, smoothing=smoothing, **values)
 
     def set_value(self, settings: Settings) -> None:
-        self.prior.setCurrentIndex(self.prior.findData(settings.prior.name))
-        self._prior_form(settings.prior.name).set_value(settings.prior)
+        self.set_prior(settings.prior)
         self.set_values(vars(settings))
+
+    def set_prior(self, prior: Prior) -> None:
+        self.prior.setCurrentIndex(self.prior.findData(prior.name))
+        self._prior_form(prior.name).set_value(prior)
+
+    def field(self, name: str) -> Field:
+        """The editor of a field of `Settings`."""
+        return next(form.fields[name] for form in self._forms if name in form.fields)
 
     def set_values(self, values: Mapping[str, Any]) -> None:
         """Change some fields of `Settings`, by name."""

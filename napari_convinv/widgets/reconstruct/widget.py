@@ -7,8 +7,11 @@ from typing import Any
 from napari.layers import Labels, Shapes
 from qtpy.QtCore import QTimer
 
+from napari_convinv.analysis.wording import cure_words, plain
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.labels import simulated_settings
+from napari_convinv.io.settings_file import settings_from_document
+from napari_convinv.learning import atom_mosaic
 from napari_convinv.solver.legs import Leg
 from napari_convinv.solver.preview import Window, bounding_window
 from napari_convinv.solver.settings import Settings
@@ -16,22 +19,25 @@ from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.panel import Note, Panel, Rows, Section, row
 from napari_convinv.widgets.reconstruct.activities import Activity, Batching, Comparing, Solving
-from napari_convinv.widgets.reconstruct.advice import Advice, WarningsView, forecast
+from napari_convinv.widgets.reconstruct.advice import Advice, forecast
 from napari_convinv.widgets.reconstruct.atoms import AtomsView
 from napari_convinv.widgets.reconstruct.batch_view import BatchView
+from napari_convinv.widgets.reconstruct.cautions import WarningsView
 from napari_convinv.widgets.reconstruct.compare import CompareView, Comparison
 from napari_convinv.widgets.reconstruct.controls import RunControls, SmoothingControl
 from napari_convinv.widgets.reconstruct.convergence import ConvergencePlot
-from napari_convinv.widgets.reconstruct.history import HistoryView
+from napari_convinv.widgets.reconstruct.given import Given
 from napari_convinv.widgets.reconstruct.inputs import InputsView
 from napari_convinv.widgets.reconstruct.keeping import KeepView
-from napari_convinv.widgets.reconstruct.output import OutputLayer
-from napari_convinv.widgets.reconstruct.session import Given, Session
+from napari_convinv.widgets.reconstruct.results import Results
+from napari_convinv.widgets.reconstruct.session import Session
 from napari_convinv.widgets.reconstruct.settings_view import SettingsView
 from napari_convinv.widgets.regions import region_mask
 
 _TYPING_MS = 250
 _SILENCE_MS = 3000
+_FRAMES = ("dark",)
+"""The roles of layers that are the values of the settings of the same names."""
 
 
 class ReconstructWidget(Panel):
@@ -47,9 +53,7 @@ class ReconstructWidget(Panel):
         self._failed = self._stopped = False
         self._followed: dict[str, Any] = {}
         self.job, self._adviser = self.new_job(), self.new_job(announced=False)
-        self._result = OutputLayer(self, "reconstruction", "result")
-        self._preview = OutputLayer(self, "preview", "view")
-        self._stack = OutputLayer(self, "comparison", "view")
+        self.results = Results(self)
         self._advice_due = self._timer(_TYPING_MS, self._advise)
         self._silence = self._timer(_SILENCE_MS, self._explain_silence)
         self._lay_out()
@@ -61,8 +65,8 @@ class ReconstructWidget(Panel):
         self.inputs = InputsView(self.viewer)
         self.warnings = WarningsView()
         self.form = SettingsView(self.viewer, lambda: self.inputs.measurements.layer)
-        self.atoms, self.compare, self.history = AtomsView(), CompareView(), HistoryView()
-        self.batch, self.keep = BatchView(self), KeepView(self, self)
+        self.atoms, self.compare, self.history = AtomsView(), CompareView(), self.results.history
+        self.batch, self.keep = BatchView(self), KeepView(self)
         self.region = LayerChooser(self.viewer, lambda _: 0, (Shapes, Labels), name="region")
         preview = Section(
             "Preview",
@@ -72,11 +76,17 @@ class ReconstructWidget(Panel):
                 self.button("Preview", "preview", self.preview, "A quick run on the region."),
             ),
         )
-        self.add(self.inputs, self.warnings, self.atoms, self.form)
-        self.add(preview, self.compare, self.history, self.keep, self.batch)
+        truth = Section("Score against a truth", Rows({"Truth": self.inputs.truth}))
+        for section in (truth, preview, self.compare, self.keep, self.batch):
+            self.form.more.add(section)
         self.plot, self.smoothing = ConvergencePlot(self.viewer), SmoothingControl()
-        self.estimate, self.controls = Note(name="estimate"), RunControls()
-        self.pin(self.plot, self.smoothing, self.estimate, self.controls)
+        self.details = Section("Details", self.smoothing.readout, self.plot.residuals)
+        self.details.hide()
+        self.add(self.inputs, self.warnings, self.form, self.history, self.atoms)
+        self.add(self.plot, self.details)
+        self.estimate = Note(name="estimate")
+        self.controls = RunControls(self.keep.save, self.results.wiping, self.keep.report)
+        self.pin(self.results.wipe, self.smoothing, self.controls, self.estimate)
 
     def _connect(self) -> None:
         for signal, action in (
@@ -94,10 +104,12 @@ class ReconstructWidget(Panel):
             (self.job.ended, self._ended),
         ):
             signal.connect(self.guarded(action))
-        self.warnings.cure_chosen.connect(self.form.set_values)
+        self.warnings.cure_chosen.connect(self._cure)
         self.history.restored.connect(self.set_settings)
         self.keep.settings_loaded.connect(self.set_settings)
         self.compare.row_chosen.connect(self._show_compared)
+        self.results.changed.connect(self._show_result)
+        self.viewer.layers.events.inserted.connect(self._layer_added)
         self.job.progressed.connect(self._progressed)
         self.job.failed.connect(self._note_failure)
         self._adviser.progressed.connect(self._advised)
@@ -112,13 +124,12 @@ class ReconstructWidget(Panel):
         self.say("The settings are restored: press Run.")
 
     def repeatable(self) -> tuple[Given, Settings, list[Leg]]:
-        """The latest run, or what Run would do if the form has changed since."""
-        session = self.session
-        if session is None or not (self._current and session.legs) or session.region is not None:
+        """The run on show, or with none what Run would do."""
+        outcome = self.results.outcome
+        if outcome is None:
             return self.inputs.given(), self.settings(), []
-        legs = list(session.legs)
-        settings = replace(session.settings, smoothing=legs[0][0])
-        return session.given, settings, legs if session.steered else []
+        legs, settings = list(outcome.legs), outcome.result.settings
+        return outcome.given, replace(settings, smoothing=legs[0][0]) if legs else settings, legs
 
     def run(self) -> None:
         self._solve(None)
@@ -133,16 +144,15 @@ class ReconstructWidget(Panel):
     def go_on(self) -> None:
         """Continue the latest run from its current image."""
         if self.session is not None and self._current and not self.job.running:
-            output = self._result if self.session.region is None else self._preview
-            output.resume()
-            self._start(Solving(self, self.session, output))
+            self._go(self.session)
 
     def cancel(self) -> None:
         """Stop, and keep the latest image."""
         if self.job.running:
             self._stopped = True
             self.job.cancel()
-            self.say("Stopping…")
+            self._silence.stop()
+            self.say("Stopping as soon as the step that is under way ends…")
             self._show_state()
 
     def show_stage(self, stage: str, done: int, total: int) -> None:
@@ -154,18 +164,26 @@ class ReconstructWidget(Panel):
         if self.job.running:
             return
         self.session, self._current = Session(self.inputs.given(), self.settings(), region), True
-        output = self._result if region is None else self._preview
-        corner = (0, 0) if region is None else (region[0].start, region[1].start)
-        output.aim(self.inputs.measurements.layer, corner)
         self.plot.clear_run()
         self.smoothing.show_weight(math.nan)
-        self._start(Solving(self, self.session, output))
+        self._go(self.session)
+
+    def _go(self, session: Session) -> None:
+        region = session.region
+        output = self.results.output if region is None else self.results.preview
+        corner = (0, 0) if region is None else (region[0].start, region[1].start)
+        self.results.clear()
+        output.aim(self.inputs.measurements.layer, corner)
+        self.details.show()
+        self._start(Solving(self, session, output))
 
     def _run_comparison(self) -> None:
         if not self.job.running:
             comparison = Comparison(self.inputs.given(), self.compare.variants(self.settings))
-            self._stack.aim(self.inputs.measurements.layer)
-            self._start(Comparing(self, comparison, self._stack))
+            activity = Comparing(self, comparison, self.results.stack)
+            self.results.clear()
+            self.results.stack.aim(self.inputs.measurements.layer)
+            self._start(activity)
 
     def _run_batch(self) -> None:
         if self.job.running:
@@ -215,14 +233,51 @@ class ReconstructWidget(Panel):
         self._show_state()
 
     def _smoothed(self) -> None:
-        if self.session is not None:
-            self.session.smoothing = self.smoothing.value
+        """Steer the latest run; or if the form or the run on show is another, start afresh."""
+        session, outcome = self.session, self.results.outcome
+        if session is None or (self.job.running and not isinstance(self._activity, Solving)):
+            self.say(f"The next run will use {self.smoothing.value:g} times the smoothing.")
+        elif self.job.running or (
+            self._current and (outcome is None or outcome.result is session.result)
+        ):
+            session.smoothing = self.smoothing.value
             self.go_on()
+        else:
+            self.run()
+
+    def _cure(self, cure: dict[str, Any]) -> None:
+        self.form.set_values(cure)
+        self.say(f"{cure_words(cure)}: press Run.")
+
+    def _show_result(self) -> None:
+        self._show_state()
+        outcome, session = self.results.outcome, self.session
+        if outcome is not None:
+            self.warnings.show_warnings(outcome.result.warnings)
+            atoms = outcome.result.atoms
+            self.atoms.show_mosaic(None if atoms is None else atom_mosaic(atoms))
+            if session is None or outcome.result is not session.result:
+                self.plot.hide()
+                self.details.hide()
+                self.say(f"On show: {self.results.shown.name}.")
+
+    def _layer_added(self, event: Any) -> None:
+        """A saved result that is opened brings its settings."""
+        layer = event.value
+        record = layer.metadata.get("record")
+        if isinstance(record, dict) and not (self.job.running or self.results.holds(layer)):
+            try:
+                self.set_settings(settings_from_document(record.get("settings")))
+            except ConvinvError as error:
+                self.say(f"The settings of {layer.name} were not restored. {plain(error)}")
 
     def _show_state(self) -> None:
         job = self.job
         self.controls.show_state(job.running, job.paused, job.cancelling, self._current)
-        self.estimate.setVisible(not job.running and bool(self.estimate.text()))
+        self.history.setEnabled(not job.running)
+        for control in (self.keep.save, self.keep.report, self.results.wiping):
+            control.setEnabled(self.results.outcome is not None)
+        self.estimate.setVisible(not (job.running or self._current) and bool(self.estimate.text()))
 
     def _explain_silence(self) -> None:
         if self.job.running and not self.job.paused:
@@ -234,11 +289,18 @@ class ReconstructWidget(Panel):
         self._advice_due.start()
 
     def _follow_measurements(self) -> None:
-        """Take on how a simulated layer was made, and let go of that for a layer from elsewhere."""
+        """Take on what came with the measurements, and let go of what came with earlier ones."""
         layer = self.inputs.measurements.layer
         defaults = {name: getattr(Settings, name) for name in self._followed}
         self._followed = {} if layer is None else simulated_settings(layer.metadata)
         self.form.set_values(defaults | self._followed)
+        for role in _FRAMES:
+            chooser, own = self.form.field(role).chooser, self.inputs.companion(role)
+            assert chooser is not None
+            if own is not None or (
+                chooser.layer is not None and "problem" in chooser.layer.metadata
+            ):
+                chooser.choose(own)
 
     def _advise(self) -> None:
         try:
@@ -248,10 +310,10 @@ class ReconstructWidget(Panel):
             self._advised((str(error), []))
 
     def _advised(self, advice: Advice) -> None:
-        self.estimate.setText(advice[0])
-        if self.job.running:
+        self.estimate.setText(plain(advice[0]))
+        if self.job.running or self._current:
             self.estimate.hide()
-        elif not self._current:
+        else:
             self.warnings.show_warnings(advice[1])
 
     def _draw_region(self) -> None:
@@ -263,8 +325,8 @@ class ReconstructWidget(Panel):
         self.say("Drag a rectangle on the image, then press Preview.")
 
     def _show_compared(self, index: int) -> None:
-        if self._stack.layer is not None and self._stack.layer in self.viewer.layers:
-            self.viewer.dims.set_point(self.viewer.dims.ndim - 4, index)
+        if not self.job.running:
+            self.results.show_stacked(index)
 
     def _timer(self, milliseconds: int, action: Any) -> QTimer:
         timer = QTimer(self)

@@ -1,0 +1,191 @@
+"""Several files as one problem: which arrays are the measurements, the PSFs and the rest."""
+
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io import formats
+from napari_convinv.io.dataset import Dataset
+from napari_convinv.io.reading import extract
+from napari_convinv.io.selection import Selection
+from napari_convinv.io.sources import Source, band_files, natural_key, open_source
+
+ROLE_TITLES = {
+    "measurements": "measurements",
+    "psf": "PSF",
+    "dark": "dark frame",
+    "truth": "truth",
+    "result": "earlier result",
+}
+_WORDS = {
+    "psf": r"psf|kernel|point.?spread|(?<![a-z])bank(?![a-z])",
+    "truth": r"truth",
+    "dark": r"(?<![a-z])darks?(?![a-z]|.?field)",
+    "measurements": r"(?<![a-z])(meas|raw|blurred|observ)",
+}
+# An unnamed image is taken for a PSF if its frame has at most this share of the measurements'
+# area, or if its light is this many times as concentrated.
+_SMALL_FRAME = 0.3
+_CONCENTRATED = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One array among the files, and the role proposed for it: None if it is not used."""
+
+    name: str
+    paths: tuple[Path, ...]
+    source: Source
+    dataset: Dataset
+    role: str | None
+
+    def read(self) -> Cube:
+        """The array, read as its role asks."""
+        name = self.dataset.name if len(self.source.datasets) > 1 else None
+        is_psf = self.role == "psf"
+        selection = Selection(dataset=name, role="psf" if is_psf else None)
+        cube = extract(self.source, selection, lazy=False if is_psf else None)
+        return replace(cube, metadata=cube.metadata | {"role": self.role})
+
+
+def named_role(name: str) -> str | None:
+    """The role that the name of a file, an array or a layer suggests."""
+    return next((role for role, words in _WORDS.items() if re.search(words, name, re.I)), None)
+
+
+def peakiness(plane: np.ndarray) -> float:
+    """Peak over mean, which tells a PSF from an image of the same size."""
+    step = 1 + max(plane.shape) // 512
+    light = np.nan_to_num(np.abs(np.asarray(plane[::step, ::step])).astype(float), posinf=0)
+    return float(np.ptp(light) / ((light - light.min()).mean() or 1))
+
+
+def propose(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[Part], list[str]]:
+    """Give a role to the arrays in some files or a folder; no role is given twice.
+
+    What a file records counts first, then its name, then its shape and contents. Numbered single
+    images, such as ``frame_1.tif`` and ``frame_2.tif``, are one stack.
+
+    Parameters
+    ----------
+    paths
+        Files, or one folder.
+
+    Returns
+    -------
+    The parts, and a sentence for each file that could not be read.
+    """
+    parts, unread = [], []
+    for name, group in _groups([Path(path) for path in paths]):
+        try:
+            parts += _parts(name, group)
+        except ConvinvError as error:
+            unread.append(str(error))
+    if not parts:
+        raise ConvinvError(" ".join(unread[:3]) or "There is no image here: choose image files.")
+    return _one_each(_by_contents(parts)), unread
+
+
+def _groups(paths: list[Path]) -> Iterator[tuple[str, list[Path]]]:
+    """Each file, folder of bands or run of numbered files, with the name that a run shares."""
+    folder = paths[0] if len(paths) == 1 and paths[0].is_dir() else None
+    if folder and not formats.is_zarr(folder):
+        inside = (path for path in folder.iterdir() if not path.name.startswith("."))
+        paths = [p for p in inside if formats.by_suffix(p) or (p.is_dir() and band_files(p))]
+    groups: dict[tuple[Path, str, str], list[Path]] = {}
+    for path in sorted(paths, key=natural_key):
+        is_data = path.suffix.lower() != ".hdr" and formats.by_suffix(path) == "envi"
+        if not (is_data and formats.find_header(path) in paths):
+            stem = re.sub(r"\d+(\.\d+)?", "", path.stem).strip(" _-.")
+            groups.setdefault((path.parent, stem, path.suffix), []).append(path)
+    for (parent, stem, _), group in groups.items():
+        if len(group) > 1 and _are_planes(group):
+            # The folder may also hold a table of their wavelengths.
+            yield stem or parent.name, [folder] if folder and len(groups) == 1 else group
+        else:
+            yield from (("", [path]) for path in group)
+
+
+def _are_planes(paths: list[Path]) -> bool:
+    try:
+        return open_source(paths).datasets[0].depth <= 3
+    except ConvinvError:
+        return False
+
+
+def _parts(name: str, paths: list[Path]) -> list[Part]:
+    source = open_source(paths)
+    name = name or source.stem
+    datasets = [each for each in source.datasets if each.standing] or source.datasets[:1]
+    parts = []
+    for dataset in datasets:
+        recorded = dataset.stamp.get("metadata", {}).get("role")
+        recorded = "truth" if recorded == "scene" else recorded
+        role = recorded if recorded in ROLE_TITLES else named_role(dataset.name) or named_role(name)
+        title = f"{name} {dataset.name}" if len(datasets) > 1 else name
+        parts.append(Part(title, tuple(paths), source, dataset, role))
+    return parts
+
+
+def _by_contents(parts: list[Part]) -> list[Part]:
+    """Find the measurements and the PSF among the unnamed, if no name has."""
+    roles = {part: part.role for part in parts}
+    unnamed = [part for part in parts if part.role is None]
+    measurements = next((part for part in parts if part.role == "measurements"), None)
+    if measurements is None and unnamed:
+        measurements = max(unnamed, key=lambda p: (not _is_bank(p), _area(p), -_peakiness(p)))
+        roles[measurements] = "measurements"
+        unnamed.remove(measurements)
+    if measurements is not None and "psf" not in roles.values():
+        for part in sorted(unnamed, key=lambda p: (not _is_bank(p), _area(p))):
+            small = _area(part) <= _SMALL_FRAME * _area(measurements)
+            if (
+                _is_bank(part)
+                or small
+                or _peakiness(part) > _CONCENTRATED * _peakiness(measurements)
+            ):
+                roles[part] = "psf"
+                break
+    return [replace(part, role=role) for part, role in roles.items()]
+
+
+def _one_each(parts: list[Part]) -> list[Part]:
+    """Of rivals for a role, keep the one whose name is most like that of the measurements."""
+    name = next((part.name for part in parts if part.role == "measurements"), "")
+
+    def likeness(part: Part) -> tuple[bool, int]:
+        ours, theirs = (set(re.findall(r"[^\W\d_]+|\d+", each)) for each in (name, part.name))
+        return part.name == name, len(ours & theirs)
+
+    kept = {
+        role: max((part for part in parts if part.role == role), key=likeness)
+        for role in {part.role for part in parts}
+    }
+    return [part if kept[part.role] is part else replace(part, role=None) for part in parts]
+
+
+def _is_bank(part: Part) -> bool:
+    dataset = part.dataset
+    return len(dataset.shape) in (4, 6) and not set(dataset.axes) & set("zt")
+
+
+def _area(part: Part) -> int:
+    return math.prod(sorted(part.dataset.shape)[-2:])
+
+
+def _peakiness(part: Part) -> float:
+    """That of the middle plane, which alone is read."""
+    shape = part.dataset.shape
+    frame = np.argsort(shape, kind="stable")[-2:]
+    window = tuple(
+        slice(0, length) if axis in frame else slice(length // 2, length // 2 + 1)
+        for axis, length in enumerate(shape)
+    )
+    return peakiness(part.dataset.read(window).reshape([shape[axis] for axis in sorted(frame)]))

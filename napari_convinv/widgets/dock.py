@@ -1,0 +1,111 @@
+"""The one dock: the Reconstruct widget, with the steps before and after it as tabs."""
+
+from typing import Any
+
+from napari_convinv.widgets.inspect import InspectWidget
+from napari_convinv.widgets.learn import LearnWidget
+from napari_convinv.widgets.load import LoadCubeWidget
+from napari_convinv.widgets.opening import OpenPanel
+from napari_convinv.widgets.pages import Pages
+from napari_convinv.widgets.psf import PsfSources
+from napari_convinv.widgets.reconstruct import ReconstructWidget
+
+
+class ReconstructDock(ReconstructWidget):
+    """Hands the output of each step to the next. `steps.page("Inspect")` is that tab's widget."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.opener, self.steps = OpenPanel(self.viewer), Pages("steps")
+        self.steps.add(
+            {
+                "Data": self._data_step,
+                "PSF": self._psf_step,
+                "Reconstruct": self.page,
+                "Inspect": lambda: InspectWidget(self.viewer),
+                "Learn": self._learn_step,
+            }
+        )
+        layout = self.layout()
+        assert layout is not None
+        layout.addWidget(self.steps)
+        self.setAcceptDrops(True)
+        self.opener.opened.connect(self._opened)
+        self.opener.corrected.connect(self._take)
+        self.inputs.changed.connect(self._leave_empty_start)
+        self.inputs.change.show()
+        self.inputs.change.clicked.connect(self._back_to_data)
+        self.job.running_changed.connect(self._show_work)
+        self.steps.turned.connect(self._turned)
+        self._leave_empty_start()
+
+    def open(self, paths: list[Any]) -> None:
+        """Open some files, or one folder, as a problem."""
+        self._back_to_data()
+        self.opener.open(paths)
+
+    def dragEnterEvent(self, event: Any) -> None:
+        if any(url.isLocalFile() for url in event.mimeData().urls()):
+            event.acceptProposedAction()
+
+    def dropEvent(self, event: Any) -> None:
+        self.open([url.toLocalFile() for url in event.mimeData().urls() if url.isLocalFile()])
+
+    def _data_step(self) -> Pages:
+        pages = Pages("data_steps")
+        pages.add(
+            {"Whole problem": self.opener, "Part of a file": lambda: LoadCubeWidget(self.viewer)}
+        )
+        return pages
+
+    def _psf_step(self) -> PsfSources:
+        sources = PsfSources(self.viewer, self.inputs.measurements)
+        sources.made.connect(self._psf_made)
+        sources.file_asked.connect(self.opener.ask_files)
+        return sources
+
+    def _learn_step(self) -> LearnWidget:
+        learner = LearnWidget(self.viewer)
+        learner.offer_use(self._use_dictionary)
+        return learner
+
+    def _back_to_data(self) -> None:
+        self.steps.turn_to("Data").turn_to("Whole problem")
+
+    def _leave_empty_start(self) -> None:
+        """Layers that came another way, such as a sample, need no Data step."""
+        waiting = self.steps.title == "Data" and self.steps.page("Data").title == "Whole problem"
+        if waiting and not self.opener.parts and self.inputs.measurements.layer is not None:
+            self.steps.turn_to("Reconstruct")
+
+    def _take(self, layers: dict[str, Any]) -> None:
+        self.folder = self.opener.folder
+        self.inputs.take(layers)
+
+    def _opened(self, layers: dict[str, Any]) -> None:
+        self._take(layers)
+        wanted = {part.role for part in self.opener.parts} - {None}
+        if wanted != set(layers):
+            return
+        if self.inputs.measurements.layer is not None and self.inputs.psf.layer is None:
+            self.steps.turn_to("PSF")
+        elif self.inputs.measurements.layer is not None or "result" in layers:
+            self.steps.turn_to("Reconstruct")
+
+    def _psf_made(self, layer: Any) -> None:
+        self.inputs.psf.choose(layer)
+        self.steps.turn_to("Reconstruct")
+        self.say(f"The PSF is now {layer.name}: press Run.")
+
+    def _use_dictionary(self, prior: Any) -> None:
+        self.form.set_prior(prior)
+        self.steps.turn_to("Reconstruct")
+        self.say("The prior now uses your dictionary: press Run.")
+
+    def _show_work(self, running: bool) -> None:
+        if running:
+            self.steps.turn_to("Reconstruct")
+
+    def _turned(self, title: str) -> None:
+        if title == "Inspect" and (layer := self.results.layer()) is not None:
+            self.steps.page(title).inspect(layer, self.results.shown.like)

@@ -1,0 +1,142 @@
+"""Opens a whole problem at once, and lets the user correct the roles that were proposed."""
+
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QComboBox
+
+from napari_convinv.analysis.wording import plain
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io.dataset import times
+from napari_convinv.io.roles import ROLE_TITLES, Part, propose
+from napari_convinv.widgets.layers import add_cube, new_problem
+from napari_convinv.widgets.panel import Note, column, row, shrinkable
+from napari_convinv.widgets.workbench import Workbench
+
+_WELCOME = (
+    "Choose your measurements together with their PSFs, and any dark frame or truth. You can also "
+    "drop the files or their folder here.\n\nNo data at hand? Try File > Open Sample."
+)
+_MOST_LISTED = 30
+# Later layers lie on top, and a result's settings come last so that they hold.
+_ORDER = ("psf", "dark", "truth", "measurements", "result")
+
+_Read = tuple[list[Part], dict[Part, Cube], list[str]]
+
+
+class OpenPanel(Workbench):
+    """`parts` holds the arrays of the files that were opened last, with their roles."""
+
+    opened = Signal(dict)
+    """The new layers by role, after files were chosen."""
+    corrected = Signal(dict)
+    """The same, after the user changed a role."""
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(viewer)
+        self.parts: list[Part] = []
+        self._layers: dict[str, Any] = {}
+        self.sentence, self.notes = Note(_WELCOME, "proposal"), Note(name="open_notes")
+        self._list, self._rows = column(), column()
+        files = self.button("Open files…", "open_files", self.ask_files, "Choose one or several")
+        folder = self.button("Open folder…", "open_folder", self._ask_folder)
+        self.add(row(files, folder), self.sentence, self._list, self.notes)
+
+    def ask_files(self) -> None:
+        self.open(self.ask_open_many("Choose the measurements, the PSFs and what goes with them"))
+
+    def _ask_folder(self) -> None:
+        if folder := self.ask_folder("Choose the folder of a problem"):
+            self.open([folder])
+
+    def open(self, paths: Sequence[str | Path]) -> None:
+        """Propose a role for each array in these files, or in one folder, and add the layers."""
+
+        def steps() -> Generator[float, None, _Read]:
+            return (yield from _reading(*propose(paths)))
+
+        def then(read: _Read) -> None:
+            self._layers = {}
+            self._show(*read)
+            self.opened.emit(self._layers)
+
+        if paths:
+            first = Path(paths[0])
+            self.folder = first if first.is_dir() and not first.suffix else first.parent
+            self.work("Opening", steps(), then)
+
+    def _correct(self, index: int, role: str | None) -> None:
+        """Give a part another role. The part that had it takes the old one."""
+        old = self.parts[index].role
+        parts = [replace(p, role=old) if role and p.role == role else p for p in self.parts]
+        parts[index] = replace(parts[index], role=role)
+
+        def then(read: _Read) -> None:
+            self._show(*read)
+            self.corrected.emit(self._layers)
+
+        self.job.abandon()
+        self.work("Opening", _reading(parts, []), then)
+
+    def _show(self, parts: list[Part], cubes: dict[Part, Cube], notes: list[str]) -> None:
+        for layer in self._layers.values():
+            if layer in self.viewer.layers:
+                self.viewer.layers.remove(layer)
+        self.parts, self._layers = parts, {}
+        # A PSF that comes alone is for whichever measurements are open.
+        problem = new_problem() if any(part.role == "measurements" for part in cubes) else {}
+        for part in sorted(cubes, key=lambda part: _ORDER.index(str(part.role))):
+            known = {"files": [str(path) for path in part.paths]} | problem
+            cube = replace(cubes[part], metadata=cubes[part].metadata | known)
+            more = {} if part.role in ("measurements", "result") else {"visible": False}
+            self._layers[str(part.role)] = add_cube(self.viewer, cube, part.name, **more)
+        self.viewer.reset_view()
+        taken = [f"{part.name} as the {ROLE_TITLES[str(part.role)]}" for part in cubes]
+        said = f"Opened {', '.join(taken)}." if taken else "Nothing was opened."
+        self.sentence.setText(f"{said} Correct any role here:")
+        self.notes.setText("\n".join(map(plain, notes)))
+        self._list_parts()
+
+    def _list_parts(self) -> None:
+        self._rows.setParent(None)
+        self._rows.deleteLater()
+        rows = []
+        used_first = sorted(enumerate(self.parts), key=lambda pair: pair[1].role is None)
+        for index, part in sorted(used_first[:_MOST_LISTED], key=lambda pair: pair[0]):
+            box = QComboBox()
+            box.setObjectName(f"role_{index}")
+            for role, title in {**ROLE_TITLES, None: "not used"}.items():
+                box.addItem(title, role)
+            box.setCurrentIndex([*ROLE_TITLES, None].index(part.role))
+            box.currentIndexChanged.connect(
+                lambda _, index=index, box=box: self._correct(index, box.currentData())
+            )
+            shrinkable(box).setFixedWidth(160)
+            rows.append(row(Note(f"{part.name}\n{times(part.dataset.shape)}"), box))
+        self._rows = column(*rows)
+        layout = self._list.layout()
+        assert layout is not None
+        layout.addWidget(self._rows)
+
+
+def _reading(parts: list[Part], notes: list[str]) -> Generator[float, None, _Read]:
+    cubes = {}
+    for index, part in enumerate(parts):
+        yield index / len(parts)
+        if part.role is not None:
+            try:
+                cubes[part] = part.read()
+                notes += [f"{part.name}: {note}" for note in cubes[part].notes]
+            except ConvinvError as error:
+                notes.append(f"{error} You can do so on the tab Part of a file.")
+    frames = [len(cube.data) for part, cube in cubes.items() if part.role == "measurements"]
+    for part, cube in cubes.items():
+        if part.role == "dark" and len(cube.data) not in (1, *frames):
+            notes.append(f"{part.name}: averaged its {len(cube.data)} frames.")
+            cubes[part] = Cube(np.asarray(cube.data).mean(0), metadata=cube.metadata)
+    return parts, cubes, notes

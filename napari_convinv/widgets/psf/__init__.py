@@ -1,0 +1,5 @@
+"""The PSF step: several sources of one thing."""
+
+from napari_convinv.widgets.psf.sources import PsfSources
+
+__all__ = ["PsfSources"]

@@ -1,0 +1,40 @@
+"""The choice among the sources of a PSF."""
+
+from typing import Any
+
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QVBoxLayout, QWidget
+
+from napari_convinv.widgets.chooser import LayerChooser
+from napari_convinv.widgets.design import DesignWidget
+from napari_convinv.widgets.pages import Pages
+from napari_convinv.widgets.panel import Note, button, row
+from napari_convinv.widgets.psf.simple import SimpleBlurPanel
+
+
+class PsfSources(QWidget):
+    """Makes a PSF for the layer that `measurements` has chosen."""
+
+    made = Signal(object)
+    """The new PSF layer."""
+    file_asked = Signal()
+
+    def __init__(self, viewer: Any, measurements: LayerChooser) -> None:
+        super().__init__()
+        self.pages = Pages("psf_sources")
+        self.pages.add(
+            {
+                "Simple blur": lambda: self._heard(SimpleBlurPanel(viewer, measurements)),
+                "Sieve": lambda: self._heard(DesignWidget(viewer)),
+            }
+        )
+        from_file = button("Open a PSF…", "open_psf", self.file_asked)
+        from_file.setFixedWidth(130)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(row(Note(" Make a PSF below, or:"), from_file))
+        layout.addWidget(self.pages, 1)
+
+    def _heard(self, source: Any) -> QWidget:
+        source.psf_added.connect(self.made)
+        return source

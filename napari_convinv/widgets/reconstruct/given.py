@@ -1,0 +1,43 @@
+"""What a run is given. No Qt here."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.io.labels import scene_like
+from napari_convinv.solver.preview import Window
+from napari_convinv.widgets.reconstruct.readings import read_as
+
+WHOLE = (slice(None), slice(None))
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """The chosen layers' contents. `reading` says how a PSF stack becomes a bank."""
+
+    measurements: Cube
+    psf: Cube
+    reading: str | None = None
+    truth: Cube | None = None
+    files: tuple[str, ...] = ()
+    """The files that the layers were opened from."""
+
+    @cached_property
+    def bank(self) -> Cube:
+        count = (1, *self.measurements.data.shape[:-2])[-1]
+        return replace(self.psf, data=read_as(self.psf.data, self.reading, count))
+
+    def labelled(self, image: np.ndarray) -> Cube:
+        """`image` with the wavelengths and the pixel size of the inputs."""
+        like = scene_like(self.measurements, self.psf)
+        fits = like.wavelengths_nm is not None and len(like.wavelengths_nm) == image.shape[-3]
+        return replace(like, data=image, wavelengths_nm=like.wavelengths_nm if fits else None)
+
+    def truth_for(self, image: np.ndarray, region: Window = WHOLE) -> np.ndarray | None:
+        """The truth, if there is one of the image's shape."""
+        if self.truth is None:
+            return None
+        truth = np.array(self.truth.data[(..., *region)], ndmin=3, copy=None)
+        return truth if truth.shape == image.shape else None

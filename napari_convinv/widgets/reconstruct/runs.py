@@ -1,0 +1,62 @@
+"""Finished runs, and how many of their images are kept. No Qt here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.solver.legs import Leg
+from napari_convinv.solver.results import Result
+from napari_convinv.solver.settings import Settings
+from napari_convinv.widgets.reconstruct.given import Given
+
+MOST_RUNS = 200
+KEPT_BYTES = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The heavy part of a run. `legs` is empty unless it was stopped or steered."""
+
+    given: Given
+    result: Result
+    cube: Cube
+    residual: np.ndarray | None = None
+    legs: Sequence[Leg] = ()
+    psnr: float | None = None
+
+    @property
+    def summary(self) -> str:
+        score = "" if self.psnr is None else f", {self.psnr:.2f} dB"
+        return f"{self.result.iterations} iterations, {self.result.seconds:.1f} s{score}"
+
+    @property
+    def nbytes(self) -> int:
+        return self.result.image.nbytes + (0 if self.residual is None else self.residual.nbytes)
+
+
+@dataclass(eq=False)
+class Run:
+    """An entry of the list. It keeps its settings after `outcome` has been let go."""
+
+    name: str
+    settings: Settings
+    outcome: Outcome | None
+    like: Any = field(repr=False)
+    """The layer of its measurements."""
+
+
+def trim(runs: Sequence[Run]) -> None:
+    """Let go of images beyond `KEPT_BYTES`, and of all cancelled ones but the newest.
+
+    `runs` has the newest first, and that one is always kept.
+    """
+    total, cancelled = 0, 0
+    for run in runs:
+        if run.outcome is not None:
+            stopped = run.outcome.result.stop_reason == "stopped"
+            total, cancelled = total + run.outcome.nbytes, cancelled + stopped
+            if run is not runs[0] and (total > KEPT_BYTES or (stopped and cancelled > 1)):
+                run.outcome = run.like = None

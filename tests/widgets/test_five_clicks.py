@@ -1,0 +1,65 @@
+"""From an empty napari to a saved file, with every click counted."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from qtpy.QtWidgets import QAbstractButton
+
+import napari_convinv as ci
+from napari_convinv.samples import make_sample
+
+
+class User:
+    """Presses only what is on show. A file dialog counts as one click."""
+
+    def __init__(self, widget, click, answer):
+        self.widget, self.clicks, self._click, self._answer = widget, 0, click, answer
+
+    def press(self, name, *files):
+        assert self.widget.findChild(QAbstractButton, name).isVisibleTo(self.widget), name
+        if files:
+            self._answer(*files)
+        self.clicks += 1 + bool(files)
+        self._click(self.widget, name)
+
+
+@pytest.fixture
+def user(dock, click, answer):
+    return User(dock("Reconstruct"), click, answer)
+
+
+def test_a_sieve_stack_with_its_bank(user, notices, tmp_path):
+    sample = make_sample("solar", 32)
+    seen = ci.simulate(sample.truth.data, sample.psf.data, snr_db=35)
+    ci.write_cube(tmp_path / "night.fits", seen)
+    np.savez(tmp_path / "sieve.npz", sample.psf.data)
+    user.press("open_files", tmp_path / "night.fits", tmp_path / "sieve.npz")
+    assert "3 frames of 32 x 32, through a bank for 3 bands" in user.widget.inputs.sentence.text()
+    user.press("run")
+    user.press("save_result", tmp_path / "out.ome.tif")
+    assert user.clicks <= 5 and not notices
+    saved, truth = ci.read_cube(tmp_path / "out.ome.tif").data, sample.truth.data
+    assert ci.psnr(truth, saved) > ci.psnr(truth, seen) + 3
+
+
+@pytest.mark.skipif("CONVINV_DATA" not in os.environ, reason="CONVINV_DATA is not set")
+def test_a_lensless_photograph_in_a_folder(user, notices, tmp_path):
+    """The folder as it is published, but binned so that the run is short."""
+    folder = tmp_path / "diffusercam"
+    folder.mkdir()
+    for path in (Path(os.environ["CONVINV_DATA"]) / "data/measured/diffusercam").iterdir():
+        if path.suffix == ".tif":
+            binned = tifffile.imread(path).reshape(60, 20, 80, 20).mean((1, 3))
+            tifffile.imwrite(folder / path.name, binned.astype(np.uint16))
+        else:
+            (folder / path.name).write_bytes(path.read_bytes())
+    user.press("open_folder", folder)
+    user.press("run")
+    user.press("save_result", tmp_path / "hand.fits")
+    assert user.clicks <= 5 and not notices
+    seen, psf = (tifffile.imread(next(folder.glob(f"{name}*"))) for name in ("raw", "psf"))
+    expected = ci.reconstruct(seen, psf).image
+    np.testing.assert_array_equal(ci.read_cube(tmp_path / "hand.fits").data, expected)

@@ -36,19 +36,20 @@ class OutputLayer:
         """The layer that it lies on."""
         self._corner = (0, 0)
         self._limits: Any = None
-        self._fresh = True
+        self._fresh = self._refit = True
 
     @property
     def deleted(self) -> bool:
         """Whether the user removed the layer that this run was drawing in."""
         return not self._fresh and self.layer not in self._viewer.layers
 
-    def aim(self, like: Any, corner: tuple[int, int] = (0, 0)) -> None:
-        """Begin a run whose image lies on the pixel `corner` of the layer `like`."""
+    def aim(self, like: Any, corner: tuple[int, int] = (0, 0), resuming: bool = False) -> None:
+        """Begin a run, or go on with one, that lies on the pixel `corner` of the layer `like`."""
         name = f"{like.name} {self._suffix}"
         if self.layer is not None and (self.layer.name != self._name or name != self._wanted_name):
             self.layer = None
         self.like, self._corner, self._wanted_name, self._fresh = like, corner, name, True
+        self._refit = not (resuming and self.layer in self._viewer.layers)
 
     def draw_outcome(self, outcome: Outcome, limits: tuple[float, float]) -> None:
         extra = {} if outcome.residual is None else {"residual": outcome.residual}
@@ -69,7 +70,7 @@ class OutputLayer:
         shown = list(layer.contrast_limits)
         # Each change of contrast draws the layer again, so small ones wait.
         drifted = np.abs(np.subtract(limits, shown)).max() > 0.03 * (high - low)
-        if self._fresh or shown == self._limits:
+        if self._refit or shown == self._limits:
             if drifted:
                 layer.contrast_limits_range = (low - (high - low) / 2, high + (high - low))
                 layer.contrast_limits = limits
@@ -78,7 +79,7 @@ class OutputLayer:
             layer.data = data
         if self._fresh:
             raise_image(self._viewer, layer)
-        self._fresh = False
+        self._fresh = self._refit = False
 
     def _claim(self, data: Any, attributes: dict[str, Any], limits: tuple[float, float]) -> None:
         layers, ndim = self._viewer.layers, data.ndim

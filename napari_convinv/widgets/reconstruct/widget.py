@@ -173,7 +173,7 @@ class ReconstructWidget(Panel):
         output = self.results.output if region is None else self.results.preview
         corner = (0, 0) if region is None else (region[0].start, region[1].start)
         self.results.clear()
-        output.aim(self.inputs.measurements.layer, corner)
+        output.aim(self.inputs.measurements.layer, corner, resuming=bool(session.curves))
         self.details.show()
         self._start(Solving(self, session, output))
 

@@ -6,12 +6,13 @@ A PSF bank is a hidden 2D thumbnail with the bank in ``metadata["psf"]``, so it 
 
 import uuid
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from napari.layers import Points, Shapes
 
-from napari_convinv.cube import Cube
+from napari_convinv.cube import AXIS_NAMES, Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.roles import named_role
 from napari_convinv.widgets.overlay import show_wavelength
@@ -29,6 +30,11 @@ def layer_data(cube: Cube, name: str, role: str | None = None) -> tuple[Any, dic
         "wavelengths_nm": cube.wavelengths_nm,
         "pixel_size_m": cube.pixel_size_m,
         "unit_assumed": cube.unit_assumed,
+        "axes": cube.axes,
+        "voxel_size_m": cube.voxel_size_m,
+        "optics": cube.optics,
+        "header": cube.header,
+        "frame": tuple(cube.data.shape[-2:]),
     }
     if role:
         metadata["role"] = role
@@ -64,12 +70,13 @@ def placement(like: Any, ndim: int, corner: tuple[int, int] = (0, 0)) -> dict[st
     affine[lead:, lead:] = np.asarray(like.affine.affine_matrix)[-3:, -3:]
     scale = np.asarray(like.scale)[-2:]
     shift = np.asarray(like.translate)[-2:] + rotate[lead:, lead:] @ (scale * corner)
-    # A band axis keeps its spacing too, or the two layers would not share the slider's steps.
-    banded = lead == 1 and like.ndim == 3
+    # Other axes keep their spacing too, or the two layers would not share the sliders' steps.
+    own = max(0, ndim - like.ndim)
+    shared = slice(like.ndim - ndim + own, -2)
     return {
-        "scale": [*([like.scale[0]] if banded else [1] * lead), *scale],
-        "translate": [*([like.translate[0]] if banded else [0] * lead), *shift],
-        "units": [*([like.units[0]] if banded else ["pixel"] * lead), *like.units[-2:]],
+        "scale": [*[1] * own, *like.scale[shared], *scale],
+        "translate": [*[0] * own, *like.translate[shared], *shift],
+        "units": [*["pixel"] * own, *like.units[shared], *like.units[-2:]],
         "rotate": rotate,
         "affine": affine,
     }
@@ -86,15 +93,27 @@ def data_cube(data: Any, attributes: Mapping[str, Any]) -> Cube:
     """The cube in a layer's data and attributes, as napari hands them to a writer."""
     metadata = attributes.get("metadata") or {}
     data = _bands_first(data, attributes)
-    wavelengths = metadata.get("wavelengths_nm")
-    bands = data.shape[-3] if len(data.shape) > 2 else 1
-    fits = wavelengths is not None and np.size(wavelengths) == bands
-    return Cube(
+    ndim, axes = len(data.shape), metadata.get("axes")
+    if attributes.get("rgb"):
+        axes = "cyx" if ndim == 3 else None
+    elif not (isinstance(axes, str) and len(axes) == ndim and set(axes) <= set(AXIS_NAMES)):
+        axes = None
+    # Other plugins copy a layer's metadata to a crop of it, where its coordinates are wrong.
+    same_frame = metadata.get("frame") == tuple(data.shape[-2:])
+    cube = Cube(
         data,
-        wavelengths_nm=np.asarray(wavelengths, float).ravel() if fits else None,
         pixel_size_m=metadata.get("pixel_size_m"),
-        unit_assumed=bool(metadata.get("unit_assumed")),
         metadata={key: metadata[key] for key in _KEPT if key in metadata},
+        axes=axes,
+        voxel_size_m=metadata.get("voxel_size_m"),
+        optics=metadata.get("optics", {}) if "frame" in metadata else {},
+        header=metadata.get("header", {}) if same_frame else {},
+    )
+    wavelengths = metadata.get("wavelengths_nm")
+    if wavelengths is None or np.size(wavelengths) != cube.data.shape[cube.band_axis]:
+        return cube
+    return replace(
+        cube, wavelengths_nm=wavelengths, unit_assumed=bool(metadata.get("unit_assumed"))
     )
 
 

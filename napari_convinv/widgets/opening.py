@@ -93,8 +93,9 @@ class OpenPanel(Workbench):
         for part in sorted(cubes, key=lambda part: _ORDER.index(str(part.role))):
             known = {"files": [str(path) for path in part.paths]} | problem
             cube = replace(cubes[part], metadata=cubes[part].metadata | known)
-            more = {} if part.role in ("measurements", "result") else {"visible": False}
-            self._layers[str(part.role)] = add_cube(self.viewer, cube, part.name, **more)
+            role = str(part.role)
+            shown = role in ("measurements", "result")
+            self._layers[role] = add_cube(self.viewer, cube, part.name, visible=shown)
         self.viewer.reset_view()
         taken = [f"{part.name} as the {ROLE_TITLES[str(part.role)]}" for part in cubes]
         said = f"Opened {', '.join(taken)}." if taken else "Nothing was opened."
@@ -110,9 +111,9 @@ class OpenPanel(Workbench):
         for index, part in sorted(used_first[:_MOST_LISTED], key=lambda pair: pair[0]):
             box = QComboBox()
             box.setObjectName(f"role_{index}")
-            for role, title in {**ROLE_TITLES, None: "not used"}.items():
+            for role, title in (*ROLE_TITLES.items(), (None, "not used")):
                 box.addItem(title, role)
-            box.setCurrentIndex([*ROLE_TITLES, None].index(part.role))
+            box.setCurrentIndex(box.findText(ROLE_TITLES.get(str(part.role), "not used")))
             box.currentIndexChanged.connect(
                 lambda _, index=index, box=box: self._correct(index, box.currentData())
             )

@@ -47,12 +47,18 @@ def _caption(viewer: Any) -> str:
         parts = []
         if (run := _entry(viewer, layer, "runs", -4)) is not None:
             parts.append(str(run))
-        if (wavelength := _entry(viewer, layer, "wavelengths_nm", -3)) is not None:
+        if (wavelength := _entry(viewer, layer, "wavelengths_nm", _band_axis(layer))) is not None:
             assumed = " (unit assumed)" if layer.metadata.get("unit_assumed") else ""
             parts.append(f"{wavelength:.6g} nm{assumed}")
         if parts:
             return ", ".join(parts)
     return ""
+
+
+def _band_axis(layer: Any) -> int:
+    """Counted from the end."""
+    axes = layer.metadata.get("axes")
+    return axes.index("c") - len(axes) if isinstance(axes, str) and "c" in axes else -3
 
 
 def _entry(viewer: Any, layer: Any, key: str, axis: int) -> Any:

@@ -57,8 +57,8 @@ def _is_plain(path: Path, source: Source) -> bool:
         import tifffile
 
         with tifffile.TiffFile(path) as file:
-            page = file.pages.first
-            if page.axes.endswith("S") and page.photometric.name in ("RGB", "YCBCR"):
+            page, colours = file.pages.first, (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
+            if page.axes.endswith("S") and page.photometric in colours:
                 return True
     return first.dtype.name in _LABEL_TYPES
 

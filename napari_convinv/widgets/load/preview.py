@@ -57,7 +57,8 @@ class Preview(QWidget):
         values = self.cube.wavelengths_nm
         place = ", ".join(map(str, index))
         self.caption.setText(
-            f"band {place}" + ("" if values is None else f": {values[index[-1]]:g} nm")
+            f"plane {place}"
+            + ("" if values is None else f": {values[index[self.cube.band_axis]]:g} nm")
         )
         self._job.restart(partial(_grey_levels, self.cube.data, index))
 

@@ -130,13 +130,13 @@ class Comparing:
 
 
 class Batching:
-    """Many files or time points, written to a folder. `arguments` are those of `run_batch`."""
+    """Many files or time points, written to a folder. The arguments are those of `run_batch`."""
 
-    def __init__(self, widget: "ReconstructWidget", *arguments: Any) -> None:
-        self._widget, self._arguments, self._tally = widget, arguments, Tally()
+    def __init__(self, widget: "ReconstructWidget", *arguments: Any, name: str) -> None:
+        self._widget, self._arguments, self._name, self._tally = widget, arguments, name, Tally()
 
     def steps(self) -> Generator[Any, None, None]:
-        return self._tally.steps(*self._arguments)
+        return self._tally.steps(*self._arguments, name=self._name)
 
     def show(self, event: Any) -> None:
         self._widget.show_stage(event.stage, event.done, event.total)

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.io.labels import scene_like
+from napari_convinv.io.record import labelled
 from napari_convinv.solver.preview import Window
 from napari_convinv.widgets.reconstruct.readings import read_as
 
@@ -30,10 +31,8 @@ class Given:
         return replace(self.psf, data=read_as(self.psf.data, self.reading, count))
 
     def labelled(self, image: np.ndarray) -> Cube:
-        """`image` with the wavelengths and the pixel size of the inputs."""
-        like = scene_like(self.measurements, self.psf)
-        fits = like.wavelengths_nm is not None and len(like.wavelengths_nm) == image.shape[-3]
-        return replace(like, data=image, wavelengths_nm=like.wavelengths_nm if fits else None)
+        """`image` with what is known of the inputs and still true of it."""
+        return labelled(image, scene_like(self.measurements, self.psf))
 
     def truth_for(self, image: np.ndarray, region: Window = WHOLE) -> np.ndarray | None:
         """The truth, if there is one of the image's shape."""

@@ -41,7 +41,8 @@ class InputsView(QWidget):
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
-        self._viewer, self._problem = viewer, None
+        self._viewer = viewer
+        self._problem: str | None = None
         self.measurements = LayerChooser(viewer, _rank_measurements, name="measurements")
         self.psf = LayerChooser(viewer, self._rank_psf, name="psf")
         self.truth = LayerChooser(viewer, self._rank_truth, name="truth")

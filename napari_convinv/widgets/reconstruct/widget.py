@@ -33,6 +33,7 @@ from napari_convinv.widgets.reconstruct.results import Results
 from napari_convinv.widgets.reconstruct.session import Session
 from napari_convinv.widgets.reconstruct.settings_view import SettingsView
 from napari_convinv.widgets.regions import region_mask
+from napari_convinv.widgets.save_names import file_stem
 
 _TYPING_MS = 250
 _SILENCE_MS = 3000
@@ -195,7 +196,9 @@ class ReconstructWidget(Panel):
         else:
             psf = layer_cube(self.inputs.psf.layer)
         options = self.batch.options.value()
-        self._start(Batching(self, source, psf, self.batch.target(), self.settings(), options))
+        layer, target = self.inputs.measurements.layer, self.batch.target()
+        name = file_stem("" if layer is None else layer.name)
+        self._start(Batching(self, source, psf, target, self.settings(), options, name=name))
 
     def _start(self, activity: Activity) -> None:
         self._activity, self._failed, self._stopped = activity, False, False

@@ -27,9 +27,9 @@ class Tally:
     failures: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def steps(self, *arguments: Any, name: str) -> Generator[Any, None, None]:
+    def steps(self, *arguments: Any, **options: Any) -> Generator[Any, None, None]:
         """The progress of `run_batch`."""
-        with closing(run_batch(*arguments, name=name)) as events:
+        with closing(run_batch(*arguments, **options)) as events:
             for event in events:
                 self.counts[event.status] += 1
                 if event.status == "failed":

@@ -7,6 +7,8 @@ import dataclasses
 import math
 import numbers
 import os
+import re
+import sys
 import types
 import typing
 from collections.abc import Callable
@@ -18,6 +20,7 @@ from typing import Any, Literal
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.numerals import with_decimal_points
 
 _KINDS: dict[Any, str] = {
     bool: "bool",
@@ -77,6 +80,8 @@ class Spec:
     above: float | None
     maximum: float | None
     advanced: bool
+    whole: bool = False
+    """Whether its list is of whole numbers, so that a comma in it is never a decimal mark."""
 
     def check(self, value: Any) -> Any:
         """Return `value` in its canonical type, or refuse it."""
@@ -86,8 +91,7 @@ class Spec:
             converted = _convert(kind, value)
             if converted is not None and self._in_range(kind, converted):
                 return converted
-        shown = f"an array of {value.dtype}" if isinstance(value, np.ndarray) else repr(value)
-        raise ConvinvError(f"{self.name} cannot be {shown[:60]}: give {self.wanted()}.")
+        raise ConvinvError(f"{self.name} cannot be {_shown(value)}: give {self.wanted()}.")
 
     def parse(self, text: str) -> Any:
         """Read a typed value, such as ``auto``, ``1e-3`` or ``0.1, 0.2``. Blank means None."""
@@ -99,13 +103,37 @@ class Spec:
             return None
         if "bool" in self.kinds and word in _TRUTH:
             return _TRUTH[word]
+        values = [] if "text" in self.kinds or "path" in self.kinds else self._numbers(text)
+        return self.check(values[0] if len(values) == 1 else values or text)
+
+    def from_json(self, value: Any) -> Any:
+        """A value of a file that was edited by hand, where anything may stand in quotes."""
+        if isinstance(value, list) and "floats" in self.kinds:
+            one = dataclasses.replace(self, kinds=("float",))
+            return [one.parse(each) if isinstance(each, str) else each for each in value]
+        if not isinstance(value, str) or "text" in self.kinds:
+            return value
+        if "path" not in self.kinds and re.fullmatch(r"\s*\d+,\d+\s*", value):
+            raise ConvinvError(
+                f"{self.name} cannot be {value[:40]!r}: write a decimal point, or a [list]."
+            )
+        return self.parse(value)
+
+    def _numbers(self, text: str) -> list[float]:
+        """The numbers in `text`; none if it holds anything else."""
+        text = text.replace("\u2212", "-").strip("[]()")
+        if not re.fullmatch(r"[\d\s.,;eE+-]*", text):
+            return []
+        if not self.whole:
+            many: Any = "either" if "float" in self.kinds else "list"
+            try:
+                text = with_decimal_points(text, many if "floats" in self.kinds else "one")
+            except ConvinvError as error:
+                raise ConvinvError(f"{self.name}: {error}") from None
         try:
-            values = [float(part) for part in text.replace(",", " ").replace(";", " ").split()]
+            return [float(part) for part in re.split(r"[,;\s]+", text) if part]
         except ValueError:
-            values = []
-        if not values or "text" in self.kinds or "path" in self.kinds:
-            return self.check(text)
-        return self.check(values[0] if len(values) == 1 else values)
+            return []
 
     def wanted(self) -> str:
         """What the setting accepts, in words."""
@@ -127,10 +155,20 @@ class Spec:
         )
 
 
+def _is_huge(value: Any) -> bool:
+    return isinstance(value, int) and abs(value) > sys.float_info.max
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"an array of {value.dtype}"
+    return "a number of over 308 digits" if _is_huge(value) else repr(value)[:60]
+
+
 def _convert(kind: str, value: Any) -> Any:
     """`value` as the given kind, or None when it is not one."""
     is_bool = isinstance(value, bool | np.bool_)
-    is_number = isinstance(value, numbers.Real) and not is_bool
+    is_number = isinstance(value, numbers.Real) and not (is_bool or _is_huge(value))
     match kind:
         case "bool" if is_bool:
             return bool(value)
@@ -184,6 +222,7 @@ def _specs(cls: type) -> tuple[Spec, ...]:
                 kinds=tuple(_KINDS[origin] for origin in origins if origin in _KINDS),
                 words=tuple(word for member in literals for word in typing.get_args(member)),
                 optional=type(None) in members,
+                whole=tuple[int, ...] in members,
                 **details,
             )
         )

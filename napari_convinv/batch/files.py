@@ -161,5 +161,5 @@ def _solve_item(context: Context, item: Item) -> tuple[str, ...]:
     shared = context.shared
     measured = item.open(shared)
     result = context.solve(measured.data, shared.psf.data, shared.variants[item.variant])
-    item.receipt.write(result_cube(result, scene_like(measured, shared.psf)))
-    return (*item.input_warnings(measured, shared), *result.warnings)
+    dropped = item.receipt.write(result_cube(result, scene_like(measured, shared.psf)))
+    return (*item.input_warnings(measured, shared), *result.warnings, *dropped)

@@ -11,10 +11,12 @@ from napari_convinv.batch.tasks import Shared, absolute
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, formats
+from napari_convinv.io.file_names import natural_key
 from napari_convinv.io.formats.envi import find_header
+from napari_convinv.io.header import at_time
 from napari_convinv.io.labels import pixel_warnings, simulated_settings
 from napari_convinv.io.reading import extract
-from napari_convinv.io.sources import band_files, natural_key, open_source
+from napari_convinv.io.sources import band_files, open_source
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,9 @@ class Item:
     def open(self, shared: Shared) -> Cube:
         """The measurements, not yet read if they are in a file."""
         series = open_series(self.source, shared)
-        return replace(series, data=series.data[self.time])
+        return replace(
+            series, data=series.data[self.time], header=at_time(series.header, self.time)
+        )
 
     def input_warnings(self, measured: Cube, shared: Shared) -> list[str]:
         """What was assumed in reading `measured`, and where it disagrees with the settings."""

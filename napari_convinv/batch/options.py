@@ -14,9 +14,9 @@ _OVERHEAD_BYTES = 0.6e9
 class BatchOptions(Options):
     """The options of `run_batch` and `sweep`."""
 
-    format: Literal["auto", "ome.tif", "ome.zarr", "h5", "fits", "hdr", "mat", "npz"] = option(
-        "auto", "The results' format. Auto is OME-TIFF, or OME-Zarr for an image in tiles."
-    )
+    format: Literal[
+        "auto", "ome.tif", "ome.zarr", "tif", "h5", "nc", "fits", "hdr", "mat", "npz"
+    ] = option("auto", "The results' format. Auto is OME-TIFF, or OME-Zarr for an image in tiles.")
     scheduler: str | None = option(
         None, "The address of a Dask scheduler. Unset, the work is done on this machine."
     )

@@ -13,9 +13,10 @@ from napari_convinv.batch.fingerprint import fingerprint, stored_files
 from napari_convinv.batch.origins import Origin
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import Selection, check_target, write_cube
+from napari_convinv.io import Selection, check_target
 from napari_convinv.io.reading import extract
 from napari_convinv.io.sources import open_source
+from napari_convinv.io.writing import save
 
 _VERSION = 2
 _HIDDEN = ".convinv"
@@ -99,12 +100,13 @@ class Receipt:
         contents = fingerprint(self.result)
         self._save(Saved(contents=contents, origin=self.origin, pending=self.key))
 
-    def write(self, cube: Cube) -> None:
-        """Save the result, unless something else has taken its place since the work began."""
+    def write(self, cube: Cube) -> tuple[str, ...]:
+        """Save the result, unless its place has been taken, and say what its format lacks."""
         self.claim()
         record = cube.metadata["record"] | {"batch_key": self.key}
-        write_cube(self.result, replace(cube, metadata=cube.metadata | {"record": record}))
+        dropped = save(self.result, replace(cube, metadata=cube.metadata | {"record": record}))
         self.sign()
+        return dropped
 
     def sign(self) -> None:
         """Record the file that is there as this receipt's result."""

@@ -28,7 +28,7 @@ class Paths(argparse.Action):
 
 
 def _matches(word: str) -> list[str]:
-    from napari_convinv.io.sources import natural_key
+    from napari_convinv.io.file_names import natural_key
 
     pattern = os.path.expanduser(word)
     if os.path.lexists(pattern):

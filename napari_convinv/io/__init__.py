@@ -5,12 +5,14 @@ from napari_convinv.io.record import result_cube
 from napari_convinv.io.selection import Selection
 from napari_convinv.io.settings_file import load_settings, save_settings
 from napari_convinv.io.text import write_csv
-from napari_convinv.io.wavelengths import parse_wavelengths, read_wavelengths
-from napari_convinv.io.writing import SAVE_FORMATS, check_target, write_cube
+from napari_convinv.io.wavelength_table import read_wavelengths
+from napari_convinv.io.wavelengths import parse_wavelengths
+from napari_convinv.io.writing import SAVE_FORMATS, DroppedWarning, check_target, write_cube
 
 __all__ = [
     "SAVE_FORMATS",
     "AssumptionWarning",
+    "DroppedWarning",
     "Selection",
     "check_target",
     "load_settings",

@@ -9,6 +9,7 @@ import numpy as np
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.choice import AmbiguityError, Layout, choose_layout, describe_axes
 from napari_convinv.io.dataset import Dataset, times
+from napari_convinv.io.header import with_part, without_place
 from napari_convinv.io.loading import load
 from napari_convinv.io.selection import Selection
 
@@ -33,6 +34,19 @@ class Arrangement:
     def frame(self) -> tuple[int, int]:
         """The numbers of rows and columns."""
         return self.dataset.shape[self.layout.rows], self.dataset.shape[self.layout.cols]
+
+    def header(self, spans: tuple[slice, slice, slice], binning: int) -> dict[str, Any]:
+        """The header of these bands, rows and columns."""
+        dataset, layout, header = self.dataset, self.layout, self.dataset.header
+        letters = dataset.axes or "?" * len(dataset.shape)
+        band = "c" if layout.band is None else letters[layout.band].replace("?", "c")
+        cuts = zip(layout.outer, self.position, strict=False)
+        parts = {letters[i]: slice(at, at + 1) for i, at in cuts}
+        parts |= {band: spans[0], "y": spans[1], "x": spans[2]}
+        if set("yx") <= set(letters) and letters[layout.rows] + letters[layout.cols] != "yx":
+            header = without_place(header)
+        bands = self.stack[-1] if band in "ck" else 1
+        return with_part(header, dataset.voxel_size_m, parts, bands, binning)
 
     def take(self, spans: tuple[slice, slice, slice], lazy: bool | None) -> Any:
         """These bands, rows and columns, with the axes of `stack`."""

@@ -21,7 +21,7 @@ class AmbiguityError(ConvinvError):
 
 def listed(datasets: Sequence[Dataset]) -> str:
     """The names and shapes of some candidates."""
-    names = [f"{each.name!r} ({times(each.shape)})" for each in datasets[:12]]
+    names = [f"{each.name!r} ({times(each.shape) or 'unread'})" for each in datasets[:12]]
     return ", ".join(names) + (f" and {len(datasets) - 12} more" if len(datasets) > 12 else "")
 
 
@@ -35,6 +35,15 @@ def choose_dataset(
     source: str, datasets: Sequence[Dataset], name: str | int | None, role: str | None = None
 ) -> tuple[Dataset, tuple[str, ...]]:
     """The array called `name`, or else the only sensible one, with a note if there were others."""
+    chosen, notes = _choose(source, datasets, name, role)
+    if chosen.fault:
+        raise ConvinvError(f"{source}: {chosen.name!r} {chosen.fault}")
+    return chosen, notes
+
+
+def _choose(
+    source: str, datasets: Sequence[Dataset], name: str | int | None, role: str | None
+) -> tuple[Dataset, tuple[str, ...]]:
     if name is not None:
         wanted = str(name).strip("/")
         for fold in (str, str.lower):
@@ -59,9 +68,10 @@ def choose_dataset(
     for reason, found in reasons.items():
         if len(found) == 1:
             return found[0], _others(found[0], datasets, reason)
+    fault = next((f" {each.name!r} {each.fault}" for each in rivals if each.fault), "")
     raise AmbiguityError(
         f"{source} holds several arrays: {listed(sorted(rivals, key=lambda each: -each.depth))}. "
-        "Choose one with dataset= (--dataset)."
+        f"Choose one with dataset= (--dataset).{fault}"
     )
 
 

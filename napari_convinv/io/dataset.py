@@ -59,6 +59,8 @@ class Dataset:
     notes: tuple[str, ...] = ()
     measurements: int | None = None
     """For a flat stack whose file names form a grid, the number of its rows."""
+    fault: str = ""
+    """Why it cannot be read. It is listed all the same, or another array would be taken for it."""
     stamp: dict[str, Any] = field(default_factory=dict)
     """What `write_cube` recorded; see `stamp`."""
 
@@ -75,6 +77,11 @@ class Dataset:
     def whole(self) -> np.ndarray:
         """Read all of it."""
         return self.read(tuple(slice(0, length) for length in self.shape))
+
+
+def unreadable(name: str, fault: str, shape: tuple[int, ...] = ()) -> Dataset:
+    """An array that is refused with `fault` if it is chosen."""
+    return Dataset(name, shape, np.dtype("u1"), np.empty(0).__getitem__, fault=fault)
 
 
 def times(shape: Sequence[int]) -> str:
@@ -128,7 +135,7 @@ def calibrated(
     """`dataset` as ``raw * scale + offset``, with NaN where raw is `missing` or not `valid`."""
     if dataset.dtype.kind not in "biuf":
         return dataset
-    missing = [value for value in missing if not np.isnan(value)]
+    missing = [value for value in missing if not np.all(np.isnan(value))]
     if np.all(scale == 1) and np.all(offset == 0) and not missing and valid == (None, None):
         return dataset
     # Single precision would lose small steps on top of a large offset.
@@ -140,7 +147,8 @@ def calibrated(
         values = np.asarray(raw * gain.astype(float, copy=False) + bias, dtype)
         with np.errstate(over="ignore"):
             for value in missing:
-                values[raw == (raw.dtype.type(value) if raw.dtype.kind == "f" else value)] = np.nan
+                marks = np.asarray(value, raw.dtype if raw.dtype.kind == "f" else None)
+                values[raw == np.broadcast_to(marks, dataset.shape)[window]] = np.nan
         for limit, beyond in zip(valid, (np.less, np.greater), strict=True):
             if limit is not None:
                 values[beyond(raw, limit)] = np.nan
@@ -202,7 +210,7 @@ def stacked(name: str, parts: Sequence[Dataset]) -> Dataset:
         voxel_size_m=first.voxel_size_m,
         optics=first.optics,
         header=first.header,
-        notes=first.notes,
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )
 
 

@@ -12,6 +12,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io.text import read_json
 from napari_convinv.optics import Design, PhotonSieve
 from napari_convinv.optics.aperture import Holes
+from napari_convinv.options import describe
 from napari_convinv.steps import Steps, finish
 
 _FORMAT, _VERSION = "napari-convinv design", 1
@@ -28,7 +29,7 @@ def save_design(path: str | os.PathLike[str], design: Design) -> None:
 def load_design(path: str | os.PathLike[str]) -> Design:
     """Read what `save_design` wrote. A setting that is left out takes its default."""
     content = read_json(Path(path))
-    is_design = isinstance(content, dict) and content.get("format") == _FORMAT
+    is_design = isinstance(content, dict) and str(content.get("format")).strip().lower() == _FORMAT
     if not is_design or not isinstance(content.get("design"), dict):
         raise ConvinvError(f"{path} is not a design file: choose a saved design.")
     if content.get("version") not in (_VERSION, str(_VERSION)):
@@ -42,7 +43,8 @@ def load_design(path: str | os.PathLike[str]) -> Design:
             f"{path} has the unknown setting {min(unknown)!r}: correct or remove it."
         )
     try:
-        return Design(**content["design"])
+        specs = {spec.name: spec for spec in describe(Design)}
+        return Design(**{name: specs[name].from_json(v) for name, v in content["design"].items()})
     except ConvinvError as error:
         raise ConvinvError(f"In {path}: {error}") from None
 

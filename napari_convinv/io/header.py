@@ -1,21 +1,33 @@
 """`Cube.header`: where and when the images were taken, in terms that no one format owns.
 
-==================  ==============================================================================
-``unit``, ``date``  The unit of the values; the time of the observation in ISO 8601
-``time_step_s``     The time between frames
-``origin_m``        The position ``[z, y, x]`` of the first voxel's centre
-``band_names``      One name a band
-==================  ==============================================================================
+================  ================================================================================
+``unit``          The unit of the values
+``date``          The time of the observation, in ISO 8601
+``time_step_s``   The time between frames
+``origin_m``      The position ``[z, y, x]`` of the first voxel's centre
+``sky``           FITS cards; see `sky`
+``map``           ``transform`` and ``crs`` (see `maps`), and the source format's own words for it
+``coordinates``   By axis letter: the ``name``, ``values`` and ``attributes`` of its coordinate
+``band_names``, ``fwhm_nm``, ``good_bands``  One entry a band
+``air``           True when the wavelengths are those in air
+``fits``, ``envi``  Further cards or fields that describe the observation
+``unkept``        What the source had that cannot be carried over, in words
+================  ================================================================================
 """
 
+import re
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from napari_convinv.io.dataset import Voxel
+import numpy as np
 
-_BAND_BY_BAND = ("band_names", "fwhm_nm")
-_PLACE = ("origin_m",)
+from napari_convinv.io.dataset import Voxel
+from napari_convinv.io.maps import moved_map
+from napari_convinv.io.sky import moved_sky
+from napari_convinv.io.units import to_seconds
+
+_BAND_BY_BAND = ("band_names", "fwhm_nm", "good_bands")
 
 
 def known(**values: Any) -> dict[str, Any]:
@@ -24,36 +36,91 @@ def known(**values: Any) -> dict[str, Any]:
 
 
 def iso_date(text: object) -> str | None:
-    """A date, with or without its time, as ISO 8601 with its time; None if it is not one."""
-    with suppress(ValueError):
-        return datetime.fromisoformat(str(text).strip()).isoformat()
+    """A date in ISO 8601 as a date and a time, in UTC if it has a zone; None if it is not one."""
+    with suppress(ValueError, OverflowError):
+        date = datetime.fromisoformat(str(text).strip())
+        return (date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date).isoformat()
     return None
+
+
+def _without(header: dict[str, Any], keys: tuple[str, ...], letters: str) -> dict[str, Any]:
+    axes = {a: each for a, each in header.get("coordinates", {}).items() if a not in letters}
+    return known(**{k: v for k, v in header.items() if k not in keys} | {"coordinates": axes})
 
 
 def without_bands(header: dict[str, Any]) -> dict[str, Any]:
     """The header of other bands of the same scene."""
-    return {key: value for key, value in header.items() if key not in _BAND_BY_BAND}
+    return _without(header, (*_BAND_BY_BAND, "air"), "ck")
 
 
 def without_place(header: dict[str, Any]) -> dict[str, Any]:
     """The header of some unknown part of the scene."""
-    return {key: value for key, value in header.items() if key not in _PLACE}
+    return _without(header, ("origin_m", "sky", "map"), "yx")
 
 
-def with_bands(header: dict[str, Any], bands: int, kept: slice) -> dict[str, Any]:
-    """The header of a part of so many bands. What does not fit them is left out."""
-    fitting = (key for key in _BAND_BY_BAND if len(header.get(key, ())) == bands)
-    return without_bands(header) | {key: header[key][kept] for key in fitting}
-
-
-def with_window(
-    header: dict[str, Any], voxel: Voxel, rows: slice, cols: slice, binning: int
+def with_part(
+    header: dict[str, Any], voxel: Voxel, parts: dict[str, slice], bands: int, binning: int
 ) -> dict[str, Any]:
-    """The header of a crop, then binned, so that each new pixel lies where its old ones did."""
-    moved = dict(header)
+    """The header of `parts` of the axes, by letter, with rows and columns then binned.
+
+    Each new pixel lies where its old ones did. `bands` is the length of the axis c.
+    """
+    moved = {key: value for key, value in header.items() if key not in _BAND_BY_BAND}
+    for key in _BAND_BY_BAND:
+        if len(header.get(key, ())) == bands:
+            moved[key] = header[key][parts.get("c") or parts.get("k") or slice(None)]
+    if "t" in parts and (date := _date_at(header, parts["t"].start)):
+        moved["date"] = date
+    corner = (parts["y"].start, parts["x"].start)
+    if "sky" in header:
+        moved["sky"] = moved_sky(header["sky"], *corner, binning)
+    if "map" in header:
+        moved["map"] = moved_map(header["map"], *corner, binning)
     if origin := header.get("origin_m"):
-        starts = [0, *(span.start + (binning - 1) / 2 for span in (rows, cols))]
+        starts = [parts["z"].start if "z" in parts else 0, *(c + (binning - 1) / 2 for c in corner)]
         moved["origin_m"] = [
             a + b * (c or 0) for a, b, c in zip(origin, starts, voxel, strict=True)
         ]
-    return moved
+    moved["coordinates"] = {}
+    for letter, axis in header.get("coordinates", {}).items():
+        values = axis["values"][parts.get(letter, slice(None))]
+        if letter in "yx" and binning > 1:
+            whole = values[: len(values) // binning * binning]
+            values = np.reshape(whole, (-1, binning)).mean(axis=1).tolist()
+        moved["coordinates"][letter] = axis | {"values": values}
+    return known(**moved)
+
+
+def at_time(header: dict[str, Any], index: int) -> dict[str, Any]:
+    """The header of one time point of a series."""
+    return _without(header, ("time_step_s",), "t") | known(date=_date_at(header, index))
+
+
+def _date_at(header: dict[str, Any], index: int) -> str | None:
+    """The date of a time point, from a coordinate such as "days since 2000-01-01" or the step."""
+    start, seconds = header.get("date"), index * header.get("time_step_s", 0)
+    axis = header.get("coordinates", {}).get("t", {})
+    words = axis.get("attributes", {})
+    since = re.fullmatch(r"(\w+) since (.+)", words.get("units", ""))
+    if since and re.search("standard|gregorian", words.get("calendar", "standard")):
+        unit = to_seconds(1, since[1])
+        if unit and iso_date(since[2]) and index < len(axis["values"]):
+            start, seconds = since[2], unit * axis["values"][index]
+    with suppress(OverflowError):
+        if seconds and (date := iso_date(start)):
+            return (datetime.fromisoformat(date) + timedelta(seconds=seconds)).isoformat()
+    return start
+
+
+def coordinate(header: dict[str, Any], letter: str, length: int) -> dict[str, Any] | None:
+    """The coordinate of an axis, if the header has one of that length."""
+    axis = header.get("coordinates", {}).get(letter)
+    return axis if axis and len(axis["values"]) == length else None
+
+
+def even_step(values: Any, tolerance: float = 1e-13) -> float | None:
+    """The step between evenly spaced values, 1 for a single value, and otherwise None."""
+    step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
+    line = values[0] + step * np.arange(len(values))
+    even = np.abs(line - values).max() <= tolerance * np.abs(values).max()
+    return float(step) if step and even else None

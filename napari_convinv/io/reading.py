@@ -13,11 +13,11 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io.arrangement import Arrangement, arrange
 from napari_convinv.io.binning import bin_images, bin_psfs
 from napari_convinv.io.choice import choose_dataset, named_for
-from napari_convinv.io.header import with_bands, with_window
 from napari_convinv.io.selection import Selection
 from napari_convinv.io.sources import Paths, Source, open_source
 from napari_convinv.io.units import Spectrum, to_nm
-from napari_convinv.io.wavelengths import parse_wavelengths, read_spectrum
+from napari_convinv.io.wavelength_table import read_spectrum
+from napari_convinv.io.wavelengths import parse_wavelengths
 from napari_convinv.options import describe
 
 
@@ -123,7 +123,6 @@ def extract(
     if metadata.get("boundary") == "periodic" and kept != reading.frame:
         metadata["boundary"] = "open"  # A part of a periodic frame does not wrap around.
     depth, height, width = dataset.voxel_size_m
-    header = with_window(dataset.header, dataset.voxel_size_m, *spans[1:], binning)
     cube = Cube(
         data,
         unit_assumed=assumed,
@@ -132,7 +131,7 @@ def extract(
         axes=reading.letters + "yx" if reading.letters else None,
         voxel_size_m=width and (depth, (height or width) * binning, width * binning),
         optics=dataset.optics,
-        header=with_bands(header, reading.stack[-1], spans[0]),
+        header=reading.header(spans, binning),
     )
     if reading.order != reading.letters:
         cube = cube.ordered(reading.order + "yx")

@@ -63,18 +63,17 @@ def labelled(image: Any, like: Cube, axes: str | None = None) -> Cube:
     """
     cube = Cube(image, axes=axes or (like.axes if image.shape == like.data.shape else None))
     header = like.header
-    notes: tuple[str, ...] = ()
     same_bands = cube.data.shape[cube.band_axis] == like.data.shape[like.band_axis]
     if not same_bands:
         header = without_bands(header)
     if cube.data.shape[-2:] != like.data.shape[-2:] and (rest := without_place(header)) != header:
-        header, notes = rest, ("Left out the input's coordinates, which are for another frame.",)
+        header = rest | {"unkept": ["the input's coordinates, which are those of another frame"]}
     return replace(
         like,
         data=cube.data,
         axes=cube.axes,
         wavelengths_nm=like.wavelengths_nm if same_bands else None,
         unit_assumed=same_bands and like.unit_assumed,
-        notes=notes,
+        notes=(),
         header=header,
     )

@@ -14,13 +14,13 @@ class Selection(Options):
 
     dataset: str | int | None = option(None, "The array to read, in a file that holds several.")
     band_axis: int | None = option(None, "The axis that holds the bands, as the file stores it.")
-    index: tuple[float, ...] | None = option(
+    index: tuple[int, ...] | None = option(
         None, "The position on each further axis, such as time or depth.", minimum=0, advanced=True
     )
-    bands: tuple[float, ...] | None = option(
+    bands: tuple[int, ...] | None = option(
         None, "The first band and the band after the last: 2, 10.", label="Band range", minimum=0
     )
-    crop: tuple[float, ...] | None = option(
+    crop: tuple[int, ...] | None = option(
         None,
         "Top, bottom, left, right; bottom and right are just outside the part kept.",
         unit="px",

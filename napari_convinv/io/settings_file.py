@@ -6,8 +6,8 @@ import base64
 import json
 import math
 import os
-import re
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,9 +16,10 @@ import numpy as np
 from napari_convinv.atomic import atomic_path
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import formats
-from napari_convinv.io.dataset import DEFLATE_LIMIT
+from napari_convinv.io.dataset import DEFLATE_LIMIT, times
 from napari_convinv.io.sources import open_source
 from napari_convinv.io.text import read_json
+from napari_convinv.memory import require_memory
 from napari_convinv.options import Spec, describe
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 FORMAT = "napari-convinv settings"
 VERSION = 1
 _SECTIONS = ("format", "version", "prior", "settings")
+_MOST_BYTES = 2**30
 
 
 def settings_document(settings: Settings, strict: bool = True) -> dict[str, Any]:
@@ -69,7 +71,7 @@ def settings_from_document(document: Any, folder: Path = Path()) -> Settings:
     """The inverse of `settings_document`. Relative paths start at `folder`."""
     from napari_convinv.solver.settings import Settings, make_settings
 
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+    if not isinstance(document, dict) or str(document.get("format")).strip().lower() != FORMAT:
         raise ConvinvError(f'It lacks "format": "{FORMAT}". Give a saved settings file or result.')
     if document.get("version") not in (VERSION, str(VERSION)):
         raise ConvinvError(
@@ -85,7 +87,8 @@ def settings_from_document(document: Any, folder: Path = Path()) -> Settings:
     for name in prior.keys() & general.keys():
         raise ConvinvError(f"{name} is given twice: keep one.")
     values = prior | general
-    base = make_settings(prior=values.pop("name", values.pop("prior", "auto")))
+    chosen = values.pop("name", values.pop("prior", "auto"))
+    base = make_settings(prior=chosen.strip().lower() if isinstance(chosen, str) else chosen)
     specs = {spec.name: spec for spec in describe(Settings) + describe(type(base.prior))}
     for name in values.keys() & specs.keys():
         values[name] = _decode(specs[name], values[name], folder)
@@ -105,6 +108,8 @@ def _encode_options(options: Any, strict: bool) -> dict[str, Any]:
     for spec in describe(cls):
         value = getattr(options, spec.name)
         if isinstance(value, np.ndarray):
+            if strict:
+                _require_room(spec.name, value.shape, value.nbytes)
             packed = zlib.compress(value.astype(value.dtype.newbyteorder("<")).tobytes())
             value = {
                 "dtype": value.dtype.name,
@@ -134,13 +139,17 @@ def _decode(spec: Spec, value: Any, folder: Path) -> Any:
                 "hold: run it again from Python."
             )
         return _decode_array(spec.name, value)
-    if isinstance(value, str) and "text" not in spec.kinds:
-        if "path" not in spec.kinds and re.fullmatch(r"\s*\d+,\d+\s*", value):
-            raise ConvinvError(
-                f"{spec.name} cannot be {value!r}: write a decimal point, or a [list]."
-            )
-        value = spec.parse(value)
+    value = spec.from_json(value)
     return folder / value.expanduser() if isinstance(value, Path) else value
+
+
+def _require_room(name: str, shape: Sequence[int], size: int) -> None:
+    what, cure = f"The array {name} ({times(shape)})", "leave it out, and give it as a file"
+    if size > _MOST_BYTES:
+        raise ConvinvError(
+            f"{what} takes {size / 1e9:.1f} GB of memory, too large for a settings file: {cure}."
+        )
+    require_memory(3 * size, what, cure)
 
 
 def _decode_array(name: str, packed: dict[str, Any]) -> np.ndarray:
@@ -150,9 +159,12 @@ def _decode_array(name: str, packed: dict[str, Any]) -> np.ndarray:
         size = math.prod(shape) * dtype.itemsize
         if not 0 < size <= DEFLATE_LIMIT * len(raw):
             raise ValueError(f"{len(raw)} bytes cannot hold {size}")
+        _require_room(name, shape, size)
         values = np.frombuffer(
             zlib.decompressobj().decompress(raw, size + 1), dtype.newbyteorder("<")
         )
-        return values.reshape(shape).astype(dtype)
+        return values.reshape(shape).astype(dtype, copy=False)
+    except ConvinvError:
+        raise
     except (KeyError, TypeError, ValueError, OverflowError, zlib.error) as error:
         raise ConvinvError(f"The array {name} is damaged ({error}): save it again.") from None

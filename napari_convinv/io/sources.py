@@ -14,11 +14,13 @@ from napari_convinv.io import formats
 from napari_convinv.io.band_names import from_labels
 from napari_convinv.io.choice import choose_dataset, choose_layout
 from napari_convinv.io.dataset import Dataset, refusing_damage, stacked, times
+from napari_convinv.io.file_names import grid_rows, in_order, is_one_run, omissions
 from napari_convinv.io.stamp import restored
-from napari_convinv.io.wavelengths import read_spectrum
+from napari_convinv.io.wavelength_table import read_spectrum
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-_BAND_FORMATS = ("png", "tiff", "fits", "npy")
+_BAND_FORMATS = ("png", "tiff", "fits", "npy", "picture")
+_TABLE = re.compile(r"wavelengths?(_\w+)?\.(txt|csv)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ def open_source(path: Paths) -> Source:
     given: Sequence[Any] = path if isinstance(path, list | tuple) else [path]
     if not (given and all(isinstance(each, str | os.PathLike) and each for each in given)):
         raise ConvinvError("There is no file to read: give a file, a folder or a list of files.")
-    paths = sorted((Path(os.path.abspath(os.path.expanduser(p))) for p in given), key=natural_key)
+    paths = in_order(Path(os.path.abspath(os.path.expanduser(path))) for path in given)
     for each in paths:
         if not os.path.exists(each):
             kept = next(each.parent.glob(".convinv-*.previous"), None)
@@ -61,73 +63,78 @@ def open_source(path: Paths) -> Source:
     return Source(first.name, formats.TITLES[kind], datasets)
 
 
-def natural_key(path: Path) -> list[tuple[float, str]]:
-    """Sorts ``b2`` before ``b10``, and ``0.45um`` before ``0.5um``."""
-    decimal = r"(?<![\d.])\d+\.\d+(?=[ _]?[^\W\d]|\.[^\W\d]|$)"
-    parts = re.split(rf"({decimal}|\d+)", str(path).casefold())
-    return [(float(part), "") if i % 2 else (0, part) for i, part in enumerate(parts)]
-
-
-def band_files(folder: Path) -> dict[str, list[Path]]:
-    """The images in a folder, by format, in natural order."""
-    groups: dict[str, list[Path]] = {}
-    for path in sorted(folder.iterdir(), key=natural_key):
-        kind = formats.by_suffix(path)
-        if kind in _BAND_FORMATS and not path.name.startswith(".") and path.is_file():
-            groups.setdefault(kind, []).append(path)
-    return groups
-
-
-def inner_folders(folder: Path) -> list[Path]:
-    """The folders of images in a folder, one for each measurement or time, in natural order."""
-    inner = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
-    return sorted(filter(band_files, inner), key=natural_key)
-
-
 def _is_envi_pair(paths: list[Path]) -> bool:
     headers = [path for path in paths if path.suffix.lower() == ".hdr"]
     stems = {path.name.lower().split(".")[0] for path in paths}
     return len(paths) == 2 and len(headers) == 1 and len(stems) == 1
 
 
+def band_files(folder: Path) -> dict[str, list[Path]]:
+    """The images in a folder, by format, in natural order. A run in several formats is one."""
+    groups: dict[str, list[Path]] = {}
+    for path in _files(folder):
+        if (kind := formats.by_suffix(path)) in _BAND_FORMATS:
+            groups.setdefault(kind, []).append(path)
+    every = [path for paths in groups.values() for path in paths]
+    if len(groups) > 1 and is_one_run(every):
+        groups = {"files": every}
+    elif len(groups) > 1:
+        groups.pop("picture", None)  # Previews, most likely.
+    return {kind: in_order(paths) for kind, paths in groups.items()}
+
+
+def _files(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if path.is_file() and path.name[0] != ".")
+
+
+def inner_folders(folder: Path) -> list[Path]:
+    """The folders of images in a folder, one for each measurement or time, in natural order."""
+    inner = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
+    return in_order(filter(band_files, inner))
+
+
 def _scan_folder(folder: Path) -> list[Dataset]:
-    groups = band_files(folder)
+    groups, files = band_files(folder), _files(folder)
+    tables = [path for path in files if _TABLE.fullmatch(path.name)]
+    if groups.keys() <= {"picture"} and (inner := inner_folders(folder)):
+        return [_stack("folders", inner)]
+    texts = [p for p in files if p.suffix.lower() in formats.TEXT_SUFFIXES and p not in tables]
+    if not groups and is_one_run(texts):
+        groups = {"text": in_order(texts)}
     if not groups:
-        if inner := inner_folders(folder):
-            return [_stack("folders", inner)]
         raise ConvinvError(
-            f"The folder {folder.name} holds no PNG, TIFF, FITS or NPY images: give a folder "
-            "with one image a band, or a file inside this one."
+            f"The folder {folder.name} holds no PNG, TIFF, FITS, NPY or other images: give a "
+            "folder with one image a band, or a file inside this one."
         )
-    stacks = [_stack(kind, paths) for kind, paths in groups.items()]
-    for table in sorted(folder.iterdir()):
-        if re.fullmatch(r"wavelengths?(_\w+)?\.(txt|csv)", table.name, re.IGNORECASE):
-            spectrum, note = read_spectrum(table), f"Took the wavelengths from {table.name}."
-            return [replace(each, spectrum=spectrum, notes=(note,)) for each in stacks]
-    return stacks
+    stacks = [_stack(kind, paths, files) for kind, paths in groups.items()]
+    if not tables:
+        return stacks
+    spectrum, note = read_spectrum(tables[0]), f"Took the wavelengths from {tables[0].name}."
+    return [replace(each, spectrum=replace(spectrum, notes=(note,))) for each in stacks]
 
 
-def _stack(name: str, paths: list[Path]) -> Dataset:
+def _stack(name: str, paths: list[Path], beside: Sequence[Path] = ()) -> Dataset:
     parts = [_member(path) for path in paths]
+    first, omitted = parts[0], omissions(paths, beside)
     for part in parts:
-        if part.shape != parts[0].shape:
+        if part.shape != first.shape:
             raise ConvinvError(
-                f"The images differ in size: {parts[0].name} is {times(parts[0].shape)} and "
+                f"The images differ in size: {first.name} is {times(first.shape)} and "
                 f"{part.name} is {times(part.shape)}. Move the odd one out, or list the files."
             )
     if len(parts) == 1:
-        return replace(parts[0], name=name, aliases=(parts[0].name,))
+        return replace(first, name=name, aliases=(first.name,), notes=first.notes + omitted)
     stack = stacked(name, parts)
-    notes = list(stack.notes)
-    if parts[0].depth > 2:
+    stack = replace(stack, notes=stack.notes + omitted)
+    if first.depth > 2:
         return stack
-    if stack.spectrum is None and (named := from_labels(path.stem for path in paths)):
-        stack = replace(stack, spectrum=named)
-        notes += ["Took the wavelengths from the file names."] if named.values.size else []
-    count = _grid_rows(paths)
-    if stack.spectrum and not count and np.any(np.diff(stack.spectrum.values) < 0):
+    spectrum, count = stack.spectrum, grid_rows(paths)
+    notes = []
+    if spectrum is None and (spectrum := from_labels(path.stem for path in paths)):
+        notes += ["Took the wavelengths from the file names."] if spectrum.values.size else []
+    if spectrum and not count and np.any(np.diff(spectrum.values) < 0):
         notes.append("Kept the bands in the order of their names, which is not by wavelength.")
-    return replace(stack, notes=tuple(notes), measurements=count)
+    return replace(stack, spectrum=spectrum, notes=(*stack.notes, *notes), measurements=count)
 
 
 def _member(path: Path) -> Dataset:
@@ -139,12 +146,3 @@ def _member(path: Path) -> Dataset:
     axes = "".join(letters.get(i, "?") for i in range(len(dataset.shape)))
     notes = dataset.notes + notes + layout.notes
     return replace(dataset, name=path.name, axes=axes, named=False, notes=notes)
-
-
-def _grid_rows(paths: list[Path]) -> int | None:
-    """The number of measurements, when names such as ``psf_1_2`` fill a grid."""
-    numbers = [re.findall(r"\d+(?:\.\d+)?", path.stem) for path in paths]
-    if len(set(map(len, numbers))) > 1:
-        return None
-    counts = [len(set(column)) for column in zip(*numbers, strict=True) if len(set(column)) > 1]
-    return counts[0] if len(counts) == 2 and counts[0] * counts[1] == len(paths) else None

@@ -6,13 +6,22 @@ import io
 import json
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from napari_convinv.atomic import atomic_path
 from napari_convinv.errors import ConvinvError
+from napari_convinv.memory import require_memory
 
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+COMMENT = re.compile(r"\s*(%|//|#(?![A-Z/0]+[!?]|N/A))")
+"""Finds a comment at the start of a line, which a spreadsheet's ``#DIV/0!`` is not."""
+SUMMARY = re.compile("(grand )?total|sum|mean|average", re.IGNORECASE)
+"""Matches the first cell of a row that a spreadsheet adds below the others."""
+_BYTES_A_CHARACTER = 40  # Once split into cells.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,13 +39,21 @@ def decode(raw: bytes) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
-    return re.sub("\r*\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\0\x1a")
+    return re.sub("\r{0,2}\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\0\x1a")
+
+
+def require_text_room(path: Path) -> None:
+    """Refuse a file that is too large to parse as text."""
+    if (size := path.stat().st_size) > 2**20:
+        require_memory(size * _BYTES_A_CHARACTER, path.name, "give a smaller file, or a binary one")
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """The decoded contents of a text file."""
+    file = Path(path).expanduser()
     try:
-        text = decode(Path(path).expanduser().read_bytes())
+        require_text_room(file)
+        text = decode(file.read_bytes())
     except OSError as error:
         raise ConvinvError(f"Cannot read {path} ({error.strerror}): check the name.") from error
     if "\0" in text:
@@ -45,21 +62,28 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def read_json(path: Path) -> Any:
-    """The contents of a JSON file that may have been edited by hand."""
+    """The contents of a JSON file that may have been edited by hand, with names in lower case."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        names = [name for name, _ in pairs]
-        for name in names:
-            if names.count(name) > 1:
-                raise ConvinvError(f"{path.name} gives {name} twice: keep one.")
-        return dict(pairs)
+        entries = [(name.strip().lower(), value) for name, value in pairs]
+        for name, count in Counter(name for name, _ in entries).most_common(1):
+            if count > 1:
+                raise ConvinvError(f"{path.name} gives {name[:40]!r} twice: keep one.")
+        return dict(entries)
 
-    # Editors leave comments, trailing commas and no-break spaces; strings pass through untouched.
-    string = r'("[^"\\\n]*(?:\\.[^"\\\n]*)*")'
+    def whole(digits: str) -> int:
+        if len(digits) > 300:
+            raise ConvinvError(f"{path.name} has a number of {len(digits)} digits: correct it.")
+        return int(digits)
+
+    # Editors leave comments, trailing commas, no-break spaces and True; strings pass untouched.
+    string = r'("[^"\\\n]*(?:\\.[^"\\\n]*)*"?)'
     text = re.sub(rf"{string}|(?://|#).*|\xa0", lambda match: match[1] or " ", read_text(path))
     text = re.sub(rf"{string}|,(?=\s*[}}\]])", lambda match: match[1] or " ", text)
+    words = rf"{string}|\b(?i:true|false|null|none)\b"
+    text = re.sub(words, lambda match: match[1] or match[0].lower().replace("none", "null"), text)
     try:
-        return json.loads(text, object_pairs_hook=unique)
+        return json.loads(text, object_pairs_hook=unique, parse_int=whole)
     except json.JSONDecodeError as error:
         line = text.split("\n")[error.lineno - 1].strip()[:50]
         raise ConvinvError(

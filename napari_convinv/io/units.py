@@ -30,6 +30,7 @@ _TIMES_S = {
     "s sec second": 1.0,
     "min minute": 60.0,
     "h hr hour": 3600.0,
+    "d day days": 86400.0,
 }
 _RECIPROCALS_NM = {
     "cm-1 1/cm /cm wavenumber": 1e7,
@@ -42,14 +43,21 @@ _RECIPROCALS_NM = {
     "ev": _PLANCK_EV_NM,
     "kev": _PLANCK_EV_NM / 1e3,
 }
-NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
+UNKNOWN = "?"
+"""The usual unit of frequencies or energies, which come in too many units to assume one."""
 SPECTRAL_NAME = re.compile(
     r"wave_?(l|n|$)|wellenl|longueur|longitud de onda|lambda|λ|freq|band[ _]?cent"
     r"|(?<![a-z])(c?wl|wvl|wav|wave|lam)s?(?![a-z])",
     re.IGNORECASE,
 )
 """Finds a name for the position of each band."""
-SPREAD_NAME = re.compile(r"fwhm|width|err|sigma|good|bad|bounds|bnds|mask", re.IGNORECASE)
+SPREAD_NAME = re.compile(
+    r"fwhm|width|err|sigma|good|bad|bounds|bnds|mask|toler|uncert|accura|resol|spacing|delta|±"
+    r"|excit|laser|offset|shift|depth|focus|thick|cut[ _-]?o[nf]|edge"
+    r"|(?<![a-z])(ex|z|std|step|min|max|m(in|ax)imum|lower|upper|start|end)(?![a-z])",
+    re.IGNORECASE,
+)
 """Finds a name for something else that is listed band by band."""
 
 
@@ -84,7 +92,7 @@ def to_metres(value: Any, unit: str) -> float | None:
     """A pixel size in metres, or None when it is no usable length."""
     factor = _factor(unit, _LENGTHS_NM)
     try:
-        return positive(abs(float(value)) / (1e9 / factor)) if factor else None
+        return positive(f"{abs(float(value)) * factor / 1e9:.15g}") if factor else None
     except (TypeError, ValueError):
         return None
 
@@ -143,10 +151,14 @@ class Spectrum:
             return None, False, (f"Left out the wavelengths ({span}): not all are above 0.",)
         if unit:
             return to_nm(values, unit), False, self.notes
-        if not self.usual_unit and values.min() > _DOUBTFUL_NM:
-            note = f"Left out the wavelengths ({span}), which have no unit and could be in nm, "
-            return None, False, (note + "Angstrom or cm-1: set wavelength_unit.",)
+        if self.usual_unit == UNKNOWN or (not self.usual_unit and values.min() > _DOUBTFUL_NM):
+            note = f"Left out the wavelengths ({span}), which have no unit and could be in several"
+            return None, False, (note + ": set wavelength_unit.",)
         top = values.max()
         unit = self.usual_unit or ("m" if top < 1e-3 else "um" if top < 15 else "nm")
         note = f"Assumed {unit} for the wavelengths ({span}), which have no unit: set "
-        return to_nm(values, unit), True, (note + "wavelength_unit if they are in another.",)
+        return (
+            to_nm(values, unit),
+            True,
+            (*self.notes, note + "wavelength_unit if they are in another."),
+        )

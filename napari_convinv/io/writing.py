@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -17,19 +18,27 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io import formats
 from napari_convinv.io.formats import envi
 from napari_convinv.io.loading import require_room
+from napari_convinv.io.losses import losses
 from napari_convinv.io.record import result_cube
 
 SAVE_FORMATS = {
     "OME-TIFF": (".ome.tif", ".ome.tiff", ".tif", ".tiff"),
     "ENVI": (".hdr", ".img", ".dat", ".raw", ".bsq"),
     "FITS": (".fits", ".fit", ".fts"),
-    "HDF5": (".h5", ".hdf5"),
+    "HDF5": (".h5", ".hdf5", ".nc"),
     "MATLAB": (".mat",),
     "NPZ": (".npz",),
     "OME-Zarr": (".ome.zarr", ".zarr"),
     "NPY (values only)": (".npy",),
 }
 """The name endings of each format that `write_cube` writes; the first is the usual one."""
+
+_WRITERS = {
+    "fits": ("fits_writing", "write"),
+    "geotiff": ("tiff", "write_geotiff"),
+    "hdf5": ("hdf5_writing", "write"),
+}
+"""The module and the function, where they are not the format's own `write`."""
 
 _LACKING = {
     "tiff": {"bool": "uint8", "float16": "float32", "int64": "float64", "uint64": "float64"},
@@ -38,6 +47,10 @@ _LACKING = {
     "matlab": {"bool": "uint8", "float16": "float32"},
 }
 """The types that a format lacks, and the wider ones that stand in."""
+
+
+class DroppedWarning(UserWarning):
+    """A format has no field for something that is known of a cube."""
 
 
 def check_target(path: str | os.PathLike[str], overwrite: bool = True) -> None:
@@ -76,25 +89,59 @@ def check_place(path: Path, overwrite: bool) -> None:
         raise ConvinvError(f"Cannot write in {folder}: choose a folder that you may write in.")
 
 
-def write_cube(path: str | os.PathLike[str], cube: Cube | Any, overwrite: bool = True) -> None:
-    """Save a cube, a bare array or a `Result`, with its wavelengths, pixel size and metadata.
+def write_cube(
+    path: str | os.PathLike[str], cube: Cube | Any, overwrite: bool = True
+) -> tuple[str, ...]:
+    """Save a cube, a bare array or a `Result`, with all that is known of it.
 
-    The name's ending picks one of `SAVE_FORMATS`. If the write fails, an old file stays whole.
+    Parameters
+    ----------
+    path : path
+        Its ending picks one of `SAVE_FORMATS`. If the write fails, an old file stays whole.
+    cube : Cube, array or Result
+    overwrite : bool
+        Whether a file of that name may be replaced.
+
+    Returns
+    -------
+    tuple of str
+        Sentences on what the format has no field for. They also raise a `DroppedWarning`.
+
+    Examples
+    --------
+    >>> write_cube("dated.fits", Cube(np.ones((4, 4)), header={"date": "2020-01-01"}))
+    ()
     """
     check_target(path, overwrite)
-    target = Path(path).expanduser()
-    kind = formats.by_suffix(target) or ""
     if not isinstance(cube, Cube):
         cube = result_cube(cube) if hasattr(cube, "stop_reason") else Cube(cube)
-    cube = replace(cube, data=_storable(cube.data, kind, target.name))
+    if notes := save(Path(path).expanduser(), cube):
+        warnings.warn(" ".join(notes), DroppedWarning, stacklevel=2)
+    return notes
+
+
+def save(target: Path, cube: Cube) -> tuple[str, ...]:
+    """`write_cube` for a name that has been checked, and a caller that shows the notes itself."""
+    kind = _kind(target, cube)
+    cube = replace(cube, data=_storable(cube.data, kind.removeprefix("geo"), target.name))
     if kind == "envi":
         header, data = envi.pair_to_write(target)
         with ExitStack() as last, atomic_path(header) as new_header, atomic_path(data) as new_data:
             envi.write(new_header, new_data, cube)
             last.enter_context(_set_aside({header: new_header, data: new_data}))
-        return
-    with atomic_path(target) as temporary:
-        formats.module(kind).write(temporary, cube)
+    else:
+        module, function = _WRITERS.get(kind, (kind, "write"))
+        with atomic_path(target) as temporary:
+            getattr(formats.module(module), function)(temporary, cube)
+    return losses(target, kind, cube)
+
+
+def _kind(target: Path, cube: Cube) -> str:
+    kind = formats.by_suffix(target) or ""
+    plain = kind == "tiff" and not target.stem.lower().endswith(".ome")
+    if plain and "map" in cube.header and len(cube.data.shape) == 3:
+        return "geotiff"
+    return "hdf5" if kind == "netcdf" else kind
 
 
 @contextmanager

@@ -68,3 +68,20 @@ def test_scenes_and_measurements(shared):
     shake = shared / "data" / "measured" / "camera_shake_1.npz"
     assert read_cube(shake, role="measurements").data.shape == (8, 255, 255)
     assert read_psf(shake).data.shape == read_cube(shake, "psf").data.shape == (8, 1, 41, 41)
+
+
+def test_every_awkward_file(shared):
+    folder = shared / "data" / "formats" / "awkward"
+    for case in json.loads((folder / "expected.json").read_text()):
+        try:
+            cube = {"read_cube": read_cube, "read_psf": read_psf}[case["call"]](
+                folder / case["path"]
+            )
+        except ConvinvError as error:
+            assert (case.get("refusal_names") or case["or_refusal_names"]) in str(error)
+            continue
+        if "output_keeps" not in case:
+            probe = [(b, 0, 0, value) for b, value in enumerate(case["first_pixel_of_each_band"])]
+            assert matches(cube.data, case | {"probe": probe}), case["path"]
+        for name in case.keys() & {"wavelengths_nm", "pixel_size_m"}:
+            assert getattr(cube, name) == (case[name] and pytest.approx(case[name])), case["path"]

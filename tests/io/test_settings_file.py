@@ -1,12 +1,22 @@
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from napari_convinv import ConvinvError, Cube, __version__, reconstruct
-from napari_convinv.io import load_settings, read_cube, result_cube, save_settings, write_cube
+from napari_convinv.io import (
+    Selection,
+    load_settings,
+    read_cube,
+    result_cube,
+    save_settings,
+    write_cube,
+)
+from napari_convinv.io.design_file import load_design
+from napari_convinv.options import describe
 from napari_convinv.priors import PRIORS
-from napari_convinv.solver.settings import make_settings
+from napari_convinv.solver.settings import Settings, make_settings
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "settings_v1.json"
 OPTIONS = {"weight": 0.1, "support": np.eye(3, dtype=bool), "band_means": (1, 2.5)}
@@ -58,3 +68,34 @@ def test_a_saved_result_replays():
     assert (record["weight"], record["product_version"]) == (result.weight, __version__)
     assert record["checksums"] == result.checksums() and list(saved.wavelengths_nm) == [400, 500]
     assert np.array_equal(reconstruct(y, psf, load_settings("r.fits")).image, saved.data)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "expected"),
+    [
+        ("dark", "34,5", 34.5),
+        ("weight", "2,5e-3", 0.0025),
+        ("noise_sigma", "0,5; 1,5", (0.5, 1.5)),
+        ("noise_sigma", "34, 5", (34, 5)),
+        ("noise_sigma", "1,2,3", (1, 2, 3)),
+        ("noise_sigma", "34,5", None),
+        ("band_means", "34,5", None),
+        ("max_iterations", "1,000", None),
+        ("index", "34,5", (34, 5)),
+        ("crop", "0,100,5,200", (0, 100, 5, 200)),
+    ],
+)
+def test_a_typed_comma(name, text, expected):
+    (spec,) = (each for each in describe(Settings) + describe(Selection) if each.name == name)
+    if expected is None:
+        with pytest.raises(ConvinvError, match=f"{name}.*one number or two"):
+            spec.parse(text)
+    else:
+        assert spec.parse(text) == expected
+
+
+def test_a_design_with_everything_in_quotes_and_capitals():
+    path = FIXTURE.with_name("design_v1.json")
+    text = re.sub(r"(?<= )-?\d[\d.e-]*", r'"\g<0>"', path.read_text())
+    Path("d.json").write_text(text.upper())
+    assert load_design("d.json") == load_design(path)

@@ -14,6 +14,10 @@ TYPED = {
     "33.3, 33.4": [33.3, 33.4],
     "33,3; 33,4": [33.3, 33.4],
     "400,500,600": [400, 500, 600],
+    "94,131,171": [94, 131, 171],
+    "30,31": [30, 31],
+    "33,3, 33,4": [33.3, 33.4],
+    "0,532; 1,064 um": [532, 1064],
     "[400, 500]": [400, 500],
     "0.4 0.5 µm": [400, 500],
     "400nm, 0.5 microns": [400, 500],
@@ -38,6 +42,8 @@ TABLES = [
     "# centres\n0\t450.5\n1\t500\n",
     "name,centre\nblue,450.5 nm\ngreen,0.5 um\n",
     "wavelength (nm),450.5,500\nfwhm,3,3\n",
+    "Filter,Centre (nm),Wavelength tolerance (nm)\n1,450.5,2\n2,500,3\n",
+    "Excitation wavelength (nm);Emission (nm)\n405;450,5\n488;500\n",
     "Exported;2024\nwavelength;gain\n450,5;2\n500;3\n",
 ]
 
@@ -52,6 +58,15 @@ def test_typed(text):
 )
 def test_typed_nonsense(text):
     with pytest.raises(ConvinvError, match="start:step:stop"):
+        parse_wavelengths(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1,050", "1,250 nm", "950, 1,050", "950,1,050", "950; 1,250", "1 050", "34,5", "0,55 um"],
+)
+def test_a_typed_comma_that_could_be_read_in_two_ways(text):
+    with pytest.raises(ConvinvError, match="one number or two"):
         parse_wavelengths(text)
 
 
@@ -75,6 +90,7 @@ def test_tables(text):
         ("name,wavelength\na,400\nb,500\nTotal,900\n", "line 4 is a summary"),
         ("wavelength (?m)\n0.4\n0.5\n", "garbled"),
         ("title\n", "no numbers"),
+        ("band,depth (um)\n1,0.5\n2,1.5\n", "not the bands' wavelengths"),
     ],
 )
 def test_unclear_tables(text, cause):

@@ -127,9 +127,9 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
     recorded = _recorded(result_cube(result, scene_like(cube, shared.psf)), layout, calibration)
     # The writers compute on the default scheduler, which may be a cluster of the caller's.
     with dask.config.set(scheduler="threads"):
-        item.receipt.write(recorded)
+        dropped = item.receipt.write(recorded)
     item.receipt.clear_scratch()
-    return (*item.input_warnings(cube, shared), *warnings)
+    return (*item.input_warnings(cube, shared), *warnings, *dropped)
 
 
 def _recorded(cube: Cube, layout: Layout, calibration: Calibration) -> Cube:

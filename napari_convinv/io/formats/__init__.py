@@ -10,15 +10,20 @@ from napari_convinv.io.formats.envi import find_header
 TITLES = {
     "envi": "ENVI",
     "fits": "FITS",
+    "grid": "text",
     "hdf5": "HDF5 or NetCDF-4",
     "matlab": "MATLAB",
     "netcdf": "NetCDF-3",
     "npy": "NPY",
     "npz": "NPZ",
+    "picture": "picture",
     "png": "PNG",
     "tiff": "TIFF",
+    "vendor": "microscope file",
     "zarr": "Zarr",
 }
+TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".asc", ".dat", ".prn")
+"""Read as a grid of numbers when named, but never taken for an image by the name alone."""
 SUFFIXES = {
     "envi": (".hdr", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".hyspex"),
     "fits": (".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz", ".fts.gz"),
@@ -27,8 +32,10 @@ SUFFIXES = {
     "netcdf": (".nc", ".cdf"),
     "npy": (".npy",),
     "npz": (".npz",),
+    "picture": (".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".pnm", ".gif", ".webp", ".jp2"),
     "png": (".png",),
     "tiff": (".tif", ".tiff", ".btf", ".tf8"),
+    "vendor": (".nd2", ".lif", ".dv", ".r3d", ".czi", ".oib", ".oif", ".oir", ".vsi"),
     "zarr": (".zarr",),
 }
 _SIGNATURES = {
@@ -37,6 +44,7 @@ _SIGNATURES = {
     "matlab": (b"MATLAB 5", b"MATLAB 7"),
     "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
     "npy": (b"\x93NUMPY",),
+    "picture": (b"\xff\xd8\xff", b"GIF8"),
     "png": (b"\x89PNG\r\n",),
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
 }
@@ -69,15 +77,21 @@ def identify(path: Path) -> str:
         raise ConvinvError(f"{path.name} is empty (0 bytes): copy or export it again.")
     named = by_suffix(path)
     signed = next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), None)
-    if signed and not (named == "envi" and find_header(path)):
+    if signed and named != "vendor" and not (named in ("envi", None) and find_header(path)):
         return signed
     if start.startswith(b"\x0e\x03\x13\x01"):
         raise ConvinvError(f"{path.name} is HDF4, which is not read: convert it with h4toh5.")
     if start.startswith(b"version https:"):
         raise ConvinvError(f"{path.name} is a Git LFS pointer: fetch the data with git lfs pull.")
+    if path.suffix.lower() in TEXT_SUFFIXES and (not named or _is_text_alone(path, start)):
+        return "grid"
     if named or find_header(path):
         return named or "envi"
     raise ConvinvError(
         f"{path.name} is in no known format: give ENVI (with its .hdr), FITS, MATLAB, TIFF, HDF5, "
-        "NetCDF, NPY, NPZ, Zarr or PNG."
+        "NetCDF, NPY, NPZ, Zarr, PNG, JPEG, BMP, PGM, or rows of numbers as .txt or .csv."
     )
+
+
+def _is_text_alone(path: Path, start: bytes) -> bool:
+    return not find_header(path) and all(32 <= byte < 127 or byte in b"\t\r\n" for byte in start)

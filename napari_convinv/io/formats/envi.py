@@ -5,7 +5,6 @@ import math
 import os
 import re
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -13,21 +12,18 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.band_names import from_labels
 from napari_convinv.io.dataset import (
     DEFLATE_LIMIT,
     Dataset,
-    Voxel,
     Window,
-    calibrated,
-    read_raw,
     require_bytes,
     times,
 )
+from napari_convinv.io.formats import gdal
+from napari_convinv.io.formats.envi_fields import described, fields_of
 from napari_convinv.io.formats.envi_header import Header, format_list
 from napari_convinv.io.loading import planes
 from napari_convinv.io.stamp import KEY, make_stamp, parse_stamp
-from napari_convinv.io.units import Spectrum, to_metres
 
 _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 6: "c8", 9: "c16"}
 _TYPES |= {12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -62,12 +58,31 @@ def _data_files(header: Path) -> list[Path]:
     return exact or [path for path in found if path.suffix.lower() in _DATA_SUFFIXES] or found
 
 
+def _is_about_tiff(header: Header) -> bool:
+    """Whether a header only describes a TIFF, which has its own layout."""
+    return header.fields.get("file type", "").lower() in ("tiff", "geotiff")
+
+
+def with_header(dataset: Dataset, tiff: Path) -> Dataset:
+    """The image in a TIFF, with what an ENVI header beside it adds."""
+    if dataset.stamp or (path := find_header(tiff)) is None:
+        return dataset
+    try:
+        header = Header(path)
+    except ConvinvError:
+        return dataset
+    return described(dataset, header) if _is_about_tiff(header) else dataset
+
+
 def _pair(path: Path) -> tuple[Header, Path]:
     if path.suffix.lower() != ".hdr":
         if (header_path := find_header(path)) is None:
             raise ConvinvError(f"{path.name} has no header: put {path.stem}.hdr beside it.")
         return Header(header_path), path
     header, found = Header(path), _data_files(path)
+    if _is_about_tiff(header):
+        tiffs = [path.stem, *(path.stem + end for end in (".tif", ".tiff", ".TIF", ".TIFF"))]
+        found = list(filter(Path.is_file, map(path.with_name, tiffs)))[:1] or found
     if not found:
         raise ConvinvError(f"{path.name} has no data file: put {path.stem}.img beside it.")
     if len(found) > 1:
@@ -79,6 +94,10 @@ def _pair(path: Path) -> tuple[Header, Path]:
 def scan(path: Path) -> list[Dataset]:
     """The one cube of a pair, given either of its files."""
     header, data = _pair(path)
+    if _is_about_tiff(header):
+        from napari_convinv.io.formats import tiff
+
+        return tiff.scan(data)
     lengths = {
         "c": header.integer("bands", minimum=1),
         "y": header.integer("lines", minimum=1),
@@ -88,7 +107,9 @@ def scan(path: Path) -> list[Dataset]:
     dtype, axes = _dtype(header, notes), _axes(header, data, lengths["c"], notes)
     stored, offset = tuple(lengths[axis] for axis in axes), header.integer("header offset", 0)
     shape = tuple(lengths.values())
-    expected, actual = offset + math.prod(shape) * dtype.itemsize, data.stat().st_size
+    before, after = _frame_offsets(header, axes)
+    expected = offset + math.prod(shape) * dtype.itemsize + (before + after) * shape[1]
+    actual = data.stat().st_size
     claim = f"{times(shape)} {dtype.name}"
     packed = header.integer("file compression", 0) == 1
     if packed:
@@ -99,8 +120,10 @@ def scan(path: Path) -> list[Dataset]:
 
     def read(window: Window) -> np.ndarray:
         window = tuple(window["cyx".index(axis)] for axis in axes)
-        read_part = partial(_read_gzip, claim) if packed else partial(read_raw, order="C")
-        block = read_part(data, dtype, offset, stored, window=window)
+        raw = _unpacked(data, expected, claim) if packed else np.memmap(data, "u1", "r")
+        frames = raw[offset:expected].reshape(stored[0], -1)
+        frames = frames[:, before : frames.shape[1] - after].view(dtype)
+        block = np.array(frames.reshape(stored)[window])
         return block.transpose([axes.index(axis) for axis in "cyx"])
 
     # Interleaved bands lie together, so they are read together.
@@ -113,11 +136,30 @@ def scan(path: Path) -> list[Dataset]:
         read,
         "cyx",
         chunks=shape if packed else strips if axes == "yxc" else None,
-        spectrum=_spectrum(header),
-        voxel_size_m=_voxel_size(header),
+        notes=tuple(notes),
         stamp=parse_stamp(unquote("".join(header.items(KEY)))),
     )
-    return [replace(_calibrate(dataset, header), notes=tuple(notes))]
+    dataset = described(dataset, header)
+    if dataset.read is not read:
+        return [dataset]
+    # With no calibration in the header, GDAL may have kept one beside it.
+    more = gdal.described(dataset, data)
+    spectrum, facts = dataset.spectrum or more.spectrum, more.header | dataset.header
+    return [replace(more, spectrum=spectrum, header=facts)]
+
+
+def _frame_offsets(header: Header, axes: str) -> tuple[int, int]:
+    """The bytes before and after each line of all bands, where a camera keeps its own data."""
+    major, minor = (header.numbers(f"{kind} frame offsets") for kind in ("major", "minor"))
+    if not (major.any() or minor.any()):
+        return 0, 0
+    whole = major.size == 2 and all(count >= 0 and count.is_integer() for count in major)
+    if minor.any() or axes[0] != "y" or not whole:
+        raise ConvinvError(
+            f"{header.name} has frame offsets that are not read: only two major ones, in BIL or "
+            "BIP, are. Save it again as ENVI Standard."
+        )
+    return int(major[0]), int(major[1])
 
 
 def _check_excess(
@@ -134,14 +176,11 @@ def _check_excess(
         notes.append(f"Ignored the end of {data.name}: {sizes}.")
 
 
-def _read_gzip(
-    claim: str, path: Path, dtype: np.dtype, offset: int, shape: tuple[int, ...], window: Window
-) -> np.ndarray:
-    expected = offset + math.prod(shape) * dtype.itemsize
+def _unpacked(path: Path, expected: int, claim: str) -> np.ndarray:
     with gzip.open(path) as stream:
         raw = stream.read(expected)
     require_bytes(path, expected, len(raw), claim)
-    return np.frombuffer(raw, dtype, offset=offset).reshape(shape)[window].copy()
+    return np.frombuffer(raw, "u1")
 
 
 def _dtype(header: Header, notes: list[str]) -> np.dtype:
@@ -166,41 +205,6 @@ def _axes(header: Header, data: Path, bands: int, notes: list[str]) -> str:
         found = header.fields.get("interleave", "")
         raise ConvinvError(f"{header.name} has the interleave {found!r}: give bsq, bil or bip.")
     return _INTERLEAVES[interleave]
-
-
-def _spectrum(header: Header) -> Spectrum | None:
-    values, unit = header.numbers("wavelength"), header.fields.get("wavelength units", "")
-    if not values.size:
-        return from_labels(header.items("band names"))
-    return Spectrum(values, "" if unit.lower().strip("<>") in ("unknown", "unspecified") else unit)
-
-
-def _voxel_size(header: Header) -> Voxel:
-    for key, position in (("pixel size", 0), ("map info", 5)):
-        items = header.items(key)
-        if len(items) > position and not re.match("geographic|arbitrary|pixel", items[0], re.I):
-            unit = re.search(r"units\s*=\s*(\w+)", header.fields[key], re.IGNORECASE)
-            sizes = [to_metres(each, unit[1] if unit else "m") for each in items[position:]]
-            return None, sizes[1] if len(sizes) > 1 else None, sizes[0]
-    return None, None, None
-
-
-def _calibrate(dataset: Dataset, header: Header) -> Dataset:
-    def term(key: str, default: float, counts: tuple[int, ...] = (1,)) -> np.ndarray:
-        values = header.numbers(key)
-        if values.size not in (0, *counts):
-            raise ConvinvError(
-                f"{header.name} has {values.size} entries in {key}: give {counts[-1]}, with "
-                "decimal points."
-            )
-        return (values if values.size else np.array([default])).reshape(-1, 1, 1)
-
-    each = (1, dataset.shape[0])
-    divisor = term("reflectance scale factor", 1).item() or 1
-    gain, offset = term("data gain values", 1, each), term("data offset values", 0, each)
-    return calibrated(
-        dataset, gain / divisor, offset / divisor, term("data ignore value", np.nan).ravel()
-    )
 
 
 def pair_to_write(path: Path) -> tuple[Path, Path]:
@@ -233,18 +237,12 @@ def write(header: Path, data: Path, cube: Cube) -> None:
         "interleave": "bsq",
         "byte order": 0,
     }
-    if cube.wavelengths_nm is not None:
-        fields["wavelength units"] = "Nanometers"
-        fields["wavelength"] = format_list(
-            cube.wavelengths_nm[np.indices(stack)[cube.band_axis].ravel()].tolist()
-        )
-    if voxel := cube.voxel_size_m:
-        fields["pixel size"] = f"{{{voxel[2]}, {voxel[1]}, units=Meters}}"
+    fields |= fields_of(cube)
     # Percent-encoding keeps braces, commas and line ends in names from becoming header syntax.
     stamp = quote(make_stamp(cube), safe=":/")
     fields[KEY] = format_list((stamp[i : i + 96] for i in range(0, len(stamp), 96)), per_line=1)
     text = "ENVI\n" + "".join(f"{key} = {value}\n" for key, value in fields.items())
-    header.write_text(text, encoding="ascii")
+    header.write_text(text, encoding="utf-8")
     with data.open("wb") as stream:
         for plane in planes(cube.data):
             stream.write(np.ascontiguousarray(plane, dtype).data)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.text import decode
+from napari_convinv.io.text import decode, require_text_room
 from napari_convinv.io.units import NUMBER
 
 _ESSENTIAL = ("samples", "lines", "bands", "data type", "interleave", "byte order", "header offset")
@@ -21,6 +21,7 @@ class Header:
         with path.open("rb") as stream:
             text = decode(stream.read(4096))
             self._require_envi(text)
+            require_text_room(path)
             stream.seek(0)
             self.fields = self._parse(decode(stream.read()))
 
@@ -69,7 +70,7 @@ class Header:
         text = self.fields.get(key, "")
         if not text and default is not None:
             return default
-        if not re.fullmatch(r"\+?\d+(\.0*)?", text) or int(text.split(".")[0]) < minimum:
+        if not re.fullmatch(r"\+?\d{1,18}(\.0*)?", text) or int(text.split(".")[0]) < minimum:
             found = f"has {key} = {text[:40]!r}" if text else f"has no {key!r}"
             raise ConvinvError(f"{self.name} {found}: give a whole number, {minimum} or more.")
         return int(text.split(".")[0])

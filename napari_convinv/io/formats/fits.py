@@ -1,5 +1,6 @@
 """FITS images, tile-compressed and gzipped ones included."""
 
+import gzip
 import math
 import re
 import warnings
@@ -14,7 +15,6 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import (
     DEFLATE_LIMIT,
@@ -26,14 +26,17 @@ from napari_convinv.io.dataset import (
     stacked,
     times,
 )
-from napari_convinv.io.formats.fits_axes import describe_axes, voxel_size_m
-from napari_convinv.io.stamp import KEY, make_stamp, parse_stamp
+from napari_convinv.io.formats.fits_axes import described, observation
+from napari_convinv.io.header import known
+from napari_convinv.io.stamp import KEY, parse_stamp
+from napari_convinv.memory import require_memory
 
 _TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 _AUXILIARY = (
     r"(.*[_.])?(ERR(OR)?S?|STAT|I?VAR(IANCE)?|SIGMA|NOISE|UNCERT\w*|DQ|QUAL\w*|MASK|FLAGS?|BPM"
-    r"|WHT|WEIGHTS?|WMAP|CON|CTX|EXP(MAP|OSURE)?)(_.*)?"
+    r"|WHT|WEIGHTS?|WMAP|CON|CTX|EXP(MAP|OSURE)?|DARK|BIAS|FLAT(FIELD)?)(_.*)?"
 )
+_BLOCK, _MOST_HEADER_BLOCKS = 2880, 2000
 
 
 @contextmanager
@@ -48,17 +51,21 @@ def _open(path: Path) -> Iterator[fits.HDUList]:
 def scan(path: Path) -> list[Dataset]:
     """One dataset an image HDU, and those of one shape as a stack."""
     with path.open("rb") as stream:
-        packed = stream.read(2) == b"\x1f\x8b"
+        start = stream.read(2)
+    if start in (b"BZ", b"PK", b"\xfd7", b"\x1f\x9d"):
+        raise ConvinvError(f"{path.name} is packed, and not by gzip: unpack it first.")
+    if packed := start == b"\x1f\x8b":
+        _check_unpacked_size(path)
     with _open(path) as file:
         _check_length(path, file, packed)
         stamp = parse_stamp(file[KEY].data[0][0]) if KEY in file else {}
         images = {
-            index: _image(path, file, index, packed)
+            index: _image(path, file, index, packed, {} if index else stamp)
             for index, hdu in enumerate(file)
             if hdu.is_image and len(hdu.shape) > 1
         }
     if stamp and 0 in images:
-        images[0] = replace(images[0], stamp=stamp, standing=Standing.MAIN)
+        images[0] = replace(images[0], standing=Standing.MAIN)
     plain = {index: each for index, each in images.items() if each.standing == Standing.PLAIN}
     parts = list(plain.values())
     if len(parts) < 2 or len({each.shape for each in parts}) > 1:
@@ -69,6 +76,40 @@ def scan(path: Path) -> list[Dataset]:
         images |= {i: replace(each, standing=Standing.AUXILIARY) for i, each in plain.items()}
     standing = Standing.MAIN if spectral else Standing.PLAIN
     return [replace(stack, aliases=("stacked",), standing=standing), *images.values()]
+
+
+def _check_unpacked_size(path: Path) -> None:
+    """Add up a gzipped file's HDUs from their headers, before astropy unpacks them all."""
+    cure = "unpack it with gunzip, so that it can be read in parts"
+    with gzip.open(path) as stream, warnings.catch_warnings(action="ignore"):
+        while (header := _next_header(stream)) is not None:
+            lengths = [header[f"NAXIS{n + 1}"] for n in range(header["NAXIS"])]
+            count = math.prod(lengths) + header.get("PCOUNT", 0) if lengths else 0
+            end = stream.tell() + -(-max(count, 0) * abs(header["BITPIX"]) // 8 // _BLOCK) * _BLOCK
+            require_bytes(
+                path,
+                end // DEFLATE_LIMIT,
+                path.stat().st_size,
+                f"{times(lengths)}, even compressed,",
+            )
+            what = f"{path.name} unpacks to {end / 1e9:.1f} GB or more"
+            if end > max(2**31, 100 * path.stat().st_size):
+                raise ConvinvError(f"{what}, too large to hold in memory: {cure}.")
+            require_memory(2 * end, f"{what}, and", cure)
+            stream.seek(end)
+        if len(stream.read(2**20)) == 2**20:
+            raise ConvinvError(
+                f"{path.name} unpacks to far more than its FITS headers list: export it again."
+            )
+
+
+def _next_header(stream: Any) -> fits.Header | None:
+    blocks = [stream.read(_BLOCK)]
+    while blocks[0].startswith((b"SIMPLE", b"XTENSION")) and len(blocks) < _MOST_HEADER_BLOCKS:
+        if any(blocks[-1][i : i + 8] == b"END     " for i in range(0, _BLOCK, 80)):
+            return fits.Header.fromstring(b"".join(blocks))
+        blocks.append(stream.read(_BLOCK))
+    return None
 
 
 def _check_length(path: Path, file: fits.HDUList, packed: bool) -> None:
@@ -90,23 +131,27 @@ def _check_length(path: Path, file: fits.HDUList, packed: bool) -> None:
                 )
 
 
-def _image(path: Path, file: fits.HDUList, index: int, packed: bool) -> Dataset:
+def _image(
+    path: Path, file: fits.HDUList, index: int, packed: bool, stamp: dict[str, Any]
+) -> Dataset:
     hdu: Any = file[index]
     header, shape = hdu.header, tuple(hdu.shape)
-    axes, spectrum = describe_axes(file, hdu)
     tiles = tuple(map(int, hdu.tile_shape)) if isinstance(hdu, fits.CompImageHDU) else None
     dataset = Dataset(
         f"HDU {index}",
         shape,
         np.dtype(_TYPES[header["BITPIX"]]),
         partial(_read, path, index),
-        axes,
         chunks=shape if packed else tiles,
-        spectrum=spectrum,
-        voxel_size_m=voxel_size_m(header, axes),
         standing=Standing.AUXILIARY if re.fullmatch(_AUXILIARY, hdu.name) else Standing.PLAIN,
         aliases=(str(index), hdu.name),
+        stamp=stamp,
     )
+    dataset = described(dataset, header, file)
+    if index and not file[0].shape:  # An empty primary HDU describes the whole observation.
+        shared = observation(file[0].header)
+        cards = shared.get("fits", {}) | dataset.header.get("fits", {})
+        dataset = replace(dataset, header=known(**shared | dataset.header | {"fits": cards}))
     scale, zero, kind = header.get("BSCALE", 1), header.get("BZERO", 0), dataset.dtype.kind
     blank = [header["BLANK"]] if kind != "f" and isinstance(header.get("BLANK"), int) else []
     half = 2 ** (abs(header["BITPIX"]) - 1)
@@ -122,36 +167,3 @@ def _read(path: Path, index: int, window: Window) -> np.ndarray:
     with _open(path) as file:
         hdu: Any = file[index]
         return np.array((hdu.section if isinstance(hdu, fits.CompImageHDU) else hdu.data)[window])
-
-
-def write(path: Path, cube: Cube) -> None:
-    """Write the primary HDU with a WAVE axis, or WAVE-TAB when the bands are unevenly spaced."""
-    file = fits.HDUList([fits.PrimaryHDU(cube.data)])
-    header = file[0].header
-    letters, band = (cube.axes or "yx")[::-1], cube.data.ndim - cube.band_axis
-    for letter, size in zip("zyx", cube.voxel_size_m or (), strict=False):
-        if size and letter in letters:
-            header.update(_axis(letters.index(letter) + 1, letter.upper(), "m", 0.0, size))
-    if (values := cube.wavelengths_nm) is not None:
-        step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
-        if step and all(
-            math.isclose(v, values[0] + i * step, rel_tol=1e-13) for i, v in enumerate(values)
-        ):
-            header.update(_axis(band, "WAVE", "nm", values[0], step))
-        else:
-            header.update(_axis(band, "WAVE-TAB", "nm", 1.0, 1.0))
-            header.update({f"PS{band}_0": "WCS-TAB", f"PS{band}_1": "WAVELENGTH"})
-            count = len(values)
-            column = fits.Column(
-                "WAVELENGTH", f"{count}D", "nm", dim=f"(1,{count})", array=values[None, :, None]
-            )
-            file.append(fits.BinTableHDU.from_columns([column], name="WCS-TAB"))
-    stamp = make_stamp(cube)
-    column = fits.Column("JSON", f"{len(stamp)}A", array=[stamp])
-    file.append(fits.BinTableHDU.from_columns([column], name=KEY))
-    file.writeto(path)
-
-
-def _axis(n: int, kind: str, unit: str, start: float, step: float) -> dict[str, Any]:
-    cards = {"CTYPE": kind, "CUNIT": unit, "CRPIX": 1.0, "CRVAL": start, "CDELT": step}
-    return {f"{key}{n}": value for key, value in cards.items()}

@@ -1,70 +1,61 @@
-"""HDF5, with the conventions of NetCDF-4, dimension scales, NeXus and HyperSpy."""
+"""HDF5, with the conventions of NetCDF-4, dimension scales, NeXus, HyperSpy and CARTA."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from napari_convinv.cube import Cube
-from napari_convinv.errors import ConvinvError
-from napari_convinv.io.dataset import Dataset, Standing, Window, require_bytes, times
-from napari_convinv.io.formats.variables import (
-    NETCDF_FILL,
-    Variable,
-    as_text,
-    axis_letter,
-    interpret,
-    named_arrays,
-)
-from napari_convinv.io.loading import LAZY_BYTES, planes
-from napari_convinv.io.stamp import KEY, make_stamp
+from napari_convinv.io.dataset import Dataset, Standing
+from napari_convinv.io.formats.cf import as_text, netcdf_fill
+from napari_convinv.io.formats.hdf5_links import Link, is_partly_written, links_in, open_file
+from napari_convinv.io.formats.variables import Variable, axis_letter, interpret
+from napari_convinv.io.stamp import KEY
 from napari_convinv.io.units import Spectrum, is_length, to_metres
 
 
 def scan(path: Path) -> list[Dataset]:
-    """The images in every group."""
+    """The images in every group, each once however many names it has."""
     with open_file(path) as file:
-        variables = [_variable(path, node) for node in arrays_in(file)]
-        stamp = file.attrs.get(KEY)
-    return interpret(variables, stamp)
+        names: dict[Any, list[Link]] = {}
+        for link in links_in(path, file):
+            names.setdefault(link.dataset.name if link.node is None else link.node.id, []).append(
+                link
+            )
+        default = _default_group(file)
+        variables = [each for links in names.values() for each in _variables(links, default)]
+        attributes = _attributes(file)
+    return interpret(variables, attributes.get(KEY), attributes)
 
 
-def open_file(path: Path) -> h5py.File:
-    """Open a file to read, naming both sizes if it is truncated."""
-    try:
-        return h5py.File(path, "r")
-    except OSError as error:
-        if stored := re.search(r"stored_eof = (\d+)", str(error)):
-            require_bytes(path, int(stored[1]), path.stat().st_size)
-        raise
+def _default_group(file: h5py.File) -> Any:
+    """The group to which NeXus's ``default`` attributes lead, if it has a signal."""
+    group = file
+    for _ in range(4):
+        inner = group.get(as_text(group.attrs.get("default", "")) or ".")
+        group = inner if isinstance(inner, h5py.Group) else group
+    return group if "signal" in group.attrs else None
 
 
-def arrays_in(file: h5py.File) -> list[h5py.Dataset]:
-    """Every numeric array that the file itself holds. Links to other files are not followed."""
-    nodes: list[Any] = []
-    file.visititems(lambda _, node: nodes.append(node))
-    arrays = [node for node in nodes if isinstance(node, h5py.Dataset) and node.shape is not None]
-    return [node for node in arrays if node.dtype.kind in "biufc" and not node.external]
+def _is_signal(link: Link) -> bool:
+    marked = link.node is not None and as_text(link.node.attrs.get("signal")) == "1"
+    return marked or as_text(link.group.attrs.get("signal")) == link.dataset.name.rpartition("/")[2]
 
 
-def plain_dataset(path: Path, node: h5py.Dataset) -> Dataset:
-    """An array as it is stored."""
-    name = node.name.lstrip("/")
-    if node.nbytes > LAZY_BYTES and not node.is_virtual and not node.id.get_storage_size():
-        raise ConvinvError(
-            f"{path.name} claims {node.nbytes} bytes for {name!r} ({times(node.shape)}) but holds "
-            "0: it was never filled, so export it again."
-        )
-    return Dataset(name, node.shape, node.dtype, partial(_read, path, name), chunks=node.chunks)
-
-
-def _read(path: Path, name: str, window: Window) -> np.ndarray:
-    with h5py.File(path, "r") as file:
-        return np.asarray(file[name][window])
+def _variables(links: list[Link], default: Any) -> list[Variable]:
+    """An image under the name that says most. A vector may be a coordinate under any of its own."""
+    if len(links[0].dataset.shape) == 1:
+        return [_variable(link) for link in links]
+    best = max(links, key=lambda link: _is_signal(link) * (1 + (link.group == default)))
+    main = _is_signal(best) and (default is None or best.group == default)
+    aliases = tuple(link.dataset.name for link in links if link is not best)
+    standing = Standing.MAIN if main else Standing.PLAIN
+    return [
+        _variable(best._replace(dataset=replace(best.dataset, standing=standing, aliases=aliases)))
+    ]
 
 
 def _attributes(node: h5py.HLObject) -> dict[str, Any]:
@@ -77,27 +68,62 @@ def _attributes(node: h5py.HLObject) -> dict[str, Any]:
     return attributes
 
 
-def _variable(path: Path, node: h5py.Dataset) -> Variable:
-    dataset, attributes = plain_dataset(path, node), _attributes(node)
+def _variable(link: Link) -> Variable:
+    dataset, group, node = link
+    if node is None or dataset.fault:
+        return Variable(dataset)
+    attributes = _attributes(node)
     if as_text(attributes.get("NAME", "")).startswith("This is a netCDF dimension but not"):
         return Variable(replace(dataset, dtype=np.dtype("V1")))
-    if node.dtype.kind == "f" and float(node.fillvalue) == NETCDF_FILL:
-        attributes.setdefault("_FillValue", NETCDF_FILL)
-    if node.ndim < 2:
+    if node.ndim < 2 or node.dtype.kind not in "biuf":
         return Variable(dataset, attributes)
-    if "axis-0" in node.parent:
-        return Variable(_hyperspy(dataset, node.parent), attributes)
+    dataset, attributes = _with_fill(dataset, attributes, node)
+    if "axis-0" in group:
+        return Variable(_hyperspy(dataset, group), attributes)
+    if "CTYPE1" in group.attrs:
+        return Variable(_with_fits_header(dataset, _attributes(group)), attributes)
     scales = [dim[0].name.lstrip("/") if len(dim) else "" for dim in node.dims]
     names = [d.label or s.rpartition("/")[2] for d, s in zip(node.dims, scales, strict=True)]
-    group = _attributes(node.parent)
-    if as_text(group.get("signal", "")) == node.name.rpartition("/")[2]:
-        dataset = replace(dataset, standing=Standing.MAIN)
-        listed = [as_text(name) for name in np.ravel(group.get("axes", ()))]
+    if _is_signal(link):
+        axes = np.ravel(group.attrs.get("axes", attributes.get("axes", ())))
+        listed = [name for each in axes for name in re.split("[:,]", as_text(each))]
         names, scales = (listed, listed) if len(listed) == node.ndim else (names, scales)
+        if isinstance(start := group.parent.get("start_time"), h5py.Dataset) and start.size == 1:
+            attributes["start_time"] = start[()]
     interlace = as_text(attributes.get("INTERLACE_MODE", ""))
     if node.ndim == 3 and interlace:
         dataset = replace(dataset, axes="yxc" if interlace == "INTERLACE_PIXEL" else "cyx")
     return Variable(dataset, attributes, tuple(names), tuple(scales))
+
+
+def _with_fill(
+    dataset: Dataset, attributes: dict[str, Any], node: h5py.Dataset
+) -> tuple[Dataset, dict[str, Any]]:
+    """Mark HDF5's own fill value as missing if no light could have it, or else tell of it."""
+    fill = node.fillvalue
+    if "_FillValue" in attributes or np.isnan(fill):
+        return dataset, attributes
+    if fill < 0 or (fill and fill == netcdf_fill(node.dtype)):
+        return dataset, attributes | {"_FillValue": fill}
+    if is_partly_written(node):
+        note = f"Part of {dataset.name!r} was never written, and reads as {fill}: crop it away."
+        dataset = replace(dataset, notes=(note,))
+    return dataset, attributes
+
+
+def _with_fits_header(dataset: Dataset, attributes: dict[str, Any]) -> Dataset:
+    """Use a FITS header that is kept as a group's attributes."""
+    from astropy.io import fits
+
+    from napari_convinv.io.formats.fits_axes import described
+
+    header = fits.Header()
+    for key, value in attributes.items():
+        number = np.size(value) == 1 and np.asarray(value).dtype.kind in "iuf"
+        if re.fullmatch(r"[A-Z\d_-]{1,8}", key):
+            with suppress(ValueError):
+                header[key] = np.asarray(value).item() if number else as_text(value)
+    return described(dataset, header)
 
 
 def _hyperspy(dataset: Dataset, group: h5py.Group) -> Dataset:
@@ -129,23 +155,3 @@ def _hyperspy(dataset: Dataset, group: h5py.Group) -> Dataset:
     steps = [to_metres(axis.get("scale"), as_text(axis.get("units", ""))) for axis in axes]
     voxel = tuple(map(dict(zip(letters, steps, strict=True)).get, "zyx"))
     return replace(dataset, axes="".join(letters), spectrum=spectrum, voxel_size_m=voxel)
-
-
-def write(path: Path, cube: Cube) -> None:
-    """Write ``cube`` with labelled axes, and ``wavelengths_nm`` as its dimension scale."""
-    shape = cube.data.shape
-    # Through a Python file, a full disk is a plain OSError and leaves HDF5 in a sound state.
-    with path.open("w+b") as stream, h5py.File(stream, "w") as file:
-        file.attrs[KEY] = make_stamp(cube)
-        data = file.create_dataset("cube", shape, cube.data.dtype)
-        for index, plane in zip(np.ndindex(*shape[:-2]), planes(cube.data), strict=True):
-            data[index] = plane
-        for axis, letter in enumerate(cube.axes or "cyx", 0 if cube.axes else len(shape) - 3):
-            data.dims[axis].label = {"c": "band", "t": "time"}.get(letter, letter)
-        for name, value in named_arrays(cube).items():
-            if name != "cube":
-                file[name] = value
-                file[name].attrs["units"] = name.rpartition("_")[2]
-        if cube.wavelengths_nm is not None:
-            file["wavelengths_nm"].make_scale("wavelength")
-            data.dims[cube.band_axis].attach_scale(file["wavelengths_nm"])

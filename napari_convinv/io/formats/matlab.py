@@ -18,12 +18,15 @@ from napari_convinv.io.dataset import (
     Dataset,
     Window,
     require_bytes,
+    restacked,
+    stacked,
     times,
     transposed,
+    unreadable,
 )
+from napari_convinv.io.formats.cf import as_text
 from napari_convinv.io.formats.variables import (
     Variable,
-    as_text,
     interpret,
     named_arrays,
     stamp_text,
@@ -34,6 +37,8 @@ _CLASSES = {"double": "f8", "single": "f4", "logical": "?", "char": "U"}
 _CLASSES |= {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+_MOST_LEVELS = 8
+_SPARSE = "is a sparse matrix: save it as full(...)."
 _SIZE_NAMES = (("h", "w"), ("nrow", "ncol"), ("rows", "cols"), ("lines", "samples"), ("nr", "nc"))
 
 
@@ -56,6 +61,8 @@ def _version_5(path: Path) -> Iterator[Dataset]:
             require_bytes(path, least, size, f"{name} ({times(shape)}), even compressed,")
             read = partial(_read, path, name)
             yield Dataset(name, shape, np.dtype(_CLASSES[kind]), read, chunks=shape)
+        elif kind == "sparse":
+            yield unreadable(name, _SPARSE, shape)
         elif kind in ("struct", "cell"):
             yield from _nested(name, _read(path, name, ()))
 
@@ -76,37 +83,59 @@ def _read(path: Path, name: str, window: Window) -> np.ndarray:
 def _nested(name: str, value: Any) -> Iterator[Dataset]:
     if not isinstance(value, np.ndarray) or not value.size:
         return
-    if value.dtype.names and value.size == 1:
+    if value.dtype.names:
         for field in value.dtype.names:
-            yield from _nested(f"{name}.{field}", value[field].item())
+            yield from _nested(
+                f"{name}.{field}", value[field].item() if value.size == 1 else value[field]
+            )
     elif value.dtype.kind in "biufc":
         yield Dataset(name, value.shape, value.dtype, value.__getitem__, chunks=value.shape)
-    elif value.dtype == object and all(isinstance(cell, np.ndarray) for cell in value.flat):
-        first = value.flat[0]
-        alike = all(c.shape == first.shape and c.dtype.kind in "biuf" for c in value.flat)
-        if alike and first.ndim == 2 and min(first.shape) > 1:
-            cells = np.array(list(value.flat)).reshape(value.shape + first.shape)
-            axes = "?" * value.ndim + "yx"
-            yield Dataset(
-                name, cells.shape, cells.dtype, cells.__getitem__, axes, chunks=cells.shape
-            )
+    elif value.dtype == object:
+        cells = [list(_nested(f"{name}{{{i}}}", cell)) for i, cell in enumerate(value.flat, 1)]
+        yield from _cells(name, value.shape, cells)
+
+
+def _cells(name: str, shape: tuple[int, ...], cells: list[list[Dataset]]) -> list[Dataset]:
+    """Cells that each hold an image of one size as a stack, and any others one by one."""
+    parts = [each for cell in cells for each in cell]
+    alike = all(len(cell) == 1 for cell in cells) and len({each.shape for each in parts}) == 1
+    if not (alike and len(parts[0].shape) == parts[0].depth == 2) or any(e.fault for e in parts):
+        return [each for each in parts if each.depth > 1]
+    return [replace(restacked(stacked(name, parts), shape), axes="?" * len(shape) + "yx")]
 
 
 def _version_73(path: Path) -> Iterator[Dataset]:
-    from napari_convinv.io.formats import hdf5
+    from napari_convinv.io.formats.hdf5_links import open_file
 
-    with hdf5.open_file(path) as file:
-        for node in hdf5.arrays_in(file):
-            kind = as_text(node.attrs.get("MATLAB_class", "double"))
-            hidden = node.name.startswith("/#") or "MATLAB_sparse" in node.parent.attrs
-            if kind in _CLASSES and kind != "char" and not (hidden or "MATLAB_empty" in node.attrs):
-                yield _reversed(hdf5.plain_dataset(path, node))
+    with open_file(path) as file:
+        for name in file:
+            if not name.startswith("#"):
+                yield from _stored(path, name, file[name])
 
 
-def _reversed(stored: Dataset) -> Dataset:
-    """HDF5 lists a MATLAB array's axes backwards."""
-    flipped = transposed(stored, range(len(stored.shape))[::-1])
-    return replace(flipped, name=stored.name.replace("/", "."), aliases=(stored.name,))
+def _stored(path: Path, name: str, node: Any, level: int = 0) -> Iterator[Dataset]:
+    """The arrays in one variable, field or cell of a v7.3 file."""
+    import h5py
+
+    from napari_convinv.io.formats.hdf5_links import stored_dataset
+
+    kind = as_text(node.attrs.get("MATLAB_class", "double"))
+    if "MATLAB_empty" in node.attrs or level > _MOST_LEVELS:
+        return
+    if "MATLAB_sparse" in node.attrs:
+        yield unreadable(name, _SPARSE)
+    elif isinstance(node, h5py.Group):
+        for field in node:
+            yield from _stored(path, f"{name}.{field}", node[field], level + 1)
+    elif h5py.check_ref_dtype(node.dtype):
+        links = enumerate(node[()].T.flat, 1)
+        cells = [list(_stored(path, f"{name}{{{i}}}", node.file[r], level + 1)) for i, r in links]
+        yield from _cells(name, node.shape[::-1], cells)
+    elif kind in _CLASSES and kind != "char":
+        stored = stored_dataset(path, node.name.lstrip("/"), node)
+        # HDF5 lists a MATLAB array's axes backwards.
+        flipped = transposed(stored, range(len(stored.shape))[::-1])
+        yield replace(flipped, name=name, aliases=(stored.name,))
 
 
 def _unfolded(image: Dataset, datasets: list[Dataset]) -> Dataset:

@@ -8,7 +8,8 @@ from scipy.io import netcdf_file
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import Dataset, Window
-from napari_convinv.io.formats.variables import NETCDF_FILL, Variable, interpret
+from napari_convinv.io.formats.cf import netcdf_fill
+from napari_convinv.io.formats.variables import Variable, interpret
 
 
 def scan(path: Path) -> list[Dataset]:
@@ -29,13 +30,13 @@ def scan(path: Path) -> list[Dataset]:
             ) from None
         with file:
             variables = [_variable(path, file, name) for name in file.variables]
-    return interpret(variables)
+    return interpret(variables, attributes=file._attributes)
 
 
 def _variable(path: Path, file: netcdf_file, name: str) -> Variable:
     stored = file.variables[name]
     dataset = Dataset(name, stored.shape, stored.data.dtype, partial(_read, path, name))
-    fill = {"_FillValue": NETCDF_FILL} if dataset.dtype.kind == "f" else {}
+    fill = {"_FillValue": netcdf_fill(dataset.dtype)} if len(stored.shape) > 1 else {}
     return Variable(dataset, fill | stored._attributes, stored.dimensions)
 
 

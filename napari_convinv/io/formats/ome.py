@@ -41,10 +41,10 @@ def described(dataset: Dataset, xml: str, index: int) -> Dataset:
     )
     stamp = parse_stamp(image.findtext("{*}Description"))
     header = known(
-        date=iso_date(image.findtext("{*}AcquisitionDate")),
+        date=None if stamp.get("header") else iso_date(image.findtext("{*}AcquisitionDate")),
         time_step_s=to_seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
         band_names=names if all(names) and not stamp else None,
-        origin_m=_position(pixels.find("{*}Plane")),
+        origin_m=None if stamp else _position(pixels.find("{*}Plane")),
     )
     return replace(
         dataset,
@@ -138,7 +138,7 @@ def _fields(cube: Cube, channels: int, planes: int) -> dict[str, Any]:
         plane[f"Position{axis}Unit"] = ["µm"] * planes
     return fields | known(
         Description=make_stamp(cube),
-        AcquisitionDate=cube.header.get("date"),
+        AcquisitionDate=iso_date(cube.header.get("date")),
         TimeIncrement=cube.header.get("time_step_s"),
         Channel=channel,
         Plane=plane,

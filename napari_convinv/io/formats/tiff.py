@@ -8,29 +8,27 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.band_names import from_labels
 from napari_convinv.io.dataset import (
     Dataset,
     Standing,
     Window,
-    calibrated,
     read_raw,
     require_bytes,
     stacked,
     times,
 )
-from napari_convinv.io.formats import imagej, ome
+from napari_convinv.io.formats import envi, gdal, geotiff, imagej, ome
 from napari_convinv.io.loading import LAZY_BYTES, planes
-from napari_convinv.io.units import Spectrum, to_metres
+from napari_convinv.io.stamp import make_stamp, parse_stamp
 
 _LETTERS = {"Y": "y", "X": "x", "C": "c", "S": "c", "E": "c", "T": "t", "Z": "z"}
+_MOST_LAST_BANDS = 300
 
 
 def scan(path: Path) -> list[Dataset]:
@@ -38,8 +36,9 @@ def scan(path: Path) -> list[Dataset]:
     with tifffile.TiffFile(path) as file:
         _check_length(path, file)
         datasets = [_series(path, file, index) for index in range(len(file.series))]
-    if len(datasets) > 1 and {each.shape for each in datasets} == {datasets[0].shape[-2:]}:
-        stack = replace(stacked("all series stacked", datasets), aliases=("stacked",))
+    plain = [each for each in datasets if each.standing]
+    if len(plain) > 1 and {each.shape for each in plain} == {plain[0].shape[-2:]}:
+        stack = replace(stacked("all series stacked", plain), aliases=("stacked",))
         return [stack, *(replace(each, standing=Standing.AUXILIARY) for each in datasets)]
     return datasets
 
@@ -74,22 +73,12 @@ def _check_length(path: Path, file: tifffile.TiffFile) -> None:
 def _series(path: Path, file: tifffile.TiffFile, index: int) -> Dataset:
     series = file.series[index]
     page: Any = series.keyframe
-    axes = "".join(_LETTERS.get(letter, "?") for letter in series.axes)
     if series.kind == "ome" and (absent := sum(each is None for each in series.pages)):
         raise ConvinvError(
             f"{path.name} lists {len(series.pages)} planes, and {absent} are missing: put the "
             "other files of the set beside it, or export it again."
         )
-    notes: tuple[str, ...] = ()
-    if (
-        series.kind == "shaped"
-        and re.fullmatch(r"\?+yx", axes)
-        and series.shape[-1] < min(series.shape[:-1])
-    ):
-        # tifffile stores any array as pages of its last two axes, bands-last ones included.
-        axes = ""
-    elif series.kind == "shaped" and axes.endswith("yxc") and len(axes) > 3:
-        notes = ("Took the last axis, stored as colour samples, as the bands.",)
+    axes, notes = _axes(series)
     dataset = Dataset(
         f"series {index}",
         tuple(series.shape),
@@ -103,11 +92,37 @@ def _series(path: Path, file: tifffile.TiffFile, index: int) -> Dataset:
     )
     if series.dataoffset is not None or len(dataset.chunks or ()) != series.ndim:
         dataset = replace(dataset, chunks=None)
+    if dataset.standing == Standing.AUXILIARY:
+        return dataset
     if series.kind == "ome":
-        return ome.described(dataset, file.ome_metadata or "", index)
+        return geotiff.placed(ome.described(dataset, file.ome_metadata or "", index), page)
     if file.is_imagej:
         return imagej.described(dataset, file.imagej_metadata or {}, page)
-    return _with_gdal(dataset, page)
+    dataset = geotiff.placed(replace(dataset, stamp=parse_stamp(page.description)), page)
+    tags = (str(page.tags.valueof(name, "")) for name in ("GDAL_METADATA", "GDAL_NODATA"))
+    dataset = gdal.described(dataset, path, *tags)
+    return _with_mask(envi.with_header(dataset, path), path, file)
+
+
+def _axes(series: Any) -> tuple[str, tuple[str, ...]]:
+    """The letters of a series, blank if they are in doubt, and notes."""
+    axes, shape = "".join(_LETTERS.get(letter, "?") for letter in series.axes), series.shape
+    page = series.keyframe
+    if series.kind != "shaped":
+        if "c" in axes and set(page.extrasamples) & {1, 2}:
+            return axes, ("Took the alpha channel for a last band: set bands to leave it out.",)
+        if page.photometric == 0 and not page.is_mask:
+            return axes, ("Read the values as stored, though the file shows the highest darkest.",)
+    elif re.fullmatch(r"\?+yx", axes):
+        # tifffile stores any array as pages of its last two axes, bands-last ones included.
+        if shape[-1] < min(shape[:-1]) or shape[-3] == shape[-2] != shape[-1]:
+            return "", ()
+        if shape[-2] != shape[-1] <= _MOST_LAST_BANDS:
+            note = f"Took the last two axes of {times(shape)} for rows and columns: set band_axis"
+            return axes, (f"{note} if they are not.",)
+    elif axes.endswith("yxc") and len(axes) > 3:
+        return axes, ("Took the last axis, stored as colour samples, as the bands.",)
+    return axes, ()
 
 
 def _block(page: Any) -> tuple[int, ...]:
@@ -153,38 +168,41 @@ def _read(path: Path, index: int, window: Window) -> np.ndarray:
             return np.asarray(zarr.open_array(store, mode="r")[window])
 
 
-def _with_gdal(dataset: Dataset, page: Any) -> Dataset:
-    """Apply GDAL's band metadata and no-data value, and GeoTIFF's pixel size."""
-    bands: list[dict[str, str]] = [{} for _ in range(page.samplesperpixel)]
-    common: dict[str, str] = {}
-    for item in ElementTree.fromstring(page.tags.valueof("GDAL_METADATA") or "<a/>"):
-        sample = int(item.get("sample", -1))
-        fields = bands[sample] if 0 <= sample < len(bands) else common
-        fields[item.get("name", "").lower()] = item.text or ""
-
-    def column(key: str, default: float) -> np.ndarray:
-        values = np.array([float(band.get(key, default)) for band in bands])
-        return values.reshape([-1 if letter == "c" else 1 for letter in dataset.axes] or -1)
-
-    spectrum = from_labels(band.get("description") for band in bands)
-    unit = bands[0].get("wavelength_units", common.get("wavelength_units", ""))
-    for key, its_unit in (("central_wavelength_um", "um"), ("wavelength", unit)):
-        if all(re.fullmatch(r"[\d.eE+\- ]+", band.get(key, "")) for band in bands):
-            values = column(key, 0).ravel()
-            if its_unit or spectrum is None:
-                spectrum = Spectrum(values, "" if its_unit.lower() == "unknown" else its_unit)
-    geo = page.geotiff_tags or {}
-    in_metres = geo.get("GTModelTypeGeoKey") == 1 and geo.get("ProjLinearUnitsGeoKey", 9001) == 9001
-    pixel = to_metres(geo.get("ModelPixelScale", [0])[0], "m") if in_metres else None
-    dataset = replace(dataset, spectrum=spectrum, voxel_size_m=(None, None, pixel))
-    nodata = str(page.tags.valueof("GDAL_NODATA", "")).strip().replace(",", ".")
-    if not nodata and not any(bands):
+def _with_mask(dataset: Dataset, path: Path, file: tifffile.TiffFile) -> Dataset:
+    """With NaN where a mask, in the file or in GDAL's ``.msk`` beside it, is 0."""
+    if not set("yx") <= set(dataset.axes):
         return dataset
-    return calibrated(dataset, column("scale", 1), column("offset", 0), [float(nodata or "nan")])
+    frame = tuple(dataset.shape[dataset.axes.index(letter)] for letter in "yx")
+    inner = [i for i, s in enumerate(file.series) if s.keyframe.is_mask and s.shape == frame]
+    beside = path.with_name(path.name + ".msk")
+    if not (inner or (beside.is_file() and not dataset.stamp)):
+        return dataset
+    mask = _reader(path, file, inner[0]) if inner else scan(beside)[0].read
+    dtype = np.result_type(dataset.dtype, np.float32)
+
+    def read(window: Window) -> np.ndarray:
+        parts = dict(zip(dataset.axes, window, strict=True))
+        valid = mask((parts["y"], parts["x"]))
+        valid = valid[tuple(slice(None) if letter in "yx" else None for letter in dataset.axes)]
+        return np.where(valid, dataset.read(window), dtype.type("nan"))
+
+    return replace(dataset, read=read, dtype=dtype)
 
 
 def write(path: Path, cube: Cube) -> None:
     """Write an OME-TIFF with one page a plane."""
+    tags = geotiff.map_tags(cube.header["map"]) if "map" in cube.header else []
+    _write(path, cube, description=ome.make_xml(cube), extratags=tags)
+
+
+def write_geotiff(path: Path, cube: Cube) -> None:
+    """Write one page with a sample for each band, which is where GDAL looks for them."""
+    tags = geotiff.map_tags(cube.header["map"]) + geotiff.band_tags(cube)
+    layout = "separate" if len(cube.data) > 1 else None
+    _write(path, cube, description=make_stamp(cube), extratags=tags, planarconfig=layout)
+
+
+def _write(path: Path, cube: Cube, **options: Any) -> None:
     *stack, rows, cols = cube.data.shape
     tifffile.imwrite(
         path,
@@ -193,7 +211,7 @@ def write(path: Path, cube: Cube) -> None:
         dtype=cube.data.dtype,
         bigtiff=cube.data.nbytes > 2**32 - 2**26,
         photometric="minisblack",
-        description=ome.make_xml(cube),
         metadata=None,
         ome=False,
+        **options,
     )

@@ -1,7 +1,6 @@
 """Makes sense of named arrays with attributes, as in NPZ, MATLAB, HDF5, NetCDF and Zarr files.
 
-It follows the CF conventions for scaling, missing values and coordinates, and finds a vector of
-wavelengths by its name.
+It follows the CF conventions, and finds a vector of wavelengths by its name.
 """
 
 import math
@@ -13,11 +12,15 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.cube import Cube
-from napari_convinv.io.dataset import Dataset, Standing, Voxel, calibrated, stacked
+from napari_convinv.io.dataset import Dataset, Standing, Voxel, stacked
+from napari_convinv.io.formats.cf import as_text, grid_map, unpacked
+from napari_convinv.io.header import iso_date, known
+from napari_convinv.io.loading import require_room
 from napari_convinv.io.stamp import KEY, parse_stamp
 from napari_convinv.io.units import (
     SPECTRAL_NAME,
     SPREAD_NAME,
+    UNKNOWN,
     Spectrum,
     is_spectral,
     to_metres,
@@ -29,13 +32,15 @@ _AXIS_NAMES = {
     "x": r"x|cols?|columns?|samples?|lon|longitude|width|easting|cross_?track|pixels_per_line",
     "c": r"c|ch|channels?|bands?|spectral|spectrum|number_of_bands",
     "t": r"t|times?|frames?",
-    "z": r"z|depth|levels?",
+    "z": r"z|depth|levels?|focus|slices?",
 }
-_AUXILIARY = r"lat|latitude|lon|longitude|.*_(bnds|bounds)|(.*/)?(preview|thumbnail)s?(/.*)?"
-
-
-NETCDF_FILL = 9.969209968386869e36
-"""What NetCDF leaves in unwritten floats when a variable declares no ``_FillValue``."""
+_AUXILIARY = (
+    r"lat|latitude|lon|longitude|.*_(bnds|bounds)"
+    r"|(.*/)?(previews?|thumbnails?|statistics|mipmaps|(swizzled|permuted|transposed)\w*)(/.*)?"
+    r"|(.*[/._])?(dark|flat|white|bias)s?(_?(field|frame|ref|reference|current|image)s?)?"
+)
+_DATES = ("time_coverage_start", "start_time", "acquisition_time", "acquisition_date", "date-obs")
+_DESCRIPTIONS = ("units", "long_name", "standard_name", "calendar", "axis", "positive")
 
 
 @dataclass(frozen=True)
@@ -65,13 +70,6 @@ class Variable:
         return self.text("units", "unit") or unit_in(self.leaf)
 
 
-def as_text(value: Any) -> str:
-    """An attribute as text, however the file stores strings."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip("\0 ")
-
-
 def axis_letter(name: str) -> str:
     """The letter of `Dataset.axes` for an axis's name."""
     found = (key for key, names in _AXIS_NAMES.items() if re.fullmatch(names, name, re.IGNORECASE))
@@ -87,12 +85,38 @@ def named_arrays(cube: Cube) -> dict[str, Any]:
     return {name: value for name, value in parts.items() if value is not None}
 
 
-def interpret(variables: Sequence[Variable], stamp: object = None) -> list[Dataset]:
-    """The images among `variables`, calibrated and with their axes and wavelengths."""
-    numeric = {v.dataset.name: v for v in variables if v.dataset.dtype.kind in "biufc"}
-    images = [v for v in numeric.values() if v.dataset.depth > 1 or _is_declared(v, stamp)]
-    datasets = [_describe(variable, numeric, stamp) for variable in images]
-    return _with_band_stack(datasets)
+def interpret(
+    variables: Sequence[Variable], stamp: object = None, attributes: Mapping[str, Any] | None = None
+) -> list[Dataset]:
+    """The images among `variables`, calibrated and described. `attributes` are the file's."""
+    faulty = [v.dataset for v in variables if v.dataset.fault]
+    sound = {v.dataset.name: v for v in variables if not v.dataset.fault}
+    numeric = {name: v for name, v in sound.items() if v.dataset.dtype.kind in "biufc"}
+    datasets = []
+    for variable in numeric.values():
+        if variable.dataset.depth > 1 or _is_declared(variable, stamp):
+            dataset = _describe(variable, numeric, stamp)
+            mapping = sound.get(variable.text("grid_mapping"))
+            datasets.append(_with_header(dataset, variable, mapping, attributes or {}))
+    faulty = [each for each in faulty if each.depth > 1 or not each.shape]
+    return _with_band_stack(datasets) + faulty
+
+
+def _with_header(
+    dataset: Dataset, variable: Variable, mapping: Variable | None, shared: Mapping[str, Any]
+) -> Dataset:
+    described = replace(variable, attributes={**shared, **variable.attributes})
+    coordinates = dataset.header.get("coordinates", {})
+    swath = re.search(r"\blat", variable.text("coordinates"), re.I) and "y" not in coordinates
+    header = known(
+        unit=variable.text("units", "unit"),
+        date=next(filter(iso_date, map(described.text, _DATES)), None),
+        map=grid_map(coordinates, mapping.attributes if mapping else {}),
+        unkept=["the latitude and longitude of each pixel"] if swath else None,
+    )
+    if dataset.stamp:  # Its own map and coordinates say more than was written for others.
+        return replace(dataset, header=known(unit=header.get("unit"), date=header.get("date")))
+    return replace(dataset, header=header | dataset.header)
 
 
 def _is_declared(variable: Variable, stamp: object) -> bool:
@@ -107,7 +131,7 @@ def _describe(variable: Variable, numeric: dict[str, Variable], stamp: object) -
     names = variable.dimensions if len(variable.dimensions) == count else ("",) * count
     letters = list(dataset.axes or map(axis_letter, names))
     spectrum, sizes = dataset.spectrum, dict(zip("zyx", dataset.voxel_size_m, strict=True))
-    group = dataset.name.rpartition("/")[0]
+    group, coordinates = dataset.name.rpartition("/")[0], {}
     for axis, name in enumerate(variable.scales or names):
         scale = numeric.get(f"{group}/{name}") or numeric.get(name)
         if scale is None or scale.dataset.depth > 1:
@@ -117,15 +141,26 @@ def _describe(variable: Variable, numeric: dict[str, Variable], stamp: object) -
             described = scale.text("axis") or scale.text("standard_name", "long_name")
             letter = letters[axis] = axis_letter(described)
         values = _calibrate(scale).whole().ravel()
+        if letter != "?" and values.size == dataset.shape[axis] and np.isfinite(values).all():
+            words = known(**{key: scale.text(key) for key in _DESCRIPTIONS})
+            coordinates[letter] = {
+                "name": scale.leaf,
+                "values": values.tolist(),
+                "attributes": words,
+            }
         if letter in sizes and (values.size > 1 or not scale.dataset.shape):
             step = values[0] if values.size == 1 else (values[-1] - values[0]) / (values.size - 1)
             sizes[letter] = sizes[letter] or to_metres(step, scale.unit)
         elif letter == "c" and (is_spectral(scale.unit) or SPECTRAL_NAME.search(scale.leaf)):
-            spectrum = spectrum or _spectrum(scale)
+            other = SPREAD_NAME.search(f"{scale.leaf} {scale.text('standard_name')}")
+            spectrum = spectrum or (None if other else _spectrum(scale))
     voxel = _named_voxel(numeric) or tuple(sizes.values())
     if voxel[0] and letters == ["?"] * 3 and not (stamp or dataset.bands_last):
         letters = list("zyx")
-    dataset = replace(dataset, axes="".join(letters), voxel_size_m=voxel, spectrum=spectrum)
+    header = dataset.header | known(coordinates=coordinates)
+    dataset = replace(
+        dataset, axes="".join(letters), voxel_size_m=voxel, spectrum=spectrum, header=header
+    )
     if spectrum is None:
         dataset = _with_named_spectrum(dataset, variable, numeric)
     if dataset.name == "cube" and (own := parse_stamp(stamp)):
@@ -148,8 +183,11 @@ def _named_voxel(numeric: dict[str, Variable]) -> Voxel | None:
 
 def _spectrum(variable: Variable) -> Spectrum:
     # "Wavenumber" says what the values are, and only by habit that they are per centimetre.
-    habit = "Hz" if "freq" in variable.leaf.lower() else ""
-    return Spectrum(_calibrate(variable).whole().ravel(), variable.unit, habit)
+    habit = "cm-1" if re.search("wave_?n", variable.leaf, re.IGNORECASE) else ""
+    values = _calibrate(variable).whole().ravel()
+    if "freq" in variable.leaf.lower():
+        habit = "Hz" if values.min() > 1e6 else UNKNOWN
+    return Spectrum(values, variable.unit, habit)
 
 
 def _with_named_spectrum(
@@ -192,31 +230,7 @@ def _with_named_spectrum(
 
 
 def _calibrate(variable: Variable) -> Dataset:
-    dataset, attributes = variable.dataset, variable.attributes
-    stored = dataset.dtype
-    if variable.text("_unsigned").lower() == "true" and stored.kind == "i":
-        unsigned, read = np.dtype(f"u{stored.itemsize}"), dataset.read
-        dataset = replace(dataset, dtype=unsigned, read=lambda part: read(part).astype(unsigned))
-
-    def numbers(*keys: str, raw: bool = True) -> list[Any]:
-        found = [np.ravel(attributes[key]) for key in keys if key in attributes]
-        values = [value for array in found if array.dtype.kind in "iuf" for value in array]
-        wraps = raw and dataset.dtype != stored
-        return [int(v) % 256**stored.itemsize if wraps and v < 0 else v for v in values]
-
-    missing = numbers("_FillValue", "missing_value", "Data_Ignore_Value", "nodata")
-    limits = numbers("valid_range")
-    if len(limits) != 2:
-        limits = [next(iter(numbers(key)), None) for key in ("valid_min", "valid_max")]
-    scale = next(iter(numbers("scale_factor", raw=False)), 1.0)
-    offset = next(iter(numbers("add_offset", raw=False)), 0.0)
-    if stored.kind in "iu" and any(isinstance(limit, np.floating) for limit in limits):
-        # Limits in floating point on packed integers describe the unpacked values.
-        limits = [None if limit is None else (limit - offset) / scale for limit in limits]
-        limits = [None if limit is None else round(limit) for limit in limits]
-    if "Data_Ignore_Value" in attributes and (divisor := numbers("Scale_Factor", raw=False)):
-        scale = 1 / divisor[0]  # NEON's reflectance files divide, as ENVI does.
-    return calibrated(dataset, scale, offset, missing, (limits[0], limits[1]))
+    return unpacked(variable.dataset, variable.attributes)
 
 
 def _with_band_stack(datasets: list[Dataset]) -> list[Dataset]:
@@ -233,4 +247,7 @@ def _with_band_stack(datasets: list[Dataset]) -> list[Dataset]:
 def stamp_text(variables: Sequence[Variable]) -> str | None:
     """The stamp of a file that keeps it in a text variable."""
     found = [v.dataset for v in variables if v.dataset.name == KEY and v.dataset.dtype.kind == "U"]
-    return as_text(found[0].whole()) if found else None
+    for dataset in found:
+        require_room(KEY, dataset.nbytes, dataset.shape)
+        return as_text(dataset.whole())
+    return None

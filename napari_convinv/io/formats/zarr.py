@@ -1,8 +1,10 @@
 """Zarr 2 and 3: bare arrays, groups as xarray writes them, and OME-Zarr."""
 
 import asyncio
+import base64
 import json
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -19,6 +21,7 @@ from napari_convinv.io.dataset import Dataset, Window, times
 from napari_convinv.io.formats import ngff
 from napari_convinv.io.formats.ome import stored_axes
 from napari_convinv.io.formats.variables import Variable, interpret
+from napari_convinv.io.header import known
 from napari_convinv.io.loading import LAZY_BYTES
 
 _CHUNK_SIDE = 1024
@@ -26,7 +29,7 @@ _CHUNK_SIDE = 1024
 
 def scan(path: Path) -> list[Dataset]:
     """The images in every group. Labels and the lower levels of a pyramid are auxiliary."""
-    datasets = interpret(list(_walk(path, path, {})))
+    datasets = interpret(list(_walk(path, path, {})), attributes=_node(path)[1])
     return [ngff.with_ome_xml(each, path / "OME" / "METADATA.ome.xml") for each in datasets]
 
 
@@ -34,10 +37,15 @@ def _json(path: Path) -> dict[str, Any]:
     return json.loads(path.read_bytes()) if path.is_file() else {}
 
 
+def _node(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The description of an array or a group, and its attributes."""
+    node = _json(folder / "zarr.json") or _json(folder / ".zarray")
+    return node, node.get("attributes") or _json(folder / ".zattrs")
+
+
 def _walk(root: Path, folder: Path, levels: dict[Path, dict[str, Any]]) -> Iterator[Variable]:
     """The arrays below `folder`. `levels` collects what OME metadata says of each array."""
-    node = _json(folder / "zarr.json") or _json(folder / ".zarray")
-    attributes = node.get("attributes") or _json(folder / ".zattrs")
+    node, attributes = _node(folder)
     if "shape" in node:
         yield _variable(root, folder, node, attributes, levels.get(folder, {}))
         return
@@ -75,6 +83,9 @@ def _variable(
     dimensions = attributes.get("_ARRAY_DIMENSIONS") or node.get("dimension_names") or ()
     if "_ARRAY_DIMENSIONS" in attributes and not ome["axes"] and node.get("fill_value"):
         attributes = {"_FillValue": array.fill_value} | attributes  # As xarray stores it.
+    if isinstance(fill := attributes.get("_FillValue"), str) and re.fullmatch(r"[\w+/]{11}=", fill):
+        # For Zarr 3, xarray packs a float's bytes, since JSON has no NaN.
+        attributes = attributes | {"_FillValue": np.frombuffer(base64.b64decode(fill), "<f8")}
     return Variable(replace(dataset, **ome), attributes, tuple(d or "" for d in dimensions))
 
 
@@ -118,6 +129,7 @@ def _write(path: Path, cube: Cube) -> None:
         array[...] = data
     else:
         data.rechunk(chunks).store(array, lock=False)
+    array.attrs.update(known(units=cube.header.get("unit")))
     group.attrs.update(ngff.attributes(cube, _limits(array)))
 
 

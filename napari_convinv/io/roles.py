@@ -13,9 +13,10 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import formats
 from napari_convinv.io.dataset import Dataset
+from napari_convinv.io.file_names import natural_key
 from napari_convinv.io.reading import extract
 from napari_convinv.io.selection import Selection
-from napari_convinv.io.sources import Source, band_files, natural_key, open_source
+from napari_convinv.io.sources import Source, band_files, open_source
 
 ROLE_TITLES = {
     "measurements": "measurements",

@@ -99,6 +99,17 @@ class Cube:
         return replace(self, data=data, axes=axes, wavelengths_nm=values)
 
 
+def checked_letters(axes: str) -> str:
+    """`axes` in lower case, or a refusal."""
+    letters = axes.lower()
+    if not set("yx") <= set(letters) <= set(AXIS_NAMES) or len(set(letters)) < len(letters):
+        raise ConvinvError(
+            f"axes cannot be {axes!r}: give each axis its own letter, with y and x among them. "
+            "z, y and x are blurred, k counts measurements that mix, c channels and t times."
+        )
+    return letters
+
+
 def _checked_data(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
         data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)

@@ -1,11 +1,16 @@
 """How much memory this process may use, and the refusal of work that would not fit."""
 
+import math
 import os
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from napari_convinv.errors import ConvinvError
 
@@ -41,6 +46,18 @@ def require_memory(
             f"{what} needs about {needed_bytes / 1e9:.1f} GB of memory and "
             f"{max(tightest.free, 0) / 1e9:.1f} GB is free{tightest.where}: {cure}."
         )
+
+
+def large_zeros(shape: tuple[int, ...], dtype: Any, share: float) -> np.ndarray:
+    """Zeros; in a temporary file, if they would take more than that `share` of the memory."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > share * total_memory():
+        with suppress(OSError):
+            if shutil.disk_usage(tempfile.gettempdir()).free > 2 * size:
+                with tempfile.TemporaryFile() as file:
+                    return np.memmap(file, dtype, shape=shape)
+        require_memory(size, "The result", "solve fewer times at once, or use convinv batch")
+    return np.zeros(shape, dtype)
 
 
 def _limits() -> Iterator[_Limit]:

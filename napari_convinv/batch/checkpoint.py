@@ -16,6 +16,7 @@ from napari_convinv.atomic import atomic_path
 from napari_convinv.batch.fingerprint import fingerprint, fingerprint_v1
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_real, as_stack
+from napari_convinv.solver.naming import with_axes
 from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.results import State
 from napari_convinv.solver.settings import Settings, make_settings
@@ -55,15 +56,18 @@ class Checkpoint:
         if not every_s >= 0:
             raise ConvinvError(f"Cannot save a checkpoint every {every_s} s: give 0 or more.")
         self.path, self._every_s = Path(path).expanduser(), every_s
-        stack, bank = as_stack(measurements, "measurement stack"), as_real(psf, "PSF")
+        settings = with_axes(measurements, psf, make_settings(settings))
+        stack = (as_real if settings.axes else as_stack)(measurements, "measurement stack")
         self._inputs = inputs = {
             "measurements": stack,
-            "PSFs": bank,
-            "settings": make_settings(settings),
+            "PSFs": as_real(psf, "PSF"),
+            "settings": settings,
         }
         self._owners = {name: fingerprint(value) for name, value in inputs.items()}
         self.resumed = self.path.exists()
-        self.run = Reconstruction(stack, bank, settings, self._load() if self.resumed else None)
+        self.run = Reconstruction(
+            measurements, psf, settings, self._load() if self.resumed else None
+        )
 
     def states(self) -> Generator[State, None, None]:
         """The run's states. It is also saved at its first iteration, its end, and when closed.

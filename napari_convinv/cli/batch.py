@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="Solve with each of these values of a setting. Repeat it for every combination.",
     )
     add_flags(parser.add_argument_group("running"), BatchOptions)
-    add_flags(parser.add_argument_group("reading"), Selection, ("role", "measurements"))
+    add_flags(parser.add_argument_group("reading"), Selection, ("role", "measurements", "axes"))
     add_psf_flags(parser)
     add_settings_flags(parser)
 

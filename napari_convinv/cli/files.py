@@ -16,7 +16,7 @@ def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
     parser.add_argument("source", action=Paths, metavar=name.upper(), help="A file or a folder.")
     parser.add_argument("--psf", action=Paths, required=True, help="A PSF, a stack or a bank.")
     group = parser.add_argument_group(f"reading the {name}")
-    add_flags(group, Selection, exclude=("role", "measurements"))
+    add_flags(group, Selection, exclude=("role", "measurements", "axes"))
     add_psf_flags(parser)
 
 
@@ -30,9 +30,11 @@ def add_psf_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_inputs(arguments: argparse.Namespace, role: str) -> tuple[Cube, Cube]:
+def read_inputs(
+    arguments: argparse.Namespace, role: str, axes: str | None = None
+) -> tuple[Cube, Cube]:
     """The cube and the PSF, binned alike. Flags about the scene's bands reach the PSF's too."""
-    selection = given(arguments, Selection)
+    selection: dict[str, Any] = given(arguments, Selection) | {"axes": axes}
     bank = partial(read_bank, arguments, binning=selection.get("binning", 1))
     images, psf = partial(read_cube, arguments.source, role=role), bank()
     if role == "measurements" and psf.data.ndim > 3 and "wavelengths" in selection:

@@ -14,6 +14,7 @@ from napari_convinv.io import check_target, result_cube, save_settings, write_cu
 from napari_convinv.io.labels import pixel_warnings, scene_like, simulated_settings
 from napari_convinv.io.settings_file import check_settings_name
 from napari_convinv.solver.legs import Leg, follow
+from napari_convinv.solver.naming import with_axes
 from napari_convinv.solver.reconstruction import Reconstruction
 
 
@@ -44,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_outputs(arguments)
     if arguments.save_settings:
         check_settings_name(arguments.save_settings)
-    measurements, psf = read_inputs(arguments, "measurements")
+    measurements, psf = read_inputs(arguments, "measurements", settings_from(arguments).axes)
     settings = settings_from(arguments, **simulated_settings(measurements.metadata))
     for warning in pixel_warnings(measurements, psf, settings):
         warn(warning)
@@ -52,12 +53,12 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.checkpoint:
         from napari_convinv.batch import Checkpoint
 
-        checkpoint = Checkpoint(arguments.checkpoint, measurements.data, psf.data, settings)
+        checkpoint = Checkpoint(arguments.checkpoint, measurements, psf, settings)
         solver = checkpoint.run
         with closing(checkpoint.states()) as states:
             result, stopped = watch(solver, states, arguments.quiet)
     else:
-        solver = Reconstruction(measurements.data, psf.data, settings)
+        solver = Reconstruction(measurements, psf, settings)
         steps = follow(solver, arguments.legs) if arguments.legs else solver.states()
         result, stopped = watch(solver, steps, arguments.quiet)
     if stopped and checkpoint is not None:
@@ -65,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
         return stop.status
     write_cube(arguments.output, result_cube(result, scene_like(measurements, psf)))
     if arguments.save_settings:
-        save_settings(arguments.save_settings, settings)
+        save_settings(arguments.save_settings, with_axes(measurements, psf, settings))
     if checkpoint is not None:
         checkpoint.remove()
     print(f"Wrote {arguments.output} ({describe_run(result)}).")

@@ -19,6 +19,7 @@ def watch(run: Reconstruction, states: Iterator[State], quiet: bool) -> tuple[Re
                 stage = state.stage
                 bar.unpause()
                 bar.set_description(stage)
+            bar.total = state.items * run.settings.max_iterations
             bar.update(max(0, state.iteration - bar.n))
             if stop.asked:
                 break

@@ -65,10 +65,16 @@ def pixel_warnings(measurements: Cube, psf: Cube, settings: Settings) -> list[st
     """A warning if both state a pixel size, and the settings do not make up the difference."""
     if not (measurements.pixel_size_m and psf.pixel_size_m):
         return []
-    ratio = psf.pixel_size_m / measurements.pixel_size_m
-    if abs(ratio / settings.psf_pixel_ratio - 1) <= 0.01:
-        return []
-    return [
-        f"The PSF's pixels are {ratio:.4g} times the measurements', so the blur has the wrong "
-        f"width: set psf_pixel_ratio to {ratio:.4g}."
-    ]
+    ratio, found = psf.pixel_size_m / measurements.pixel_size_m, []
+    if abs(ratio / settings.psf_pixel_ratio - 1) > 0.01:
+        found.append(
+            f"The PSF's pixels are {ratio:.4g} times the measurements', so the blur has the wrong "
+            f"width: set psf_pixel_ratio to {ratio:.4g}."
+        )
+    steps = psf.voxel_size_m[0], measurements.voxel_size_m[0]
+    if all(steps) and abs(steps[0] / steps[1] - 1) > 0.01:
+        found.append(
+            f"The PSF's planes are {steps[0] / steps[1]:.4g} times as far apart as the "
+            "measurements', so the blur has the wrong depth: make the PSF at their spacing."
+        )
+    return found

@@ -13,6 +13,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io.arrangement import Arrangement, arrange
 from napari_convinv.io.binning import bin_images, bin_psfs
 from napari_convinv.io.choice import choose_dataset, named_for
+from napari_convinv.io.naming import with_letters
 from napari_convinv.io.selection import Selection
 from napari_convinv.io.sources import Paths, Source, open_source
 from napari_convinv.io.units import Spectrum, to_nm
@@ -103,6 +104,8 @@ def extract(
 ) -> Cube:
     """The chosen part of an opened file."""
     dataset, notes = choose_dataset(source.name, source.datasets, selection.dataset, selection.role)
+    if selection.axes:
+        dataset = with_letters(source.name, dataset, selection.axes)
     metadata = dict(dataset.stamp.get("metadata", {}))
     role, binning = selection.role or metadata.get("role"), selection.binning
     is_psf = role == "psf" or (role is None and named_for(dataset, "psf"))

@@ -49,11 +49,15 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
         "checksums": result.checksums(),
     }
     metadata = {"role": "result", "record": record}
+    axes, voxel = result.settings.axes, result.settings.voxel_size_m
+    if axes and "c" not in axes:
+        axes = axes.replace("k", "c")  # The measurements have become bands.
     if like is None:
-        return Cube(result.image, metadata=metadata)
+        return Cube(result.image, metadata=metadata, axes=axes, voxel_size_m=voxel)
     if "synthetic" in like.metadata:
         metadata["synthetic"] = like.metadata["synthetic"]
-    return replace(labelled(result.image, like), metadata=metadata)
+    cube = labelled(result.image, like, axes)
+    return replace(cube, metadata=metadata, voxel_size_m=cube.voxel_size_m or voxel)
 
 
 def labelled(image: Any, like: Cube, axes: str | None = None) -> Cube:

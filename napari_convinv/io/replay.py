@@ -32,7 +32,9 @@ class Recipe:
 
     def as_python(self) -> str:
         def loaded(path: Path, reader: str = "read_cube") -> str:
-            return f"ci.{reader}({str(path)!r}).data"
+            # A cube's own letters say in which order the file has its axes.
+            whole = "axes" in self.options and path in (self.measurements, self.psf)
+            return f"ci.{reader}({str(path)!r}){'' if whole else '.data'}"
 
         plain = {k: str(v) if isinstance(v, Path) else v for k, v in self.options.items()}
         arguments = [f"{name}={value!r}" for name, value in plain.items()]

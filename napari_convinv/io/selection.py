@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from napari_convinv.cube import checked_letters
 from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Options, option
 
@@ -14,6 +15,9 @@ class Selection(Options):
 
     dataset: str | int | None = option(None, "The array to read, in a file that holds several.")
     band_axis: int | None = option(None, "The axis that holds the bands, as the file stores it.")
+    axes: str | None = option(
+        None, "A letter of tckzyx for each axis, as the file stores them.", advanced=True
+    )
     index: tuple[int, ...] | None = option(
         None, "The position on each further axis, such as time or depth.", minimum=0, advanced=True
     )
@@ -47,6 +51,8 @@ class Selection(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.axes is not None:
+            object.__setattr__(self, "axes", checked_letters(self.axes))
         for name, length in (("index", None), ("bands", 2), ("crop", 4)):
             values = getattr(self, name) or ()
             if any(value % 1 for value in values) or (values and length not in (None, len(values))):

@@ -1,74 +1,123 @@
-"""Periodic forward differences G and their adjoint; and the step of TV, fused with them."""
+"""Periodic forward differences G and their adjoint; and the step of TV, fused with them.
+
+Images and volumes alike are a run of planes, `depth` to a volume, which the threads share out.
+A plane's gradient is ``(axes, rows, cols)``, and a volume's first axis is the step to the next.
+"""
 
 import numpy as np
 
-from napari_convinv.compiled import in_parallel, kernel
-from napari_convinv.kernels.splits import Split, summed, threshold_columns
+from napari_convinv.compiled import in_parallel, inlined, kernel
+from napari_convinv.kernels.splits import Split, threshold_columns
+
+Array = np.ndarray
+Scales = tuple[float, ...]
+FLAT = (1.0, 1.0)
+
+
+@inlined
+def _beside(plane: int, step: int, depth: int) -> int:
+    return plane - plane % depth + (plane + step) % depth
 
 
 @kernel
-def _gradient(image: np.ndarray, out: np.ndarray) -> None:
-    """out[0] and out[1] become the differences down the rows and along the columns."""
-    rows, cols = image.shape
+def _gradient(planes: Array, plane: int, depth: int, scales: Array, out: Array) -> None:
+    image, behind = planes[plane], planes[_beside(plane, 1, depth)]
+    (rows, cols), first, tall, wide = image.shape, len(scales) - 2, scales[-2], scales[-1]
     for i in range(rows):
-        here, below, down, along = image[i], image[(i + 1) % rows], out[0, i], out[1, i]
+        here, below = image[i], image[(i + 1) % rows]
+        down, along = out[first, i], out[first + 1, i]
         for j in range(cols):
-            down[j] = below[j] - here[j]
+            down[j] = tall * (below[j] - here[j])
         for j in range(cols - 1):
-            along[j] = here[j + 1] - here[j]
-        along[-1] = here[0] - here[-1]
+            along[j] = wide * (here[j + 1] - here[j])
+        along[-1] = wide * (here[0] - here[-1])
+        if first:
+            deep, after, through = scales[0], behind[i], out[0, i]
+            for j in range(cols):
+                through[j] = deep * (after[j] - here[j])
 
 
 @kernel
-def _add_adjoint(field: np.ndarray, out: np.ndarray) -> None:
-    """out += G^T field."""
-    rows, cols = out.shape
+def _add_adjoint(field: Array, before: Array, scales: Array, out: Array) -> None:
+    """out += G^T field. In a volume, `before` holds the steps from the plane before."""
+    (rows, cols), first, tall, wide = out.shape, len(scales) - 2, scales[-2], scales[-1]
     for i in range(rows):
-        above, down, along, line = field[0, i - 1], field[0, i], field[1, i], out[i]
-        line[0] += above[0] - down[0] + along[-1] - along[0]
+        above, down, along, line = field[first, i - 1], field[first, i], field[first + 1, i], out[i]
+        line[0] += tall * (above[0] - down[0]) + wide * (along[-1] - along[0])
         for j in range(cols - 1):
-            line[j + 1] += above[j + 1] - down[j + 1] + along[j] - along[j + 1]
+            line[j + 1] += tall * (above[j + 1] - down[j + 1]) + wide * (along[j] - along[j + 1])
+        if first:
+            deep, into, through = scales[0], before[i], field[0, i]
+            for j in range(cols):
+                line[j] += deep * (into[j] - through[j])
 
 
 @kernel
-def _gradients(start: int, stop: int, images: np.ndarray, out: np.ndarray) -> None:
-    for index in range(start, stop):
-        _gradient(images[index], out[index])
+def _gradients(start: int, stop: int, planes: Array, depth: int, scales: Array, out: Array) -> None:
+    for plane in range(start, stop):
+        _gradient(planes, plane, depth, scales, out[plane])
 
 
 @kernel
-def _adjoints(start: int, stop: int, fields: np.ndarray, out: np.ndarray) -> None:
-    for index in range(start, stop):
-        out[index] = 0
-        _add_adjoint(fields[index], out[index])
+def _adjoints(start: int, stop: int, fields: Array, depth: int, scales: Array, out: Array) -> None:
+    for plane in range(start, stop):
+        out[plane] = 0
+        _add_adjoint(fields[plane], fields[_beside(plane, -1, depth), 0], scales, out[plane])
 
 
 @kernel
 def _variation_step(
-    start: int, stop: int, arrays: tuple, members: int, numbers: tuple
-) -> np.ndarray:
-    """A slice at a time, so that its gradient stays in the cache."""
-    image, split, dual, pull = arrays
-    field, totals = np.empty_like(split[0]), np.zeros(5)
-    values = field.reshape(members, -1)
-    for band in range(start, stop):
-        _gradient(image[band], field)
-        z, u = split[band].reshape(values.shape), dual[band].reshape(values.shape)
+    start: int, stop: int, arrays: tuple, depth: int, scales: Array, members: int, numbers: tuple
+) -> tuple[Array, list[tuple[int, Array]]]:
+    """A plane at a time, so that its gradient stays in the cache.
+
+    Also returns what is still to be added to planes that are behind it, or another thread's.
+    """
+    planes, split, dual, pull = arrays
+    field, before, totals = np.empty_like(split[0]), np.zeros_like(planes[0]), np.zeros(5)
+    values, owed = field.reshape(members, -1), []
+    for plane in range(start, stop):
+        _gradient(planes, plane, depth, scales, field)
+        z, u = split[plane].reshape(values.shape), dual[plane].reshape(values.shape)
         threshold_columns(np.intp(0), values.shape[1], (values, z, u), numbers, totals)
-        _add_adjoint(field, pull[band])
-    return totals
+        _add_adjoint(field, before, scales, pull[plane])
+        if len(scales) == 3:
+            before[:] = field[0]
+            if plane + 1 == stop or (plane + 1) % depth == 0:
+                owed.append((_beside(plane, 1, depth), scales[0] * before))
+                before[:] = 0
+    return totals, owed
 
 
-def gradients(images: np.ndarray, out: np.ndarray) -> None:
-    in_parallel(_gradients, len(images), images, out, size=images.size)
+def _planes(images: Array, scales: Scales) -> tuple[Array, int, Array]:
+    """`images` as a run of planes; how many make a volume; and `scales` as kernels take them."""
+    planes = images.reshape(-1, *images.shape[-2:], copy=False)
+    return planes, len(planes) // len(images), np.array(scales, images.dtype)
 
 
-def gradient_adjoints(fields: np.ndarray, out: np.ndarray) -> None:
-    in_parallel(_adjoints, len(fields), fields, out, size=out.size)
+def _fields(fields: Array) -> Array:
+    return fields.reshape(-1, *fields.shape[-3:], copy=False)
+
+
+def gradients(images: Array, out: Array, scales: Scales = FLAT) -> None:
+    planes, *grid = _planes(images, scales)
+    in_parallel(_gradients, len(planes), planes, *grid, _fields(out), size=images.size)
+
+
+def gradient_adjoints(fields: Array, out: Array, scales: Scales = FLAT) -> None:
+    planes, *grid = _planes(out, scales)
+    in_parallel(_adjoints, len(planes), _fields(fields), *grid, planes, size=out.size)
 
 
 def variation_step(
-    image: np.ndarray, pull: np.ndarray, split: Split, members: int, weight: float
-) -> np.ndarray:
-    arrays, numbers = (image, split.auxiliary, split.dual, pull), split.numbers(weight)
-    return summed(_variation_step, len(image), arrays, members, numbers, size=image.size)
+    image: Array, pull: Array, split: Split, members: int, weight: float, scales: Scales = FLAT
+) -> Array:
+    planes, *grid = _planes(image, scales)
+    pull = pull.reshape(planes.shape, copy=False)
+    arrays = planes, _fields(split.auxiliary), _fields(split.dual), pull
+    rest, totals = (*grid, members, split.numbers(weight)), np.zeros(5)
+    for sums, owed in in_parallel(_variation_step, len(planes), arrays, *rest, size=image.size):
+        totals += sums
+        for plane, values in owed:
+            pull[plane] += values
+    return totals

@@ -33,12 +33,15 @@ def as_real(value: Any, name: str) -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def as_stack(value: Any, name: str) -> np.ndarray:
-    """`value` as ``(count, rows, cols)``; a single image is a stack of one."""
+def as_stack(value: Any, name: str, volume: bool = False) -> np.ndarray:
+    """`value` as ``(count, rows, cols)``; a single image is a stack of one.
+
+    A stack of volumes is ``(count, planes, rows, cols)`` already.
+    """
     array = as_real(value, name)
-    if array.ndim not in (2, 3):
+    if array.ndim not in ((4,) if volume else (2, 3)):
         raise ConvinvError(
             f"The {name} has shape {array.shape}, with {array.ndim} dimensions: give one image "
-            "(rows, cols) or a stack (count, rows, cols)."
+            "(rows, cols) or a stack (count, rows, cols), or name its axes, such as axes='czyx'."
         )
     return array.reshape(-1, *array.shape[-2:]) if array.ndim == 2 else array

@@ -1,7 +1,7 @@
 """The open boundary: how wide a margin the unseen scene needs, and a first guess at it."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from napari_convinv.model.fourier import fast_size
 from napari_convinv.model.psf import Survey
@@ -14,25 +14,25 @@ _LEAST_SHARE = 0.1
 _FAINT_SIDE = 0.1
 
 
-def open_grid(frame: tuple[int, ...], survey: Survey) -> tuple[int, int]:
+def open_grid(frame: tuple[int, ...], survey: Survey) -> tuple[int, ...]:
     """The frame plus margins: no light wraps from the frame onto itself."""
     sizes = []
-    for size, light in zip(frame, (survey.row_light, survey.col_light), strict=True):
+    for axis, size, light in zip(range(-len(frame), 0), frame, survey.lights, strict=True):
         light = light.reshape(-1, light.shape[-1])
         offsets = np.abs(np.arange(light.shape[1]) - light.shape[1] // 2)
         order = np.argsort(-offsets, kind="stable")
         beyond = np.cumsum(light[:, order], axis=1)
         bright = (beyond > _FAINT * beyond[:, -1:]).any(0)
         margin = max(offsets[light.any(0)].max(), 2 * offsets[order][bright].max())
-        sizes.append(fast_size(size + int(margin)) if margin else size)
-    return sizes[0], sizes[1]
+        fast = fast_size if axis >= -2 else fft.next_fast_len
+        sizes.append(int(fast(size + int(margin))) if margin else size)
+    return tuple(sizes)
 
 
 def edge_light(survey: Survey) -> list[np.ndarray]:
     """For each axis, how each measurement spreads light along it at its ends: ``(2, K, size)``."""
-    spreads = (light.sum(-2) for light in (survey.row_light, survey.col_light))
-    grids = (np.array(spread, ndmin=4) for spread in spreads)
-    return [grid.mean(1 - axis)[[0, -1]] for axis, grid in enumerate(grids)]
+    grids = (np.array(light.sum(-2), ndmin=4) for light in survey.lights)
+    return [grid.mean(0 if axis else 1)[[0, -1]] for axis, grid in enumerate(grids)]
 
 
 def dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -69,8 +69,9 @@ def guess_lit(
     """Where on the grid the scene seems to be lit, and `images` as if it were lit everywhere."""
     lit, evened = np.ones(grid, bool), images.copy()
     for axis, light in enumerate(lights):
-        dark, kept = dark_ends(images.mean(2 - axis, dtype=float), light)
-        evened /= np.expand_dims(kept, 2 - axis)
+        others = tuple(other + 1 for other in range(len(grid)) if other != axis)
+        dark, kept = dark_ends(images.mean(others, dtype=float), light)
+        evened /= np.expand_dims(kept, others)
         after, before = np.array_split(lit.swapaxes(0, axis)[kept.shape[1] :], 2)
         before &= ~dark[0]
         after &= ~dark[1]
@@ -91,15 +92,15 @@ def fill_missing(images: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 def extend(images: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
     """`images` continued over the margins, fading from each edge's mirror image to the other's."""
-    for axis, size in zip((1, 2), grid, strict=True):
-        images = images.swapaxes(axis, 2)
-        seen, margin = images.shape[2], size - images.shape[2]
+    for axis, size in enumerate(grid, 1):
+        images = images.swapaxes(axis, -1)
+        seen, margin = images.shape[-1], size - images.shape[-1]
         if margin:
-            mirrored = np.pad(images, ((0, 0), (0, 0), (margin, margin)), mode="symmetric")
+            mirrored = np.pad(images, [(0, 0)] * len(grid) + [(margin, margin)], mode="symmetric")
             fade = (np.sin(np.pi / 2 * (np.arange(margin) + 0.5) / margin) ** 2).astype(
                 images.dtype
             )
             blend = (1 - fade) * mirrored[..., seen + margin :] + fade * mirrored[..., :margin]
-            images = np.concatenate([images, blend], axis=2)
-        images = images.swapaxes(axis, 2)
+            images = np.concatenate([images, blend], axis=-1)
+        images = images.swapaxes(axis, -1)
     return np.ascontiguousarray(images)

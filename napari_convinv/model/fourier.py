@@ -30,8 +30,16 @@ class Fourier:
     With `plain`, or a size that has a large prime factor, they are SciPy's.
     """
 
-    def __init__(self, grid: tuple[int, ...], dtype: DTypeLike, plain: bool = False) -> None:
+    def __init__(
+        self,
+        grid: tuple[int, ...],
+        dtype: DTypeLike,
+        plain: bool = False,
+        scales: tuple[float, ...] | None = None,
+    ) -> None:
         self.grid, self.dtype = grid, np.dtype(dtype)
+        self.scales = scales or (1.0,) * len(grid)
+        """What the differences G along each axis are multiplied by, for unequal voxel sizes."""
         self.shape = (*grid[:-2], grid[-1], grid[-2] // 2 + 1)
         """The shape of one spectrum."""
         self._outer = tuple(range(-len(grid), -2))
@@ -69,7 +77,8 @@ class Fourier:
 
     def laplacian(self) -> Array:
         """The eigenvalues of G^T G, for periodic forward differences G."""
-        return np.asarray(sum(4 * np.sin(np.pi * cycles) ** 2 for cycles in self.frequencies()))
+        axes = zip(self.scales, self.frequencies(), strict=True)
+        return np.asarray(sum((2 * scale * np.sin(np.pi * cycles)) ** 2 for scale, cycles in axes))
 
     def energy(self, spectra: Array) -> float:
         """The sum of squares of the images, by Parseval's identity."""

@@ -1,14 +1,17 @@
 """Cleaning up measured PSFs: each step happens only on request, and is suggested when needed."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import ndimage
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.psf import Survey
+from napari_convinv.model.psf import Survey, blurred_axes
 
-_PLANE = (-2, -1)
+_AXES = ("planes", "rows", "columns")
+# Through focus: the outer peaks are below this share of the highest, the peaks rise and fall by
+# at most this much more than they must, and the planes beside the focus overlap it this well.
+_OUT_OF_FOCUS, _RIPPLE, _ALIKE = 0.8, 1.5, 0.6
 
 
 def prepare_psf(
@@ -20,28 +23,30 @@ def prepare_psf(
     crop: int | None = None,
     normalise: bool = False,
 ) -> np.ndarray:
-    """Apply the requested steps, in this order, to PSFs on the last two axes.
+    """Apply the requested steps, in this order, to PSFs on the last two axes, or a 5D bank's three.
 
     `background` is subtracted and what falls below zero is clipped; "auto" is each PSF's median
     border value. `recentre` moves each PSF's centroid to the origin. `pixel_ratio` is the PSF's
     pixel size over the detector's: the light is shared out by area, so its sum is kept. `crop`
     keeps that many pixels a side around the origin, and `normalise` makes each sum 1.
     """
+    axes = tuple(range(-blurred_axes(bank), 0))
     if background is not None:
-        level = _border_level(bank)[..., None, None] if background == "auto" else background
+        level = _border_level(bank, len(axes)) if background == "auto" else background
         bank = np.maximum(bank - level, 0)
     if recentre:
         bank = np.array(bank, np.result_type(bank, np.float32))
-        for index in np.ndindex(bank.shape[:-2]):
+        for index in np.ndindex(bank.shape[: axes[0]]):
             bank[index] = _centred(bank[index])
     if pixel_ratio != 1:
         rows, cols = (_overlaps(size, pixel_ratio) for size in bank.shape[-2:])
         bank = rows @ bank @ cols.T
     if crop is not None:
-        top, left = (max(size // 2 - crop // 2, 0) for size in bank.shape[-2:])
-        bank = bank[..., top : top + crop, left : left + crop]
+        starts = (max(bank.shape[axis] // 2 - crop // 2, 0) for axis in axes)
+        window: list[Any] = [..., *(slice(start, start + crop) for start in starts)]
+        bank = bank[tuple(window)]
     if normalise:
-        sums = bank.sum(_PLANE, keepdims=True, dtype=float)
+        sums = bank.sum(axes, keepdims=True, dtype=float)
         if (sums < 0).any():
             raise ConvinvError("A PSF has a negative sum: subtract less background.")
         bank = bank / np.where(sums > 0, sums, 1)
@@ -50,36 +55,38 @@ def prepare_psf(
 
 def psf_warnings(bank: np.ndarray, survey: Survey) -> list[str]:
     """What looks wrong with a bank, each with the setting that cures it."""
-    found = []
-    rows, cols = bank.shape[-2:]
-    light = survey.row_light.sum(-1)
+    found, shape = [], bank.shape[-blurred_axes(bank) :]
+    light = survey.lights[0].sum(-1)
     lit = light > 0
-    if min(rows, cols) >= 9:
+    if min(shape[-2:]) >= 9:
         index = np.unravel_index(np.argmax(light), light.shape)
-        level = float(_border_level(bank[index]))
-        if level * rows * cols > 0.25 * light[index] and level < 0.5 * bank[index].max():
+        level = _border_level(bank[index], len(shape)).item()
+        if level * np.prod(shape) > 0.25 * light[index] and level < 0.5 * bank[index].max():
             found.append(
                 f"The PSF seems to sit on a background of about {level:.3g}, or is cut off at its "
                 "edge. If it was measured, set psf_background to 'auto'."
             )
     offsets = []
-    for profile in (survey.row_light[lit], survey.col_light[lit]):
+    for profile in (along[lit] for along in survey.lights):
         places = np.arange(profile.shape[1]) - profile.shape[1] // 2
         core = np.maximum(profile - np.median(profile, axis=1, keepdims=True), 0) + 1e-9 * profile
         offsets.append(float(np.median(core @ places / core.sum(1))))
-    if abs(offsets[0]) > max(2, rows / 10) or abs(offsets[1]) > max(2, cols / 10):
+    if len(shape) == 3:
+        # Every plane of a widefield PSF holds as much light, so only its peak shows the focus.
+        offsets[0] = float(np.median(bank[lit].max((2, 3)).argmax(1)) - shape[0] // 2)
+    if any(abs(offset) > max(2, size / 10) for offset, size in zip(offsets, shape, strict=True)):
+        place = " and ".join(map("{:+.0f} {}".format, offsets, _AXES[-len(shape) :]))
         found.append(
-            f"The PSF lies {offsets[0]:+.0f} rows and {offsets[1]:+.0f} columns from its origin at "
-            f"({rows // 2}, {cols // 2}), so the result shifts by as much. If that is not meant, "
-            "set psf_recentre."
+            f"The PSF lies {place} from its origin at {tuple(size // 2 for size in shape)}, so the "
+            "result shifts by as much. If that is not meant, set psf_recentre."
         )
-    largest = survey.sums.max()
+    largest = survey.sums.reshape(*light.shape, -1).sum(-1).max()
     if not 0.02 < largest < 20:
         found.append(
             f"The largest PSF sums to {largest:.3g}, so the result is divided by about that. "
             "If the sums are not meant as weights, set psf_normalise."
         )
-    if not (measured := lit.reshape(-1, bank.shape[-3]).any(0)).all():
+    if not (measured := lit.reshape(-1, lit.shape[-1]).any(0)).all():
         found.append(
             f"The PSFs of band {int(np.argmin(measured))} are all zero, so nothing of it "
             "is measured: check the PSF bank."
@@ -87,9 +94,22 @@ def psf_warnings(bank: np.ndarray, survey: Survey) -> list[str]:
     return found
 
 
-def _border_level(psfs: np.ndarray) -> np.ndarray:
+def is_through_focus(stack: np.ndarray) -> bool:
+    """Whether the planes of `stack` look like one spot that comes into focus and leaves it."""
+    peaks = stack.max((1, 2)).astype(float)
+    focus = int(peaks.argmax())
+    if max(peaks[0], peaks[-1]) >= _OUT_OF_FOCUS * peaks[focus] or peaks[focus] <= 0:
+        return False
+    rise_and_fall = 2 * peaks[focus] - peaks[0] - peaks[-1]
+    near = stack[focus - 1 : focus + 2].reshape(3, -1).astype(float)
+    overlaps = near @ near[1] / (np.linalg.norm(near, axis=1) * np.linalg.norm(near[1]) + 1e-300)
+    return bool(np.abs(np.diff(peaks)).sum() < _RIPPLE * rise_and_fall and overlaps.min() > _ALIKE)
+
+
+def _border_level(psfs: np.ndarray, axes: int) -> np.ndarray:
+    """The median of the outer rows and columns of each PSF, which has so many `axes`."""
     edges = (psfs[..., 0, :], psfs[..., -1, :], psfs[..., :, 0], psfs[..., :, -1])
-    return np.median(np.concatenate(edges, axis=-1), axis=-1)
+    return np.median(np.concatenate(edges, -1)[..., None], tuple(range(-axes, 0)), keepdims=True)
 
 
 def _centred(psf: np.ndarray) -> np.ndarray:

@@ -38,7 +38,9 @@ def convolution_for(bank: np.ndarray, survey: Survey, fourier: Fourier, gains: A
     """The quickest `Convolution` with the bank."""
     if not compiled.ENABLED:
         return Convolution(bank, fourier, gains)
-    digest = hashlib.blake2b(repr((bank.shape, fourier.grid, fourier.dtype)).encode())
+    digest = hashlib.blake2b(
+        repr((bank.shape, fourier.grid, fourier.dtype, fourier.scales)).encode()
+    )
     digest.update(survey.fingerprint.tobytes() + np.asarray(gains, float).tobytes())
     if kept := _kept.get(digest.digest()):
         return kept

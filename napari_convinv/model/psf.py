@@ -13,12 +13,18 @@ from napari_convinv.model.arrays import as_real
 
 
 def as_bank(
-    psf: Any, *, measurements: int | None = None, bands: int | None = None, stack: str = "auto"
+    psf: Any,
+    *,
+    measurements: int | None = None,
+    bands: int | None = None,
+    stack: str = "auto",
+    volume: bool = False,
 ) -> np.ndarray:
     """`psf` as ``(K, S, rows, cols)``, or as a 6D grid of such banks, checked against the data.
 
     A 2D PSF is one measurement of one band. A 3D stack is K x 1 or 1 x S: `stack` says which,
-    or else the one count that is given does.
+    or else the one count that is given does. The bank of a `volume` is ``(K, S, planes, rows,
+    cols)`` already.
     """
     bank = as_real(psf, "PSF")
     if bank.ndim == 3:
@@ -29,21 +35,28 @@ def as_bank(
         bank = bank[None] if stack == "bands" else bank[:, None]
     elif bank.ndim == 2:
         bank = bank[None, None]
-    if bank.ndim not in (4, 6):
+    if bank.ndim not in ((5,) if volume else (4, 6)):
         raise ConvinvError(
             f"The PSF has shape {bank.shape}, with {bank.ndim} dimensions: give one PSF, a stack, "
-            "a bank (measurements, bands, rows, cols) or a 6D grid of banks."
+            "a bank (measurements, bands, rows, cols) or a 6D grid of banks. For a volume, set "
+            "axes, such as 'zyx'."
         )
     for axis, name, count in ((-4, "measurements", measurements), (-3, "bands", bands)):
-        if count is not None and bank.shape[axis] != count:
+        if count is not None and (found := bank.shape[axis - volume]) != count:
             raise ConvinvError(
                 f"The data has {count} {name} but the PSF bank, of shape {bank.shape}, is for "
-                f"{bank.shape[axis]}: give a bank of (measurements, bands, rows, cols) that "
-                "matches, or check which axis of the data holds the bands."
+                f"{found}: give a bank of (measurements, bands, rows, cols) that matches, or check "
+                "which axis of the data holds the bands. For a z-stack, colours or a movie, set "
+                "axes, such as 'zyx', 'yxc' or 'tyx'."
             )
     if bank.dtype not in (np.float32, np.float64):
         bank = bank.astype(np.float32 if bank.itemsize < 4 else np.float64)
     return bank
+
+
+def blurred_axes(bank: np.ndarray) -> int:
+    """Three for a bank of volumes, which is 5D; two for any other PSFs."""
+    return 3 if bank.ndim == 5 else 2
 
 
 def wrap(psfs: np.ndarray, grid: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -76,6 +89,13 @@ class Survey(NamedTuple):
     """The light that breaks mirror symmetry, leaving out an even size's unpaired row or column."""
     fingerprint: np.ndarray
     """A random projection of each row, which tells one bank from another."""
+
+    @property
+    def lights(self) -> tuple[np.ndarray, ...]:
+        """Each PSF's light along each blurred axis. A 5D bank has planes, so three of them."""
+        if self.sums.ndim != 3:
+            return self.row_light, self.col_light
+        return self.row_light.sum(-1), self.row_light.sum(-2), self.col_light.sum(-2)
 
 
 def survey(bank: np.ndarray) -> Survey:

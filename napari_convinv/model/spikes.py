@@ -8,7 +8,14 @@ _STEPS = np.arange(-2, 3)
 
 
 def find_spikes(images: np.ndarray, noise: np.ndarray, bank: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The index of the spikes in `images`, which has a `noise` level each and NaN for holes."""
+    """The index of the spikes in `images`, which has a `noise` level each and NaN for holes.
+
+    A volume is searched a plane at a time, against the sharpest that its PSFs are at any depth.
+    """
+    if images.ndim == 4:
+        planes = images.reshape(-1, *images.shape[2:])
+        places, *within = find_spikes(planes, np.repeat(noise, images.shape[1]), bank.max(-3))
+        return *np.divmod(places, images.shape[1]), *within
     floors = _NOISE_LEVELS * noise
     suspects = [_suspects(image, floor) for image, floor in zip(images, floors, strict=True)]
     frames = np.repeat(np.arange(len(images)), [len(each) for each in suspects])

@@ -14,9 +14,9 @@ _WEAKEST_MODE = 1e-4
 def blur_modes(bank: np.ndarray, frame: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
     """Banks ``(modes, K, S, rows, cols)`` and each one's weight at every pixel of the frame.
 
-    A plain 4D bank is its own single mode, and has no weights.
+    A plain bank is its own single mode, and has no weights.
     """
-    if bank.ndim == 4:
+    if bank.ndim < 6:
         return bank[None], None
     down, across = bank.shape[:2]
     samples = bank.reshape(down * across, -1).astype(float)

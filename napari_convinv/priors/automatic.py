@@ -25,6 +25,7 @@ class Automatic(Prior):
 
     name = "auto"
     title = "Automatic"
+    solves_volumes = True
 
     correlated_bands: bool | Literal["auto"] = option(
         "auto", "Whether neighbouring bands look alike. Auto finds out.", advanced=True
@@ -43,6 +44,8 @@ class Automatic(Prior):
         variance, noisiness = weight * roughness, 10 * scene.noise / roughness
         if not self._correlated(scene):
             edges = TotalVariation().terms(scene, tuning.SLICE_EDGES * weight)
+            if len(scene.frame) == 3:
+                return TotalVariation().terms(scene, weight)
             if min(scene.frame) < PATCH:
                 return edges
             texture = tuning.SLICE_TEXTURE * variance
@@ -70,7 +73,7 @@ class Automatic(Prior):
         return self.correlated_bands is not False
 
     def _correlated(self, scene: Scene) -> bool:
-        if len(scene.image) == 1 or min(scene.frame) < PATCH:
+        if len(scene.image) == 1 or len(scene.frame) == 3 or min(scene.frame) < PATCH:
             return False
         if self.correlated_bands == "auto":
             return scene.statistics().correlated

@@ -102,6 +102,8 @@ class Prior(Options, ABC):
     """What the widget calls it."""
     searchable: ClassVar[bool] = False
     """Whether it is convex and quick, so that a rule may try many weights on it."""
+    solves_volumes: ClassVar[bool] = False
+    """Whether its terms take ``(bands, planes, rows, cols)`` too."""
     fit_factor: ClassVar[float] = 1.0
     """With many bands, its own run settles sooner if the penalty of v = Hx is this much higher."""
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_convinv.compiled import twin
 from napari_convinv.kernels import differences
+from napari_convinv.kernels.differences import FLAT, Scales
 from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.convolution import Curvature
 
@@ -38,11 +39,11 @@ class Components:
 
 
 class Gradients(Components):
-    """The gradients of the components, ``(components, axes, *grid)``."""
+    """The gradients of the components of 2D images, ``(components, 2, rows, cols)``."""
 
     def __init__(self, image: Array, basis: Array | None) -> None:
         super().__init__(image, basis)
-        self._field = np.empty((len(self.buffer), image.ndim - 1, *image.shape[1:]), image.dtype)
+        self._field = np.empty((len(self.buffer), 2, *image.shape[1:]), image.dtype)
 
     def apply(self, image: Array) -> Array:
         gradients(super().apply(image), self._field)
@@ -57,15 +58,19 @@ class Gradients(Components):
 
 
 @twin(differences.gradients)
-def gradients(images: Array, out: Array) -> None:
-    """``out[:, axis]`` becomes the periodic forward differences G along each axis of the grid."""
+def gradients(images: Array, out: Array, scales: Scales = FLAT) -> None:
+    """``out[..., axis, :, :]`` becomes the periodic forward differences G along each axis.
+
+    The grid has an axis for each of `scales`, which multiply them.
+    """
     xp = images.__array_namespace__()
-    for axis in range(1, images.ndim):
-        out[:, axis - 1] = xp.roll(images, -1, axis=axis) - images
+    for axis in range(-len(scales), 0):
+        out[..., axis, :, :] = scales[axis] * (xp.roll(images, -1, axis=axis) - images)
 
 
 @twin(differences.gradient_adjoints)
-def gradient_adjoints(fields: Array, out: Array) -> None:
+def gradient_adjoints(fields: Array, out: Array, scales: Scales = FLAT) -> None:
     """out = G^T fields."""
-    xp, axes = fields.__array_namespace__(), range(out.ndim - 1)
-    out[...] = sum(xp.roll(fields[:, axis], 1, axis=axis + 1) - fields[:, axis] for axis in axes)
+    xp = fields.__array_namespace__()
+    parts = {axis: scales[axis] * fields[..., axis, :, :] for axis in range(-len(scales), 0)}
+    out[...] = sum(xp.roll(part, 1, axis=axis) - part for axis, part in parts.items())

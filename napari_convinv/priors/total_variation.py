@@ -1,5 +1,6 @@
 """Total variation, with periodic forward differences."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,6 +10,7 @@ from napari_convinv import tuning
 from napari_convinv.compiled import in_parallel, twin
 from napari_convinv.errors import ConvinvError
 from napari_convinv.kernels import differences
+from napari_convinv.kernels.differences import FLAT, Scales
 from napari_convinv.kernels.splits import Split
 from napari_convinv.model.convolution import Curvature
 from napari_convinv.model.terms import ResidualNorms, Term, split_step
@@ -29,6 +31,7 @@ class TotalVariation(Prior):
     name = "tv"
     title = "Total variation"
     searchable = True
+    solves_volumes = True
     fit_factor = tuning.MANY_BANDS_FIT_FACTOR
 
     isotropic: bool = option(
@@ -55,6 +58,13 @@ class TotalVariation(Prior):
             raise ConvinvError(
                 "Chambolle's algorithm here is for isotropic TV slice by slice: "
                 "use method 'gradient' for anisotropic or 3D TV."
+            )
+
+    def check(self, bands: int, frame: tuple[int, ...]) -> None:
+        if len(frame) == 3 and (self.method == "chambolle" or self.band_smoothness):
+            raise ConvinvError(
+                "Chambolle's algorithm and band_smoothness are for 2D images. A volume's TV runs "
+                "through its planes already: use method 'gradient' and band_smoothness 0."
             )
 
     def guess_weight(self, scene: Scene) -> float:
@@ -84,26 +94,32 @@ class _Gradient(Shrunk):
     """The split t = Gx."""
 
     def __init__(self, scene: Scene, weight: float, isotropic: bool) -> None:
-        split = Gradients(scene.image, None).apply(scene.image)
+        image, self._scales = scene.image, scene.fourier.scales
+        split = np.empty((*image.shape[:-2], len(self._scales), *image.shape[-2:]), image.dtype)
+        gradients(image, split, self._scales)
         super().__init__(scene, weight, tuning.TV_THRESHOLD, split)
-        self._members = split.shape[1] if isotropic else 1
+        self._members = len(self._scales) if isotropic else 1
 
     def curvature(self) -> Curvature:
         return Curvature(gradient=self.penalty)
 
     def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
         split = self.as_split(relaxation)
-        return ResidualNorms(*variation_step(image, pull, split, self._members, self.weight))
+        norms = variation_step(image, pull, split, self._members, self.weight, self._scales)
+        return ResidualNorms(*norms)
 
 
 @twin(differences.variation_step)
-def variation_step(image: Array, pull: Array, split: Split, members: int, weight: float) -> Array:
+def variation_step(
+    image: Array, pull: Array, split: Split, members: int, weight: float, scales: Scales = FLAT
+) -> Array:
     """Threshold the gradient, `members` of its components at a time, and add to the pull."""
     field, back = np.empty_like(split.dual), np.empty_like(image)
-    gradients(image, field)
-    a, t, u = (x.reshape(len(image), members, -1) for x in (field, split.auxiliary, split.dual))
+    gradients(image, field, scales)
+    planes = math.prod(image.shape[:-2])
+    a, t, u = (x.reshape(planes, members, -1) for x in (field, split.auxiliary, split.dual))
     norms = threshold_and_update_dual(a, split._replace(auxiliary=t, dual=u), weight)
-    gradient_adjoints(field, back)
+    gradient_adjoints(field, back, scales)
     pull += back
     return norms
 

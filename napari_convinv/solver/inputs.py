@@ -14,6 +14,8 @@ from napari_convinv.model.boundary import edge_light, open_grid
 from napari_convinv.model.measured_psf import prepare_psf, psf_warnings
 from napari_convinv.model.psf import Survey, as_bank, survey
 from napari_convinv.model.varying import blur_modes
+from napari_convinv.priors import PRIORS
+from napari_convinv.solver.naming import merging_warnings
 from napari_convinv.solver.settings import Settings
 
 # No run needs less than this, so a hopeless job is refused before its pixels are looked at.
@@ -24,10 +26,13 @@ class Optics:
     """The prepared PSFs, and the grid that they call for."""
 
     def __init__(self, psf: Any, shape: tuple[int, ...], settings: Settings) -> None:
-        self.frame: tuple[int, ...] = (shape[-2], shape[-1])
-        self.frames = shape[0] if len(shape) == 3 else 1
-        bank = as_bank(psf, measurements=self.frames, stack=settings.psf_stack)
-        self.bands = bank.shape[-3]
+        volume, voxel = settings.is_volume, settings.voxel_size_m
+        self.frame = tuple(shape[-2 - volume :])
+        self.frames = shape[0] if len(shape) == 3 + volume else 1
+        bank = as_bank(psf, measurements=self.frames, stack=settings.psf_stack, volume=volume)
+        self.bands = bank.shape[-3 - volume]
+        self.scales = tuple(min(voxel) / side for side in voxel) if volume and voxel else None
+        """For `Fourier`: a step counts for less along an axis where the voxels are longer."""
         steps = {
             name.removeprefix("psf_"): value
             for name, value in settings.changed().items()
@@ -49,13 +54,13 @@ class Optics:
     def _take(self, bank: np.ndarray) -> Survey:
         self.prepared, found = bank, survey(bank)
         """The bank, or the grid of banks."""
-        self.gain = float(found.row_light.sum(-1).reshape(-1, self.bands).sum(1).mean())
+        self.gain = float(found.lights[0].sum(-1).reshape(-1, self.bands).sum(1).mean())
         """What a measurement makes of a scene that is 1 everywhere."""
         self.grid = open_grid(self.frame, found) if self._is_open else self.frame
         self.edge_light = edge_light(found)
         modes, self.maps = blur_modes(bank, self.frame)
         self.bank = modes.reshape(-1, *modes.shape[2:])
-        """``(modes * K, S, rows, cols)``."""
+        """``(modes * K, S, *blurred axes)``."""
         self.survey = found if self.maps is None else survey(self.bank)
         return found
 
@@ -75,11 +80,18 @@ class Inputs:
     """Everything a run is given. Making one refuses whatever does not fit together."""
 
     def __init__(self, measurements: Any, psf: Any, settings: Settings) -> None:
-        self.raw = raw = as_stack(measurements, "measurement stack")
+        self.raw = raw = as_stack(measurements, "measurement stack", settings.is_volume)
         require_memory(_BYTES_A_PIXEL * raw.size)
         self.psf = as_real(psf, "PSF")
         self.optics = optics = Optics(self.psf, raw.shape, settings)
         self.warnings = list(optics.warnings)
+        self.warnings += merging_warnings(measurements, self.psf, len(raw))
+        if settings.is_volume and not settings.prior.solves_volumes:
+            able = " or ".join(name for name, prior in PRIORS.items() if prior.solves_volumes)
+            raise ConvinvError(
+                f"The prior {settings.prior.name} is for 2D images: for a volume use {able}. Or "
+                "solve each plane apart with a 2D PSF, by calling the planes t instead of z."
+            )
         settings.prior.check(optics.bands, optics.frame)
         self.warnings += training_warnings(settings.prior)
         dark = settings.dark
@@ -145,8 +157,8 @@ class Inputs:
 def _fitted(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """A number, one image or a whole stack, spread to `shape`."""
     array = np.asarray(0.0 if value is None else value)
-    if array.shape not in ((), shape, shape[-2:], (1, *shape[-2:])):
-        either = f"{shape[-2:]} or {shape}" if len(shape) == 3 else shape
+    if array.shape not in ((), shape, shape[-2:], (1, *shape[-2:]), shape[-3:]):
+        either = f"{shape[-2:]} or {shape}" if len(shape) > 2 else shape
         raise ConvinvError(
             f"The {name} has shape {array.shape}: give one of shape {either}, as the measurements."
         )

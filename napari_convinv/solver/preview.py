@@ -7,7 +7,9 @@ import numpy as np
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_real
+from napari_convinv.model.axes import Axes
 from napari_convinv.solver.inputs import Optics
+from napari_convinv.solver.naming import values_of, with_axes
 from napari_convinv.solver.resources import estimate
 from napari_convinv.solver.settings import Settings
 
@@ -20,7 +22,7 @@ _LEAST_MARGIN = 8
 
 @dataclass(frozen=True, eq=False)
 class Preview:
-    """The arguments of `reconstruct`, and the `window` of its image that is the region."""
+    """The arguments of `reconstruct`, and the `window` of rows and columns that is the region."""
 
     measurements: Any
     psf: Any
@@ -36,36 +38,48 @@ def bounding_window(mask: np.ndarray) -> Window:
     return slice(int(rows[0]), int(rows[-1]) + 1), slice(int(cols[0]), int(cols[-1]) + 1)
 
 
-def plan_preview(measurements: Any, psf: Any, settings: Settings, region: Window) -> Preview:
+def plan_preview(
+    measurements: Any, psf: Any, settings: Settings, region: Window, time: int = 0
+) -> Preview:
     """Solve for `region` and the margin that its light reaches, in few iterations.
 
-    When the blur is so wide that cropping would save nothing, the whole frame is kept.
+    When the blur is so wide that cropping would save nothing, the whole frame is kept. A volume
+    keeps all its planes and channels, and a movie only that one `time`.
     """
-    shape = tuple(measurements.shape)
+    settings = with_axes(measurements, psf, settings)
+    data = values_of(measurements, settings.axes)
     rule = "noise" if settings.weight_rule == "reference" else settings.weight_rule
     quick = replace(
         settings, max_iterations=min(settings.max_iterations, _ITERATIONS), weight_rule=rule
     )
-    survey = Optics(psf, shape, settings).survey
-    margins = (_margin(survey.row_light), _margin(survey.col_light))
+    axes = Axes(settings.axes or "kyx"[-len(data.shape) :], tuple(data.shape))
+    bank = axes.banks(psf)[0] if settings.axes else psf
+    lights, frame = Optics(bank, axes.item_shape, settings).survey.lights, axes.item_shape[-2:]
     rows, cols = (
         slice(max(0, part.start - margin), min(size, part.stop + margin))
-        for part, margin, size in zip(region, margins, shape[-2:], strict=True)
+        for part, margin, size in zip(region, map(_margin, lights[-2:]), frame, strict=True)
     )
-    arrays = {
-        name: value[..., rows, cols]
-        for name in ("support", "dark", "dead_pixels")
-        if np.shape(value := getattr(settings, name))[-2:] == shape[-2:]
-    }
-    cropped: dict[str, Any] = arrays | {"boundary": "open", "band_means": None}
-    part = Preview(
-        measurements[..., rows, cols],
-        _local_bank(as_real(psf, "PSF"), region, shape[-2:]),
-        replace(quick, **cropped),
-        (_shifted(region[0], rows.start), _shifted(region[1], cols.start)),
+
+    def cut(**parts: slice) -> tuple[Any, Settings]:
+        parts["t"] = slice(time, time + 1)
+        arrays = {
+            name: value[own.index(**parts)]
+            for name, value in quick.arrays().items()
+            if (own := axes.of(value))
+        }
+        return data[axes.index(**parts)], replace(quick, **arrays)
+
+    (values, whole), (fewer, part) = cut(), cut(y=rows, x=cols)
+    choices = (
+        Preview(values, psf, whole, region),
+        Preview(
+            fewer,
+            _local_bank(psf, region, frame) if as_real(psf, "PSF").ndim == 6 else psf,
+            replace(part, boundary="open", band_means=None),
+            (_shifted(region[0], rows.start), _shifted(region[1], cols.start)),
+        ),
     )
-    whole = Preview(measurements, psf, quick, region)
-    return min(whole, part, key=lambda p: estimate(p.measurements.shape, p.psf, p.settings).seconds)
+    return min(choices, key=lambda p: estimate(p.measurements.shape, p.psf, p.settings).seconds)
 
 
 def _margin(light: np.ndarray) -> int:
@@ -76,10 +90,9 @@ def _margin(light: np.ndarray) -> int:
     return max(_LEAST_MARGIN, int(np.searchsorted(within, _LIGHT_IN_MARGIN * within[-1])))
 
 
-def _local_bank(psf: np.ndarray, region: Window, frame: tuple[int, ...]) -> np.ndarray:
+def _local_bank(grid: Any, region: Window, frame: tuple[int, ...]) -> np.ndarray:
     """Of a grid of banks, the one nearest the region."""
-    if psf.ndim != 6:
-        return psf
+    psf = as_real(grid, "PSF")
     places = zip(region, frame, psf.shape[:2], strict=True)
     return psf[
         tuple((part.start + part.stop) * count // (2 * size) for part, size, count in places)

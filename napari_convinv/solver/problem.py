@@ -85,7 +85,7 @@ def scaled_problem(
     if not screened.valid.all():
         values = fill_missing(values, screened.valid)
     noise /= units.data
-    fourier = Fourier(optics.grid, settings.precision)
+    fourier = Fourier(optics.grid, settings.precision, scales=optics.scales)
     gains = np.resize(rows / optics.gain, len(optics.bank))
     observations = Observations(
         values,

@@ -14,6 +14,7 @@ from napari_convinv.model.terms import Regulariser
 from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.choices.stopping import stop_reason
 from napari_convinv.solver.inputs import Inputs
+from napari_convinv.solver.naming import with_axes
 from napari_convinv.solver.preparation import Preparation
 from napari_convinv.solver.resources import estimate_for
 from napari_convinv.solver.results import HISTORY, Result, State
@@ -28,6 +29,14 @@ class Reconstruction:
 
     `snapshot` is what `Reconstruction.snapshot` returned for the same inputs and settings.
     """
+
+    def __new__(
+        cls, measurements: Any = None, psf: Any = None, settings: Any = None, *_: Any, **__: Any
+    ) -> "Reconstruction":
+        from napari_convinv.solver.series import Series
+
+        named = cls is Reconstruction and with_axes(measurements, psf, make_settings(settings)).axes
+        return super().__new__(Series if named else cls)
 
     def __init__(
         self,
@@ -204,10 +213,12 @@ def reconstruct(
     Parameters
     ----------
     measurements
-        ``(K, rows, cols)``, or one image. NaN pixels are left out.
+        ``(K, rows, cols)``, or one image. NaN pixels are left out. With the setting `axes`, or as
+        a `Cube` that names its own, also a volume, channels or a movie.
     psf
         ``(K, S, rows, cols)`` with its origin at ``(rows // 2, cols // 2)``; or one PSF, a
-        stack, or a 6D grid of banks for blur that varies across the field.
+        stack, or a 6D grid of banks for blur that varies across the field. With `axes`, one PSF
+        ``([planes,] rows, cols)`` or bank for all channels, or a stack with one for each.
     settings, **options
         Any field of `Settings` or of the prior, by keyword, replaces that of `settings`.
     callback
@@ -217,6 +228,8 @@ def reconstruct(
     --------
     >>> reconstruct(np.ones((16, 16)), np.ones((3, 3)) / 9, prior="tv").image.shape
     (1, 16, 16)
+    >>> reconstruct(np.ones((8, 16, 16, 2)), np.ones((3, 3, 3)) / 27, axes="zyxc").image.shape
+    (8, 16, 16, 2)
     """
     run = Reconstruction(measurements, psf, make_settings(settings, **options))
     for _ in _iterations(run, callback):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.compiled import thread_count
+from napari_convinv.model.axes import Axes
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.packed import is_symmetric, uses_smaller_side
 from napari_convinv.priors.automatic import Automatic
@@ -35,7 +36,13 @@ def estimate(
 ) -> Estimate:
     """Estimate a run on measurements of the given shape, with no pixel missing."""
     settings = make_settings(settings)
-    return estimate_for(Optics(psf, measurements_shape, settings), settings, complete=True)
+    if settings.axes is None:
+        return estimate_for(Optics(psf, measurements_shape, settings), settings, complete=True)
+    axes = Axes(settings.axes, tuple(measurements_shape))
+    optics = Optics(axes.banks(psf)[0], axes.item_shape, settings)
+    one, count = estimate_for(optics, settings, complete=True), len(axes.places)
+    image = math.prod(axes.resized(k=optics.bands).shape) * np.dtype(settings.precision).itemsize
+    return Estimate(one.memory_bytes + image * (count > 1), one.seconds * count)
 
 
 def estimate_for(optics: Optics, settings: Settings, complete: bool) -> Estimate:

@@ -10,6 +10,7 @@ from napari_convinv.solver.settings import Settings
 
 HISTORY = ("cost", "primal_residual", "dual_residual", "change", "penalty")
 """The numbers of each `State` that `Result.history` keeps."""
+_SLAB = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,15 @@ class State:
     weight: float = np.nan
     atoms: np.ndarray | None = None
     """The dictionary, for a prior that has one."""
+    item: int = 0
+    items: int = 1
+    """Which of how many channels and times is being solved. `iteration` counts on through them."""
     _picture: Callable[[], np.ndarray] | None = field(default=None, repr=False)
     _made: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
     @property
     def image(self) -> np.ndarray | None:
-        """The estimate, ``(bands, rows, cols)``, made on first use. Every iteration has one."""
+        """The estimate, shaped as `Result.image`, made on first use. Every iteration has one."""
         # Not a cached_property: in Python 3.11 that holds a lock, which a forked child would keep.
         if self._picture and not self._made:
             self._made.append(self._picture())
@@ -49,7 +53,7 @@ class Result:
     """The outcome of a run."""
 
     image: np.ndarray = field(repr=False)
-    """``(bands, rows, cols)``."""
+    """``(bands, rows, cols)``; or as `axes` has them, with the bands in the place of k."""
     iterations: int
     history: dict[str, np.ndarray] = field(repr=False)
     """One value an iteration of "cost", both residuals, "change" and "penalty"."""
@@ -65,6 +69,9 @@ class Result:
     seconds: float
     atoms: np.ndarray | None = field(repr=False)
     _inputs: dict[str, np.ndarray] = field(repr=False)
+    parts: dict[str, "Result"] = field(default_factory=dict, repr=False, kw_only=True)
+    """Of several channels or times, each one's own result, by labels such as "t=3, c=1". The whole
+    then has their iterations end to end, their mean weight, and each channel's noise levels."""
 
     def checksums(self) -> dict[str, str]:
         """The SHA-256 of the measurements and of the PSF, as they were given."""
@@ -74,5 +81,12 @@ class Result:
 def checksum(array: np.ndarray) -> str:
     """The SHA-256 of an array's type, shape and values."""
     digest = hashlib.sha256(f"{array.dtype.name} {array.shape}".encode())
-    digest.update(np.ascontiguousarray(array).data)
+    # A lazy array is read a slab at a time.
+    slabs = (
+        range(0, len(array), 1 + len(array) * _SLAB // (array.size or 1))
+        if array.ndim
+        else range(0)
+    )
+    for part in (array[top : top + slabs.step] for top in slabs) if slabs else [array]:
+        digest.update(np.ascontiguousarray(part).data)
     return f"sha256:{digest.hexdigest()}"

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from napari_convinv.cube import checked_letters
 from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Options, describe, option
 from napari_convinv.priors import PRIORS
@@ -36,6 +37,21 @@ class Settings(Options):
     )
     smoothing: float = option(
         1.0, "Multiplies the weight: above 1 is smoother, below 1 sharper.", above=0
+    )
+    axes: str | None = option(
+        None,
+        "A letter for each axis of the measurements, such as zyx, yxc or tczyx. z, y and x are "
+        "blurred; k counts measurements that mix; c (channels) and t (time) are solved apart. "
+        "Unset, a file's own are used, or else kyx.",
+    )
+    voxel_size_m: tuple[float, ...] | None = option(
+        None,
+        "A volume's voxel as z, y, x. Only the proportions count. Unset, it is the file's or a "
+        "cube.",
+        label="Voxel size",
+        unit="m",
+        above=0,
+        advanced=True,
     )
     boundary: Literal["open", "periodic"] = option(
         "open", "Open: light may enter from outside the frame. Periodic: the scene wraps around."
@@ -144,6 +160,19 @@ class Settings(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "prior", _prior(self.prior))
+        if self.axes is not None:
+            object.__setattr__(self, "axes", checked_letters(self.axes))
+        if self.voxel_size_m is not None and len(self.voxel_size_m) != 3:
+            raise ConvinvError(f"voxel_size_m cannot be {self.voxel_size_m}: give z, y and x.")
+
+    def arrays(self) -> dict[str, Any]:
+        """The settings that are arrays, such as masks and dark frames, by name."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether depth is blurred too."""
+        return "z" in (self.axes or "")
 
 
 def make_settings(base: Settings | None = None, **options: Any) -> Settings:

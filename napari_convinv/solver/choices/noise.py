@@ -39,7 +39,7 @@ def noise_levels(measurements: np.ndarray, robust: bool = True) -> np.ndarray:
     there is noise. The `robust` median suits uniform noise; the root mean square suits noise
     that follows the signal.
     """
-    return np.array([_noise_level(image, robust) for image in measurements])
+    return np.array([_noise_level(x.reshape(-1, x.shape[-1]), robust) for x in measurements])
 
 
 def _noise_level(image: np.ndarray, robust: bool) -> float:
@@ -79,7 +79,8 @@ def roughness(measurements: np.ndarray, operator: Convolution, noise: float) -> 
     leave out the lowest frequencies, where the answer would depend on how alike the bands are.
     """
     stride = _stride(measurements.shape)
-    down, along = operator.fourier.frequencies()
+    measurements = measurements.reshape(-1, *measurements.shape[-2:])
+    down, along = operator.fourier.frequencies()[-2:]
     response = np.zeros(operator.fourier.shape)
     squares = 0.0
     for images, frequency in ((measurements, down), (measurements.swapaxes(1, 2), along)):

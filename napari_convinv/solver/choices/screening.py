@@ -70,7 +70,7 @@ class Screened:
         return np.full(count, pooled)
 
     def _below_zero(self) -> list[str]:
-        share = np.mean(self.values[:, ::3, ::3] < -5 * self.noise_sigma[:, None, None])
+        share = np.mean(-5 * self.noise_sigma > self.values[..., ::3, ::3].T)
         survey = self._optics.survey
         signed = survey.sums.sum() < 0.99 * survey.row_light.sum()
         if share < 0.01 or signed or not self._settings.nonnegative:

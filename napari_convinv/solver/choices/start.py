@@ -118,7 +118,7 @@ def roughly_solved(
 
 def _single_image_error(seen: Observations, predicted: np.ndarray, noise: float) -> float:
     """One image of one slice can be fitted whatever its error, so no residual shows that."""
-    if seen.operator.sums.size > 1:
+    if seen.operator.sums.size > 1 or predicted.ndim > 3:
         return 0.0
     image = np.where(seen.detector.valid, seen.values, predicted)[0]
     level = error_in_notches(image, seen.operator, noise)
@@ -128,6 +128,7 @@ def _single_image_error(seen: Observations, predicted: np.ndarray, noise: float)
 def _coarse_residual(seen: Observations, predicted: np.ndarray) -> float:
     """The level of white noise that would match the residual's sums over small boxes."""
     residual = (seen.values - predicted) * seen.detector.valid
+    residual = residual.reshape(-1, *residual.shape[-2:])
     frames, rows, cols = (n // box for n, box in zip(residual.shape, (1, _BOX, _BOX), strict=True))
     if rows * cols < 16:
         return 0.0

@@ -33,6 +33,8 @@ def fit_statistics(
     support: np.ndarray,
 ) -> Statistics:
     """Fit the model. An image too small for that keeps the first guess at its `roughness`."""
+    if measurements.ndim > 3:
+        return Statistics(0.0, roughness)
     fourier, bands, (frames, rows, cols) = operator.fourier, operator.bands, measurements.shape
     down, along = fourier.frequencies()
     usable = np.hypot(down * rows, along * cols) >= _LOWEST_CYCLES

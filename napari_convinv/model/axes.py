@@ -1,0 +1,152 @@
+"""Named axes: which are blurred, which mix, and which are solved apart, an *item* at a time."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.model.arrays import as_real
+
+_PARTS = ("tckzyx", "ckzyx", "kzyx", "zyx", "yx", "ckyx", "k", "c")
+
+
+class Place(NamedTuple):
+    """Where an item lies."""
+
+    t: int
+    c: int
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The `letters` of an array's axes, and its `shape`."""
+
+    letters: str
+    shape: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if len(self.letters) != len(self.shape):
+            raise ConvinvError(
+                f"axes is {self.letters!r}, with {len(self.letters)} letters, and the images have "
+                f"shape {self.shape}: give one letter for each of their {len(self.shape)} axes."
+            )
+        if 0 in self.shape:
+            raise ConvinvError(f"The images are empty, with shape {self.shape}: check the crop.")
+
+    @property
+    def blurred(self) -> str:
+        return "zyx" if "z" in self.letters else "yx"
+
+    @property
+    def item_shape(self) -> tuple[int, ...]:
+        """``(K, rows, cols)`` or ``(K, planes, rows, cols)``."""
+        return tuple(map(self.length, "k" + self.blurred))
+
+    @property
+    def places(self) -> list[Place]:
+        """Of every item: all the channels of one time, then those of the next."""
+        return list(map(Place._make, itertools.product(*(range(self.length(a)) for a in "tc"))))
+
+    def length(self, letter: str) -> int:
+        """1 for an axis that is not there."""
+        return self.shape[self.letters.index(letter)] if letter in self.letters else 1
+
+    def only(self, letters: str) -> "Axes":
+        """Those of these axes that are among `letters`, in the order that they have here."""
+        kept = "".join(letter for letter in self.letters if letter in letters)
+        return Axes(kept, tuple(map(self.length, kept)))
+
+    def of(self, array: np.ndarray) -> "Axes | None":
+        """Those of these axes that a mask or a dark frame has, if its shape tells."""
+        forms = [each for part in map(self.only, _PARTS) for each in (part, part.resized(k=1))]
+        return next((form for form in forms if form.shape == array.shape), None)
+
+    def resized(self, **lengths: int) -> "Axes":
+        return Axes(self.letters, tuple(lengths.get(a, self.length(a)) for a in self.letters))
+
+    def label(self, place: Place) -> str:
+        """Such as ``t=3, c=1``; blank if there is only one item."""
+        return ", ".join(f"{a}={at}" for a, at in place._asdict().items() if self.length(a) > 1)
+
+    def index(self, **parts: int | slice) -> tuple[int | slice, ...]:
+        """An index that cuts the named axes, and keeps the others whole."""
+        return tuple(parts.get(letter, slice(None)) for letter in self.letters)
+
+    def item(self, array: Any, place: Place) -> np.ndarray:
+        """One item of `array`, as `item_shape` has its axes. A NumPy array gives a view."""
+        part = as_real(array[self.index(**place._asdict())], "image")
+        return arranged(part, self.only("kzyx").letters, "k" + self.blurred)
+
+    def banks(self, psf: Any) -> list[np.ndarray]:
+        """The bank ``(K, S, *blurred)`` of each channel, from any of the forms that PSFs may have.
+
+        A plain array has its blurred axes in the same order as the images.
+        """
+        psfs, channels, size = self._in_order(psf), self.length("c"), len(self.blurred)
+        lead, frames = psfs.shape[:-size], self.length("k")
+        if psfs.ndim < size:
+            raise ConvinvError(
+                f"The PSF has shape {psfs.shape}, and axes {self.letters!r} calls for one of "
+                f"{size} axes: give that. To blur each plane apart, call the planes t instead of z."
+            )
+        if frames == 1 and lead in ((channels,), (channels, 1), (1, channels)):
+            banks = psfs.reshape(channels, 1, 1, *psfs.shape[-size:])
+        elif len(lead) == 3:
+            banks = psfs
+        elif len(lead) == 1:
+            banks = psfs[None, None] if frames == 1 else psfs[None, :, None]
+        else:
+            banks = psfs[(None,) * (1 if lead else 3)]
+        counts = banks.shape[:-size]
+        varies = len(counts) == 5 and size == 2
+        mixes = "k" in self.letters or counts[-1] == 1
+        if not (len(counts) == 3 or varies) or counts[0] not in (1, channels) or not mixes:
+            raise self._misfit(psfs.shape)
+        if counts[-2] != frames:
+            raise self._misfit(psfs.shape)
+        return [banks[channel % len(banks)] for channel in range(channels)]
+
+    def _in_order(self, psf: Any) -> np.ndarray:
+        """The PSFs, with the blurred axes last and in the order z, y, x."""
+        psfs, own = as_real(psf, "PSF"), self.only("zyx").letters
+        if isinstance(psf, Cube):
+            named = psf.axes or ""
+            if "z" in named and "z" in own:
+                return np.moveaxis(psfs, named.index("z"), -3)
+            # A cube keeps a single image as a stack of one.
+            return psfs[0] if psfs.ndim == 3 and len(psfs) == 1 else psfs
+        like, channels = self.only("czyx"), self.length("c")
+        if "c" in like.letters and psfs.ndim == len(like.letters) and self.length("k") == 1:
+            axis = like.letters.index("c")
+            if psfs.shape[axis] == channels != len(psfs):
+                psfs = np.moveaxis(psfs, axis, 0)
+        if psfs.ndim < len(own):
+            return psfs
+        sources = [own.index(letter) - len(own) for letter in self.blurred]
+        return np.moveaxis(psfs, sources, range(-len(own), 0))
+
+    def _misfit(self, shape: tuple[int, ...]) -> ConvinvError:
+        one = "planes, rows, cols" if "z" in self.letters else "rows, cols"
+        forms = [f"one PSF ({one})"] * (self.length("k") == 1)
+        if "k" in self.letters:
+            forms.append(f"a bank ({self.length('k')}, bands, {one}) for the measurements")
+        if "c" in self.letters:
+            forms.append(f"{self.length('c')} of those in a stack, one a channel")
+        other = (
+            "" if "k" in self.letters else " Bands that mix need an axis k, if only of length 1."
+        )
+        return ConvinvError(
+            f"The PSF has shape {shape}, which does not fit images of shape {self.shape} with axes "
+            f"{self.letters!r}: give {', or '.join(forms)}.{other}"
+        )
+
+
+def arranged(array: Any, letters: str, wanted: str) -> Any:
+    """A view of `array` with the `wanted` axes, for which axes of length 1 come and go."""
+    array = array[tuple(slice(None) if letter in wanted else 0 for letter in letters)]
+    kept = [letter for letter in letters if letter in wanted]
+    ordered = array.transpose([kept.index(letter) for letter in wanted if letter in kept])
+    return ordered[tuple(slice(None) if letter in kept else None for letter in wanted)]

@@ -1,0 +1,252 @@
+"""A run on measurements with named axes: one `Reconstruction` an item, joined as they end."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.memory import large_zeros
+from napari_convinv.model.arrays import as_real
+from napari_convinv.model.axes import Axes, Place
+from napari_convinv.solver.inputs import Optics
+from napari_convinv.solver.items import Items
+from napari_convinv.solver.naming import with_axes
+from napari_convinv.solver.reconstruction import Reconstruction
+from napari_convinv.solver.results import HISTORY, Result, State
+from napari_convinv.solver.settings import Settings, make_settings
+
+# Beyond these shares of the memory, the image and the residual are kept in temporary files.
+_IMAGE_IN_MEMORY, _RESIDUAL_IN_MEMORY = 0.2, 0.01
+
+
+class _Item(Reconstruction):
+    """The run of one image or volume."""
+
+    @property
+    def ended(self) -> bool:
+        return self._stop_reason != "stopped"
+
+
+class Series(Reconstruction):
+    """What `Reconstruction` makes when the axes are named.
+
+    Iterations are counted on through the items. Only one item's solver is held at a time, so with
+    several, another smoothing or more iterations start again from the first.
+    """
+
+    _run_now: _Item | None
+
+    def __init__(
+        self,
+        measurements: Any,
+        psf: Any,
+        settings: Settings | None = None,
+        snapshot: dict[str, np.ndarray] | None = None,
+    ) -> None:
+        self.settings = with_axes(measurements, psf, make_settings(settings))
+        self._items = items = Items(measurements, psf, self.settings)
+        self._psf, self._places = as_real(psf, "PSF"), items.axes.places
+        self.warnings = []
+        self._rounds, self._earlier = 1, list[Result]()
+        self._begin()
+        if snapshot is not None:
+            self._require_one_item()
+        self._typical = [self._typical_place(c) for c in range(items.axes.length("c"))]
+        for place in self._typical[1:]:
+            Optics(
+                items.banks[place.c], items.axes.item_shape, items.settings(place, self.settings)
+            )
+        first = self._start(self._typical[0], snapshot=snapshot)
+        self._run_now = first if items.axes.length("t") == 1 else None
+        self.warnings += first.warnings
+
+    def states(self, smoothing: float | None = None) -> Iterator[State]:
+        asked = self.settings if smoothing is None else replace(self.settings, smoothing=smoothing)
+        if len(self._places) == 1:
+            self.settings = asked
+            assert self._run_now is not None
+            yield from map(self._placed, self._run_now.states(smoothing))
+            return
+        self._keep_ended()
+        if asked != self.settings or self._at == len(self._places):
+            self._rounds += asked == self.settings
+            self._earlier += self._parts().values()
+            self.settings = asked
+            self._begin()
+        while self._at < len(self._places):
+            place = self._places[self._at]
+            if self._items.axes.length("t") > 1 and place.c not in self._steady:
+                yield from self._choose(place.c)
+            try:
+                self._run_now = self._run_now or self._start(place)
+            except ConvinvError as error:
+                self._skip(place, error)
+                continue
+            yield from map(self._placed, self._run_now.states())
+            self._keep_ended()
+
+    def result(self) -> Result | None:
+        self._keep_ended()
+        parts, axes = self._parts(), self._items.axes
+        if not parts:
+            return None
+        every = [*self._earlier, *parts.values()]
+        channels = {place.c: part for place, part in parts.items()}.values()
+        left = len(self._places) - max(self._at, self._places.index(list(parts)[-1]) + 1)
+        reasons = {part.stop_reason for part in parts.values()} | ({"stopped"} if left else set())
+        found = [*self.warnings, *_gathered(parts, axes), *self._skipped]
+        if left:
+            found.append(f"The run was stopped with {left} items to go, which are left at zero.")
+        place, last = list(parts.items())[-1]
+        return replace(
+            last,
+            image=self._image if self._at == len(self._places) else self._so_far(place)(last.image),
+            iterations=sum(part.iterations for part in every),
+            history={key: np.concatenate([part.history[key] for part in every]) for key in HISTORY},
+            settings=self.settings,
+            weight=float(np.mean([part.weight for part in channels])),
+            noise_sigma=np.concatenate([part.noise_sigma for part in channels]),
+            warnings=_without_repeats(found),
+            stop_reason=max(reasons, key=["converged", "iteration limit", "stopped"].index),
+            seconds=self._choosing_seconds + sum(part.seconds for part in every),
+            parts={axes.label(p): part for p, part in parts.items() if axes.label(p)},
+            _inputs={"measurements": self._items.data, "psf": self._psf},
+        )
+
+    def residual(self) -> np.ndarray:
+        self._keep_ended()
+        if self._run_now is not None and (self._run_now._admm is not None or not self._done):
+            self._keep_residual(self._run_now)
+        elif not self._done:
+            raise ConvinvError("There is no image yet: run at least one iteration first.")
+        return self._residual if self._run_now is None else np.array(self._residual)
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        self._require_one_item()
+        assert self._run_now is not None
+        return self._run_now.snapshot()
+
+    def _require_one_item(self) -> None:
+        if len(self._places) > 1:
+            raise ConvinvError(
+                "A checkpoint holds one image or volume, and these are several channels or times: "
+                "leave it out, or use convinv batch, which goes on after each time point."
+            )
+
+    def _begin(self) -> None:
+        precision, items = self.settings.precision, self._items
+        self._image = large_zeros(items.image_axes.shape, precision, _IMAGE_IN_MEMORY)
+        self._residual = large_zeros(items.axes.shape, precision, _RESIDUAL_IN_MEMORY)
+        self._at, self._choosing_seconds = 0, 0.0
+        self._run_now = None
+        self._done: dict[Place, Result] = {}
+        self._steady: dict[int, Result] = {}
+        self._skipped: list[str] = []
+
+    def _typical_place(self, channel: int) -> Place:
+        """Of the first, the middle and the last time, the one of middling contrast."""
+        times = self._items.axes.length("t")
+        places = [Place(t, channel) for t in sorted({0, times // 2, times - 1})]
+        if len(places) > 1:
+            places.sort(key=lambda place: np.nan_to_num(self._items.values(place)).std())
+        return places[len(places) // 2]
+
+    def _start(self, place: Place, snapshot: dict[str, np.ndarray] | None = None) -> _Item:
+        items, most = self._items, self._rounds * self.settings.max_iterations
+        settings = replace(items.settings(place, self.settings), max_iterations=most)
+        if chosen := self._steady.get(place.c):
+            settings = replace(settings, weight=chosen.weight / settings.smoothing)
+            if settings.noise == "gaussian":
+                settings = replace(settings, noise_sigma=tuple(chosen.noise_sigma))
+        return _Item(items.values(place), items.banks[place.c], settings, snapshot)
+
+    def _choose(self, channel: int) -> Iterator[State]:
+        """Make a channel's automatic choices once for all times, so that no frame flickers."""
+        run = self._start(self._typical[channel])
+        for state in run.states():
+            if state.iteration:
+                break
+            yield State(state.stage)
+        chosen = run.result()
+        assert chosen is not None
+        self._steady[channel] = replace(chosen, image=np.empty(0), _inputs={})
+        self._choosing_seconds += chosen.seconds
+
+    def _skip(self, place: Place, error: ConvinvError) -> None:
+        """One blank frame must not cost the whole series."""
+        self._skipped.append(f"{self._items.axes.label(place)} is left at zero. {error}")
+        self._at += 1
+
+    def _keep_ended(self) -> None:
+        run, axes = self._run_now, self._items.image_axes
+        if run is None or not run.ended or len(self._places) == 1:
+            return
+        place, part = self._places[self._at], run.result()
+        assert part is not None
+        (view := axes.item(self._image, place))[...] = part.image
+        self._keep_residual(run)
+        self._done[place] = replace(part, image=view, _inputs={})
+        self._at, self._run_now = self._at + 1, None
+
+    def _keep_residual(self, run: _Item) -> None:
+        self._items.axes.item(self._residual, self._places[self._at])[...] = run.residual()
+
+    def _parts(self) -> dict[Place, Result]:
+        now = self._run_now and self._run_now.result()
+        return self._done | ({self._places[self._at]: now} if now else {})
+
+    def _so_far(self, place: Place) -> Callable[[Any], np.ndarray]:
+        """Makes the whole image as it is now, given that of the item at `place`."""
+        return partial(_joined, self._items.image_axes, self._image, list(self._done), place)
+
+    def _placed(self, state: State) -> State:
+        """An item's state as one of the whole run."""
+        place = self._places[self._at]
+        before = sum(part.iterations for part in (*self._earlier, *self._done.values()))
+        whole, label = self._so_far(place), self._items.axes.label(place)
+        return replace(
+            state,
+            stage=f"{state.stage} ({label})" if label else state.stage,
+            iteration=state.iteration and before + state.iteration,
+            item=self._at,
+            items=len(self._places),
+            _picture=state._picture and (lambda: whole(state.image)),
+        )
+
+
+def _joined(
+    axes: Axes, image: np.ndarray, done: list[Place], place: Place, part: np.ndarray
+) -> np.ndarray:
+    """A new array with the items of `image` that are `done`, `part` at `place`, and zeros."""
+    out = large_zeros(axes.shape, image.dtype, _IMAGE_IN_MEMORY)
+    for each in done:
+        axes.item(out, each)[...] = axes.item(image, each)
+    axes.item(out, place)[...] = part
+    return out
+
+
+def _kind(warning: str) -> str:
+    return re.sub(r"[-+]?\d[\d.e+-]*", "", warning)
+
+
+def _gathered(parts: dict[Place, Result], axes: Axes) -> list[str]:
+    """Each kind of warning once, with the first item that gave it unless all gave the same."""
+    kinds: dict[str, list[tuple[Place, str]]] = {}
+    for place, part in parts.items():
+        for warning in part.warnings:
+            kinds.setdefault(_kind(warning), []).append((place, warning))
+    found = []
+    for (place, warning), *others in kinds.values():
+        everywhere = sum(warning in part.warnings for part in parts.values()) == len(parts)
+        more = f" and {len(others)} more" if others else ""
+        found.append(warning if everywhere else f"At {axes.label(place)}{more}: {warning}")
+    return found
+
+
+def _without_repeats(warnings: list[str]) -> list[str]:
+    """Of two that say the same, the later, which may say where."""
+    return [w for i, w in enumerate(warnings) if not any(o.endswith(w) for o in warnings[i + 1 :])]

@@ -4,10 +4,13 @@
 
 A timer on the window's thread asks to fire every 5 ms; the longest gap between two of its ticks
 is the longest stall. The yardstick is the stall when napari adds a layer with nothing running.
-With --cold, Numba starts from an empty cache and compiles during the run.
+With --cold, Numba starts from an empty cache and compiles during the run. With --without, one of
+the process-wide settings of widgets/favour.py is left as it is.
 """
 
 import argparse
+import itertools
+import math
 import os
 import tempfile
 import time
@@ -26,6 +29,26 @@ def adding_a_layer(viewer):
     return time.perf_counter() - began
 
 
+def starting_beside_paused_jobs(widget):
+    """The seconds until a job ends while a paused one holds each core; infinite after three."""
+    from qtpy.QtCore import QThread
+    from qtpy.QtTest import QTest
+
+    *held, last = (widget.new_job() for _ in range(QThread.idealThreadCount() + 1))
+    for job in held:
+        job.start(step for step in itertools.count())
+        job.pause()
+    began = time.perf_counter()
+    last.start(int)
+    while last.running and time.perf_counter() - began < 3:
+        QTest.qWait(5)
+    seconds = math.inf if last.running else time.perf_counter() - began
+    for job in held:
+        job.cancel()
+    QTest.qWait(300)
+    return seconds
+
+
 def measure(widget):
     from qtpy.QtCore import QEventLoop, QTimer
     from qtpy.QtWidgets import QPushButton
@@ -36,7 +59,7 @@ def measure(widget):
     def tick():
         ticks.append(time.perf_counter())
         stages.append(widget.status.text())
-        if widget.session.curves:
+        if widget.session.curves and widget.job.running:
             memory.append(process.memory_info().rss / 1e6)
 
     def drawn(event):
@@ -46,7 +69,9 @@ def measure(widget):
     widget.viewer.layers.events.connect(drawn)
     timer.timeout.connect(tick)
     timer.start(5)
-    widget.job.ended.connect(lambda: QTimer.singleShot(200, loop.quit))
+    ended = []
+    widget.job.ended.connect(lambda: ended.append(len(ticks)))
+    widget.job.ended.connect(lambda: QTimer.singleShot(2000, loop.quit))
     began = time.perf_counter()
     widget.findChild(QPushButton, "run").click()
     loop.exec()
@@ -54,23 +79,27 @@ def measure(widget):
     widget.viewer.layers.events.disconnect(drawn)
 
     gaps, result = np.diff([began, *ticks]), widget.session.result
+    gaps, after, ticks = gaps[: ended[0] + 3], gaps[ended[0] + 3 :], ticks[: ended[0] + 3]
     later = gaps[np.array(ticks) > frames[0] + 1]
     _, early, _, late = (np.median(part) for part in np.array_split(memory, 4))
     print(
         f"Longest stall {1000 * gaps.max():.0f} ms (at {stages[gaps.argmax()]!r}), "
         f"{np.sum(gaps > 0.25)} over 250 ms, {1000 * later.max():.0f} ms once the layer is up; "
+        f"{1000 * after.max():.0f} ms in the two seconds after the run; "
         f"first picture {frames[0] - began:.2f} s; "
         f"{len(frames)} frames for {result.iterations} iterations in {ticks[-1] - began:.1f} s; "
         f"memory {early:.0f} MB in the second quarter, {late:.0f} MB in the last"
     )
 
 
-def main(prior):
+def main(prior, without):
     import napari
     from qtpy.QtTest import QTest
 
     from napari_convinv import Settings
+    from napari_convinv.widgets.favour import FAVOURS
 
+    FAVOURS.pop(without, None)
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
     viewer.open_sample("napari-convinv", "visible")
@@ -80,6 +109,7 @@ def main(prior):
     measure(widget)
     QTest.qWait(3000)
     print(f"napari alone adds a layer in {1000 * adding_a_layer(viewer):.0f} ms")
+    print(f"Beside paused jobs, another takes {1000 * starting_beside_paused_jobs(widget):.0f} ms")
     viewer.close()
 
 
@@ -87,8 +117,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cold", action="store_true", help="Compile during the run.")
     parser.add_argument("--prior", default="wavelet")
+    parser.add_argument("--without", choices=["turns", "collections", "threads"])
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as cache:
         if arguments.cold:
             os.environ["NUMBA_CACHE_DIR"] = cache
-        main(arguments.prior)
+        main(arguments.prior, arguments.without)

@@ -4,8 +4,8 @@
 
 A timer on the window's thread asks to fire every 5 ms; the longest gap between two of its ticks
 is the longest stall. The yardstick is the stall when napari adds a layer with nothing running.
-With --cold, Numba starts from an empty cache and compiles during the run. With --without, one of
-the process-wide settings of widgets/favour.py is left as it is.
+With --cold, Numba starts from an empty cache and compiles during the run. With --fixed-pool, jobs
+lend no thread to Qt's pool.
 """
 
 import argparse
@@ -59,7 +59,7 @@ def measure(widget):
     def tick():
         ticks.append(time.perf_counter())
         stages.append(widget.status.text())
-        if widget.session.curves and widget.job.running:
+        if widget.session.curves:
             memory.append(process.memory_info().rss / 1e6)
 
     def drawn(event):
@@ -69,9 +69,7 @@ def measure(widget):
     widget.viewer.layers.events.connect(drawn)
     timer.timeout.connect(tick)
     timer.start(5)
-    ended = []
-    widget.job.ended.connect(lambda: ended.append(len(ticks)))
-    widget.job.ended.connect(lambda: QTimer.singleShot(2000, loop.quit))
+    widget.job.ended.connect(lambda: QTimer.singleShot(200, loop.quit))
     began = time.perf_counter()
     widget.findChild(QPushButton, "run").click()
     loop.exec()
@@ -79,27 +77,26 @@ def measure(widget):
     widget.viewer.layers.events.disconnect(drawn)
 
     gaps, result = np.diff([began, *ticks]), widget.session.result
-    gaps, after, ticks = gaps[: ended[0] + 3], gaps[ended[0] + 3 :], ticks[: ended[0] + 3]
     later = gaps[np.array(ticks) > frames[0] + 1]
     _, early, _, late = (np.median(part) for part in np.array_split(memory, 4))
     print(
         f"Longest stall {1000 * gaps.max():.0f} ms (at {stages[gaps.argmax()]!r}), "
         f"{np.sum(gaps > 0.25)} over 250 ms, {1000 * later.max():.0f} ms once the layer is up; "
-        f"{1000 * after.max():.0f} ms in the two seconds after the run; "
         f"first picture {frames[0] - began:.2f} s; "
         f"{len(frames)} frames for {result.iterations} iterations in {ticks[-1] - began:.1f} s; "
         f"memory {early:.0f} MB in the second quarter, {late:.0f} MB in the last"
     )
 
 
-def main(prior, without):
+def main(prior, fixed_pool):
     import napari
     from qtpy.QtTest import QTest
 
     from napari_convinv import Settings
-    from napari_convinv.widgets.favour import FAVOURS
+    from napari_convinv.widgets import job
 
-    FAVOURS.pop(without, None)
+    if fixed_pool:
+        job.THREADS_A_JOB = 0
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
     viewer.open_sample("napari-convinv", "visible")
@@ -117,9 +114,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cold", action="store_true", help="Compile during the run.")
     parser.add_argument("--prior", default="wavelet")
-    parser.add_argument("--without", choices=["turns", "collections", "threads"])
+    parser.add_argument("--fixed-pool", action="store_true", help="Leave the size of Qt's pool.")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as cache:
         if arguments.cold:
             os.environ["NUMBA_CACHE_DIR"] = cache
-        main(arguments.prior, arguments.without)
+        main(arguments.prior, arguments.fixed_pool)

@@ -56,7 +56,7 @@ contributions:
     - command: napari-convinv.write
       display_name: Spectral cube
       layer_types: [image]
-      filename_extensions: [.tif, .tiff, .hdr, .fits, .h5, .hdf5, .mat, .npz, .npy, .zarr]
+      filename_extensions: [.tif, .tiff, .hdr, .fits, .h5, .hdf5, .nc, .mat, .npz, .npy, .zarr]
   menus:
     napari/file/io_utilities:
       - command: napari-convinv.load

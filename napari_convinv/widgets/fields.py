@@ -1,7 +1,6 @@
 """One editor for each kind of setting."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QWidget
 from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Spec
 from napari_convinv.widgets.chooser import LayerChooser
-from napari_convinv.widgets.commas import with_points
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.panel import button, shrinkable
 from napari_convinv.widgets.regions import region_mask
@@ -44,8 +42,6 @@ class Field(QWidget):
             self.editor.native.setObjectName(spec.name)
             self._layout.addWidget(shrinkable(self.editor.native))
             self.editor.changed.connect(self._edited)
-        if isinstance(self.editor, widgets.LineEdit):
-            self.editor.native.editingFinished.connect(self._show_points)
         if "path" in spec.kinds:
             self._layout.addWidget(
                 button("…", f"{spec.name}_browse", self._browse, "Choose a file")
@@ -75,9 +71,7 @@ class Field(QWidget):
         value = self.editor.value
         if not isinstance(value, str):
             return self.spec.check(value)
-        if not (value.strip() or self.spec.optional):
-            return self.spec.default
-        return self.spec.parse(self._with_points(value))
+        return self.spec.parse(value) if value.strip() or self.spec.optional else self.spec.default
 
     def set_value(self, value: Any) -> None:
         """Show `value`. A chosen layer stays chosen if it holds that very array."""
@@ -90,17 +84,6 @@ class Field(QWidget):
             typed = isinstance(self.editor, widgets.LineEdit)
             self.editor.value = _text(value) if typed else value
         self._hold(value if opaque else None)
-
-    def _with_points(self, text: str) -> str:
-        kinds = set(self.spec.kinds)
-        numeric = kinds & {"float", "int", "floats"} or self.spec.name == "wavelengths_nm"
-        return with_points(text, single=bool(kinds & {"float", "int"})) if numeric else text
-
-    def _show_points(self) -> None:
-        """Show how a decimal comma was read. An unclear one is refused when it is used."""
-        with suppress(ConvinvError):
-            if (text := self._with_points(self.editor.value)) != self.editor.value.strip():
-                self.editor.value = text
 
     def _hold(self, given: Any) -> None:
         self._given = given

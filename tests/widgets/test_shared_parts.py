@@ -16,7 +16,6 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Options, option
 from napari_convinv.widgets.chooser import LayerChooser, by_role
-from napari_convinv.widgets.commas import with_points
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import add_cube, layer_cube
 from napari_convinv.widgets.panel import Panel
@@ -194,7 +193,7 @@ def test_process_wide_settings_are_put_back_however_jobs_end(panel, settle, qtbo
     usual, jobs = in_force(), [panel.new_job() for _ in range(4)]
     for job, work in zip(jobs, (int, lambda: 1 / 0, endless, endless), strict=True):
         job.start(work)
-    assert all(now != before for now, before in zip(in_force(), usual, strict=True))
+    assert in_force() == (*usual[:2], usual[2] + 4)
     jobs[2].cancel()
     jobs[3].abandon()
     settle(panel)
@@ -204,27 +203,6 @@ def test_process_wide_settings_are_put_back_however_jobs_end(panel, settle, qtbo
 def endless():
     while True:
         yield time.sleep(0.001)
-
-
-@pytest.mark.parametrize(
-    ("typed", "single", "read"),
-    [
-        ("34,5", True, "34.5"),
-        ("0,001", True, "0.001"),
-        ("1,5e-3", True, "1.5e-3"),
-        ("34, 5", True, "34, 5"),
-        ("0,5; 1,25", False, "0.5; 1.25"),
-        ("0.5,1,2", False, "0.5,1,2"),
-        ("2,10", False, "2,10"),
-    ],
-)
-def test_decimal_commas(typed, single, read):
-    assert with_points(typed, single) == read
-
-
-def test_a_comma_that_may_part_thousands_is_refused():
-    with pytest.raises(ConvinvError, match=r"65\.535 or 65535"):
-        with_points("65,535", single=True)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QComboBox, QLineEdit
 from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import SAVE_FORMATS, Selection, write_cube
+from napari_convinv.io import SAVE_FORMATS, Selection
 from napari_convinv.io.reading import extract
 from napari_convinv.io.sources import Paths, Source, open_source
 from napari_convinv.widgets.chooser import LayerChooser, by_role
@@ -21,6 +21,7 @@ from napari_convinv.widgets.load.choices import Choices
 from napari_convinv.widgets.load.preview import Preview
 from napari_convinv.widgets.panel import Note, Panel, Rows, Section, row, shrinkable
 from napari_convinv.widgets.save_names import cube_filters, file_stem
+from napari_convinv.widgets.writer import save_cube
 
 _TYPING_MS = 300
 _WELCOME = "Choose a file, or a folder with one image a band, to see what it holds."
@@ -157,5 +158,4 @@ def _read(source: Source, selection: Selection) -> tuple[Cube, str]:
 
 
 def _write(path: Path, cube: Cube) -> str:
-    write_cube(path, cube)
-    return f"Saved {path.name}."
+    return f"Saved {path.name}. {save_cube(path, cube)}".strip()

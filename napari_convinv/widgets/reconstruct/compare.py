@@ -11,10 +11,10 @@ from qtpy.QtWidgets import QCheckBox, QHeaderView, QLineEdit, QTableWidget, QTab
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.metrics import scores
+from napari_convinv.numerals import with_decimal_points
 from napari_convinv.priors import PRIORS
 from napari_convinv.solver.results import Result
 from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.commas import with_points
 from napari_convinv.widgets.panel import Note, Rows, Section, button, shrinkable
 from napari_convinv.widgets.reconstruct.given import Given
 
@@ -95,7 +95,7 @@ class CompareView(Section):
         """The runs asked for, by label. `settings_for` gives a prior's settings."""
         ticked: list[str | None] = [name for name, box in self._boxes.items() if box.isChecked()]
         typed = (
-            with_points(self._factors.text(), single=False)
+            with_decimal_points(self._factors.text(), "list")
             .replace(",", " ")
             .replace(";", " ")
             .split()

@@ -11,11 +11,12 @@ from qtpy.QtWidgets import QApplication
 
 from napari_convinv.analysis.report import write_report
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import load_settings, save_settings, write_cube
+from napari_convinv.io import load_settings, save_settings
 from napari_convinv.io.replay import Recipe, make_recipe
 from napari_convinv.learning import save_dictionary
 from napari_convinv.widgets.panel import Section, row
 from napari_convinv.widgets.save_names import cube_filters, file_stem
+from napari_convinv.widgets.writer import save_cube
 
 if TYPE_CHECKING:
     from napari_convinv.widgets.reconstruct.widget import ReconstructWidget
@@ -68,7 +69,7 @@ class KeepView(Section):
 
     def _save_result(self) -> None:
         cube = self._panel.results.needed().cube
-        self._save("result", write_cube, cube, f"{self._stem()}_result.ome.tif", cube_filters())
+        self._save("result", save_cube, cube, f"{self._stem()}_result.ome.tif", cube_filters())
 
     def _save_report(self) -> None:
         outcome = self._panel.results.needed()
@@ -89,12 +90,13 @@ class KeepView(Section):
         self._save("settings", save_settings, settings, "settings.json", _SETTINGS_FILES)
 
     def _save(
-        self, what: str, write: Callable[..., None], value: Any, name: str, filters: str
+        self, what: str, write: Callable[..., object], value: Any, name: str, filters: str
     ) -> None:
         path = self._panel.ask_save(f"Save the {what}", name, filters)
         if path is not None:
             self._work(
-                partial(write, path, value), lambda _: self._panel.say(f"Saved {path.name}.")
+                partial(write, path, value),
+                lambda dropped: self._panel.say(f"Saved {path.name}. {dropped or ''}".strip()),
             )
 
     def _load_settings(self) -> None:

@@ -1,5 +1,6 @@
 from .cube import Cube as Cube
 from .errors import ConvinvError as ConvinvError
+from .io import load_calibration as load_calibration
 from .io import load_settings as load_settings
 from .io import read_cube as read_cube
 from .io import read_psf as read_psf
@@ -14,6 +15,7 @@ from .metrics import psnr as psnr
 from .metrics import sam as sam
 from .metrics import scores as scores
 from .metrics import ssim as ssim
+from .model.motion import Calibration as Calibration
 from .model.simulation import contributions as contributions
 from .model.simulation import poisson_gain as poisson_gain
 from .model.simulation import simulate as simulate

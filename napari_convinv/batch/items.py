@@ -14,7 +14,7 @@ from napari_convinv.io import Selection, formats
 from napari_convinv.io.file_names import natural_key
 from napari_convinv.io.formats.envi import find_header
 from napari_convinv.io.header import at_time
-from napari_convinv.io.labels import pixel_warnings, simulated_settings
+from napari_convinv.io.labels import inherited_settings, pixel_warnings, simulated_settings
 from napari_convinv.io.reading import extract
 from napari_convinv.io.sources import band_files, open_source
 
@@ -46,6 +46,12 @@ class Item:
             for name, value in simulated_settings(measured.metadata).items()
             if getattr(settings, name) not in (value, "auto")
         ]
+        inherited = inherited_settings(measured, shared.psf, settings.boundary)
+        if settings.magnification is None and "magnification" in inherited and not remembered:
+            remembered.append(
+                "The bank records a magnification for each frame, which a batch uses only when "
+                "told to: set magnification to those factors (--magnification bank), or to 1."
+            )
         return [*measured.notes, *pixel_warnings(measured, shared.psf, settings), *remembered]
 
 

@@ -7,8 +7,10 @@ from typing import Any
 
 from napari_convinv.cli.flags import Paths, add_flags, given
 from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, read_cube, read_psf
 from napari_convinv.io.choice import AmbiguityError
+from napari_convinv.io.labels import bank_magnification
 
 
 def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
@@ -54,3 +56,11 @@ def read_bank(arguments: argparse.Namespace, **options: Any) -> Cube:
         return read_psf(*choice, measurements=arguments.psf_measurements, **options)
     except AmbiguityError as error:
         raise AmbiguityError(re.sub("--(?=dataset|band-axis)", "--psf-", str(error))) from None
+
+
+def read_magnification(arguments: argparse.Namespace) -> tuple[float, ...]:
+    """What ``--magnification bank`` stands for."""
+    factors = bank_magnification(read_bank(arguments, lazy=True)) if "psf" in arguments else None
+    if factors is None:
+        raise ConvinvError("The PSF's file records no magnification: give the factors.")
+    return factors

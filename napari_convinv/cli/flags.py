@@ -71,6 +71,10 @@ def add_flag(parser: Any, spec: Spec, text: str = "") -> None:
 def given(arguments: argparse.Namespace, options_type: type) -> dict[str, Any]:
     """The settings of `options_type` that were given as flags, checked, by name."""
     typed = vars(arguments)
+    if typed.get("magnification") == "bank":
+        from napari_convinv.cli.files import read_magnification
+
+        typed["magnification"] = read_magnification(arguments)
     specs = [spec for spec in describe(options_type) if spec.name in typed]
     return {spec.name: _value(spec, typed[spec.name]) for spec in specs}
 
@@ -92,7 +96,9 @@ def _value(spec: Spec, typed: Any) -> Any:
             return value
     except ConvinvError:
         pass
-    from napari_convinv.io import read_cube
+    from napari_convinv.io import load_calibration, read_cube
 
+    if spec.name in ("calibrate", "calibration"):
+        return spec.check(load_calibration(typed))
     array = np.asarray(read_cube(typed).data)
     return spec.check(array[0] if array.ndim == 3 and len(array) == 1 else array)

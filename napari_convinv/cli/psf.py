@@ -14,6 +14,7 @@ from napari_convinv.io import check_target, parse_wavelengths, read_wavelengths,
 from napari_convinv.io.design_file import hole_steps, load_design, save_design
 from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
 from napari_convinv.optics.planes import expected_error, suggestion_steps
+from napari_convinv.optics.report import magnification_readout
 from napari_convinv.steps import Steps, T, finish
 
 
@@ -49,6 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     for name, value in readouts(design).items():
         # A console with no Unicode would garble these signs.
         print(f"{name}: {value}".replace("µ", "u").replace("±", "+/-"))
+    print("Magnification:", magnification_readout(design))
     for warning in design_warnings(design):
         warn(warning.replace("µ", "u"))
     if arguments.holes:

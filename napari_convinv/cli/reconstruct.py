@@ -11,7 +11,7 @@ from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.cli.signals import stop
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import check_target, result_cube, save_settings, write_cube
-from napari_convinv.io.labels import pixel_warnings, scene_like, simulated_settings
+from napari_convinv.io.labels import inherited_settings, pixel_warnings, scene_like
 from napari_convinv.io.settings_file import check_settings_name
 from napari_convinv.solver.legs import Leg, follow
 from napari_convinv.solver.naming import with_axes
@@ -46,7 +46,10 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.save_settings:
         check_settings_name(arguments.save_settings)
     measurements, psf = read_inputs(arguments, "measurements", settings_from(arguments).axes)
-    settings = settings_from(arguments, **simulated_settings(measurements.metadata))
+    inherited = inherited_settings(measurements, psf, getattr(arguments, "boundary", "open"))
+    settings = settings_from(arguments, **inherited)
+    if "magnification" in inherited and settings.magnification == inherited["magnification"]:
+        print("Undoing the magnification that the files record. To leave it: --magnification none")
     for warning in pixel_warnings(measurements, psf, settings):
         warn(warning)
     checkpoint = None

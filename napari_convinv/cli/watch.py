@@ -1,6 +1,7 @@
 """A run in the terminal: a progress bar, and a stop that keeps the latest image."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from napari_convinv.cli import warn
 from napari_convinv.cli.outputs import progress_bar
@@ -26,6 +27,8 @@ def watch(run: Reconstruction, states: Iterator[State], quiet: bool) -> tuple[Re
     result = run.result()
     if result is None:
         raise KeyboardInterrupt
+    if result.calibration and result.calibration.changes_anything:
+        print(replace(result.calibration, doubt=""))
     for warning in result.warnings:
         warn(warning)
     return result, stop.asked

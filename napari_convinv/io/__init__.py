@@ -1,7 +1,7 @@
 """Files to and from `Cube`, and the small text files that go with them."""
 
 from napari_convinv.io.reading import AssumptionWarning, read_cube, read_psf, read_series
-from napari_convinv.io.record import result_cube
+from napari_convinv.io.record import load_calibration, result_cube
 from napari_convinv.io.selection import Selection
 from napari_convinv.io.settings_file import load_settings, save_settings
 from napari_convinv.io.text import write_csv
@@ -15,6 +15,7 @@ __all__ = [
     "DroppedWarning",
     "Selection",
     "check_target",
+    "load_calibration",
     "load_settings",
     "parse_wavelengths",
     "read_cube",

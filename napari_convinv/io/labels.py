@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from napari_convinv.calibration.scales import seem_unscaled
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.header import without_bands
-from napari_convinv.model.simulation import Simulation, poisson_gain, simulate
+from napari_convinv.model.simulation import Simulation, simulate
 from napari_convinv.options import describe
 from napari_convinv.solver.settings import Settings
 
@@ -45,20 +46,45 @@ def simulated_cube(scene: Cube, psf: Cube, settings: Simulation) -> Cube:
     data = simulate(scene.data, psf.data, **vars(settings))
     metadata: dict[str, Any] = {"role": "measurements", "synthetic": True}
     metadata |= {"boundary": settings.boundary, "noise": settings.noise}
+    if settings.magnification is not None:
+        metadata["magnification"] = np.ravel(settings.magnification).tolist()
     if settings.noise == "poisson":
-        metadata["gain"] = poisson_gain(scene.data, psf.data, settings.photons, settings.boundary)
+        noiseless = replace(settings, noise="gaussian", snr_db=None)
+        clean = simulate(scene.data, psf.data, **vars(noiseless))
+        metadata["gain"] = float(clean.mean() / settings.photons)
     return Cube(data, pixel_size_m=psf.pixel_size_m or scene.pixel_size_m, metadata=metadata)
 
 
 def simulated_settings(metadata: Mapping[str, Any]) -> dict[str, Any]:
-    """The boundary, noise and gain that simulated measurements remember."""
+    """The boundary, noise, gain and magnification that simulated measurements remember."""
     found = {}
     for spec in describe(Settings):
-        if spec.name in ("boundary", "noise", "gain") and spec.name in metadata:
+        if spec.name in ("boundary", "noise", "gain", "magnification") and spec.name in metadata:
             # Other software may use the same keys for something else.
             with suppress(ConvinvError):
                 found[spec.name] = spec.check(metadata[spec.name])
     return found
+
+
+def bank_magnification(psf: Cube) -> tuple[float, ...] | None:
+    """The factors that a designed bank carries, if it still has one for each measurement."""
+    factors = simulated_settings(psf.metadata).get("magnification", ())
+    fits = psf.data.ndim > 3 and np.shape(factors) == (psf.data.shape[-4],)
+    return factors if fits else None
+
+
+def inherited_settings(measurements: Cube, psf: Cube, boundary: str = "open") -> dict[str, Any]:
+    """The defaults for a run: how its measurements were simulated, or its bank's magnification.
+
+    The bank's is not taken for periodic frames, nor for any that were plainly rescaled already.
+    """
+    found, factors = simulated_settings(measurements.metadata), bank_magnification(psf)
+    if measurements.metadata.get("synthetic") or found.get("boundary", boundary) != "open":
+        return found
+    frames = measurements.data
+    if factors is None or frames.shape[:-2] != (len(factors),) or len(factors) < 2:
+        return found
+    return found if seem_unscaled(frames, np.array(factors)) else {"magnification": factors} | found
 
 
 def pixel_warnings(measurements: Cube, psf: Cube, settings: Settings) -> list[str]:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
 from napari_convinv.io.header import without_bands, without_place
+from napari_convinv.io.reading import read_cube
 from napari_convinv.io.settings_file import settings_document
+from napari_convinv.model.motion import Calibration
 from napari_convinv.version import __version__
 
 if TYPE_CHECKING:
@@ -48,6 +52,8 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
         "warnings": list(result.warnings),
         "checksums": result.checksums(),
     }
+    if result.calibration is not None:
+        record["calibration"] = result.calibration.document()
     metadata = {"role": "result", "record": record}
     axes, voxel = result.settings.axes, result.settings.voxel_size_m
     if axes and "c" not in axes:
@@ -58,6 +64,30 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
         metadata["synthetic"] = like.metadata["synthetic"]
     cube = labelled(result.image, like, axes)
     return replace(cube, metadata=metadata, voxel_size_m=cube.voxel_size_m or voxel)
+
+
+def load_calibration(path: str | os.PathLike[str]) -> Calibration:
+    """The calibration that a saved result records, to give to another run as `calibrate`.
+
+    Parameters
+    ----------
+    path
+        A result; or a table with a row for each frame, as `Calibration` describes it.
+
+    Returns
+    -------
+    Calibration
+
+    Examples
+    --------
+    >>> load_calibration("result.ome.tif").shifts_px  # doctest: +SKIP
+    """
+    cube = read_cube(path, lazy=True)
+    if (record := cube.metadata.get("record")) is None:
+        return Calibration.from_table(cube.data)
+    if "calibration" not in record:
+        raise ConvinvError(f"{path} records no calibration: make it again with calibrate on.")
+    return Calibration.from_document(record["calibration"])
 
 
 def labelled(image: Any, like: Cube, axes: str | None = None) -> Cube:

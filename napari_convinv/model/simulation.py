@@ -1,7 +1,7 @@
 """Synthetic measurements of a known scene."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,9 @@ from napari_convinv.model.convolution import Convolution
 from napari_convinv.model.detector import Detector, pad
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.likelihood import Gaussian, Poisson
+from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.psf import as_bank, survey
+from napari_convinv.model.resampling import farthest_move, move_psfs, warp
 from napari_convinv.model.varying import blur_modes
 from napari_convinv.options import Options, option
 
@@ -42,6 +44,12 @@ class Simulation(Options):
     photons: float = option(
         100.0, "Mean photons a pixel, for Poisson noise.", above=0, maximum=_MOST_PHOTONS
     )
+    magnification: float | tuple[float, ...] | None = option(
+        None, "How large the scene appears in each measurement. Only their ratios count.", above=0
+    )
+    calibration: np.ndarray | None = option(
+        None, "Shift, zoom, turn and light each frame as this calibration says."
+    )
 
 
 def simulate(
@@ -52,6 +60,8 @@ def simulate(
     boundary: Literal["open", "periodic"] = Simulation.boundary,
     noise: Literal["gaussian", "poisson"] = Simulation.noise,
     photons: float = Simulation.photons,
+    magnification: ArrayLike | None = None,
+    calibration: ArrayLike | None = None,
 ) -> np.ndarray:
     """Blur and superimpose the bands of `cube`, and add noise; see `Simulation` for the settings.
 
@@ -63,8 +73,9 @@ def simulate(
     >>> simulate(np.ones((2, 8, 8)), np.ones((3, 2, 1, 1)), snr_db=None).shape
     (3, 8, 8)
     """
-    settings = Simulation(snr_db, seed, boundary, noise, photons)
-    clean = _blur(cube, psf, boundary, separate=False)
+    geometry: Any = magnification, calibration
+    settings = Simulation(snr_db, seed, boundary, noise, photons, *geometry)
+    clean = _frames(cube, psf, settings)
     random = np.random.default_rng(settings.seed)
     if noise == "poisson":
         return Poisson(_gain(clean, photons)).draw(clean, random)
@@ -91,6 +102,37 @@ def _gain(clean: np.ndarray, photons: float) -> float:
     if clean.mean() <= 0:
         raise ConvinvError("The scene has no light to count: use Gaussian noise or another scene.")
     return float(clean.mean() / photons)
+
+
+def _frames(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray:
+    """The clean measurements, each at its own scale, place and brightness."""
+    if settings.magnification is None and settings.calibration is None:
+        return _blur(cube, psf, settings.boundary, separate=False)
+    scene = as_stack(cube, "scene")
+    bank, periodic = as_bank(psf, bands=len(scene)), settings.boundary == "periodic"
+    count, frame = bank.shape[-4], scene.shape[1:]
+    motion = Calibration.none(count)
+    if settings.calibration is not None:
+        motion = Calibration.from_table(settings.calibration)
+    motion.check((count, *frame))
+    scales = magnifications(settings.magnification, count)
+    # Blurring a magnified scene is magnifying one that was blurred by smaller PSFs.
+    factors, shifts = 1 / (motion.factors * scales), motion.shifts_px
+    is_warped = bool(np.any(factors != 1))
+    bank = move_psfs(bank, shifts * (not is_warped), scales, frame if periodic else None)
+    if not is_warped:
+        return _blur(scene, bank, settings.boundary, False) * motion.gains[:, None, None]
+    back = -factors * (shifts @ (1, 1j))
+    shifts = np.column_stack([back.real, back.imag])
+    margin = farthest_move(shifts, factors, frame)
+    wider = ((0, 0), (margin, margin), (margin, margin))
+    if periodic or bank.ndim > 4:
+        blurred = _blur(scene, bank, settings.boundary, False)
+        blurred = np.pad(blurred, wider, "wrap") if periodic else np.pad(blurred, wider, "edge")
+    else:
+        blurred = _blur(np.pad(scene, wider), bank, "open", False)
+    frames = warp(blurred, shifts, factors)[:, margin:-margin, margin:-margin]
+    return frames * motion.gains[:, None, None]
 
 
 def _blur(cube: ArrayLike, psf: ArrayLike, boundary: str, separate: bool) -> np.ndarray:

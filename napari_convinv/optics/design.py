@@ -1,7 +1,7 @@
 """A whole instrument: the optics, the bands, the detector and its planes."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -88,6 +88,13 @@ class Design(Sampling, PhotonSieve):
         margin = 0 if np.ptp(focal) else self.depth_of_focus_m(self.wavelengths_nm[0])
         return self._evenly(focal.max() + margin, focal.min() - margin)
 
+    def magnifications(self) -> np.ndarray:
+        """How large the scene appears on each plane, with mean 1: it grows with the distance."""
+        if not self.has_sieve:
+            return np.ones(len(self.blur_widths_px()))
+        distances = self.plane_distances_m()
+        return distances / distances.mean()
+
     def blur_widths_px(self) -> np.ndarray:
         """The width of each PSF, as ``(planes, bands)``: its defocus disc and its core together."""
         if self.has_sieve:
@@ -99,7 +106,7 @@ class Design(Sampling, PhotonSieve):
         return np.hypot(self.blur_width_px, self.blur_growth_px * (focused[:, None] - bands))
 
     def bank(self) -> Cube:
-        """The PSFs, with their wavelengths and pixel size."""
+        """The PSFs, with their wavelengths and pixel size, and any magnification in `metadata`."""
         return finish(self.bank_steps())
 
     def bank_steps(self) -> Steps[Cube]:
@@ -110,9 +117,10 @@ class Design(Sampling, PhotonSieve):
             widths = self.blur_widths_px()
             steps = self.assemble(len(widths), simple_quadrants(self.model, self, widths))
         data = yield from steps
-        return Cube(
-            data, np.array(self.wavelengths_nm), self.pixel_size_m, metadata={"role": "psf"}
-        )
+        metadata: dict[str, Any] = {"role": "psf"}
+        if np.ptp(factors := self.magnifications()):
+            metadata["magnification"] = factors.tolist()
+        return Cube(data, np.array(self.wavelengths_nm), self.pixel_size_m, metadata=metadata)
 
     def _evenly(self, first: float, last: float) -> np.ndarray:
         if self.plane_count == 1:

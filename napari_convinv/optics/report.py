@@ -30,6 +30,15 @@ def readouts(design: Design) -> dict[str, str]:
     } | common
 
 
+def magnification_readout(design: Design) -> str:
+    """Each plane's magnification, and by how much the image grows over them."""
+    factors = design.magnifications()
+    if not np.ptp(factors):
+        return "the same on every plane"
+    listed = ", ".join(f"{factor:.5g}" for factor in factors)
+    return f"grows by {100 * (factors.max() / factors.min() - 1):.2g}% ({listed})"
+
+
 def design_warnings(design: Design) -> list[str]:
     """One sentence for each fault, with its cure."""
     found = []

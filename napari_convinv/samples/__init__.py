@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.model.motion import Calibration
 from napari_convinv.model.simulation import simulate
 from napari_convinv.optics import PRESETS
 from napari_convinv.samples.corona import corona
@@ -13,8 +14,10 @@ from napari_convinv.samples.garden import garden
 
 __all__ = ["SAMPLE_NAMES", "Sample", "make_sample"]
 
-_SCENES = {"solar": corona, "visible": garden}
+_SCENES = {"solar": corona, "visible": garden, "drifting": garden}
 SAMPLE_NAMES = tuple(_SCENES)
+# Standard deviations of the two shifts in pixels, the zoom, the turn in degrees, and the gain.
+_DRIFT = (2.0, 2.0, 0.005, 0.2, 0.05)
 
 
 @dataclass(frozen=True)
@@ -27,17 +30,25 @@ class Sample:
 
 
 def make_sample(name: str, size: int | None = None) -> Sample:
-    """The "solar" or "visible" sample, measured with a periodic boundary at 30 dB SNR.
+    """The "solar", "visible" or "drifting" sample, measured at 30 dB SNR.
 
-    It is `size` pixels square: by default 128 and 256, as in the paper.
+    It is `size` pixels square: by default 128, 256 and 256. The first two are periodic, as in the
+    paper. In the third the visible instrument sees part of a wider scene, and each of its frames
+    is shifted, zoomed, turned and lit a little differently.
     """
     if name not in _SCENES:
         raise ConvinvError(f"There is no sample {name!r}: choose {' or '.join(SAMPLE_NAMES)}.")
-    design = PRESETS[name] if size is None else replace(PRESETS[name], rows=size, cols=size)
-    bank = design.bank()
-    scene = _SCENES[name](bank.wavelengths_nm, design.rows)
-    scene /= scene.max()
-    measured = simulate(scene, bank.data, snr_db=30, seed=0, boundary="periodic")
+    drifts = name == "drifting"
+    design = PRESETS["visible" if drifts else name]
+    design = design if size is None else replace(design, rows=size, cols=size)
+    bank, margin = design.bank(), drifts * design.rows // 4
+    scene = _SCENES[name](bank.wavelengths_nm, design.rows + 2 * margin)
+    seen = (slice(None), *2 * [slice(margin, margin + design.rows)])
+    scene /= scene[seen].max()
+    drift = _drift(len(bank.data)) if drifts else None
+    measured = simulate(scene, bank.data, 30, 0, "periodic", calibration=drift)
+    scene, measured = scene[seen], measured[seen]
+    boundary = "open" if drifts else "periodic"
 
     def labelled(data: np.ndarray, role: str, **more: str) -> Cube:
         metadata = {"role": role, "synthetic": True, **more}
@@ -46,5 +57,11 @@ def make_sample(name: str, size: int | None = None) -> Sample:
     return Sample(
         truth=labelled(scene, "truth"),
         psf=labelled(bank.data, "psf"),
-        measurements=labelled(measured, "measurements", boundary="periodic"),
+        measurements=labelled(measured, "measurements", boundary=boundary),
     )
+
+
+def _drift(count: int) -> Calibration:
+    """Errors of zero mean, so that the truth lies on the frames' mean geometry and brightness."""
+    errors = np.random.default_rng(7).normal(0, _DRIFT, (count, len(_DRIFT)))
+    return Calibration.from_table(errors - errors.mean(0) + np.array(Calibration.none(count)))

@@ -11,7 +11,9 @@ from napari_convinv.learning.dictionary_file import training_warnings
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.model.boundary import edge_light, open_grid
+from napari_convinv.model.flat_field import sensitivities
 from napari_convinv.model.measured_psf import prepare_psf, psf_warnings
+from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.psf import Survey, as_bank, survey
 from napari_convinv.model.varying import blur_modes
 from napari_convinv.priors import PRIORS
@@ -98,6 +100,10 @@ class Inputs:
         if isinstance(dark, np.ndarray) and dark.shape in ((len(raw),), (len(raw), 1, 1)):
             dark = np.broadcast_to(dark.reshape(-1, 1, 1), raw.shape)
         self.dark = _fitted(dark, "dark frame", raw.shape)
+        self.flat = None
+        if settings.flat is not None:
+            self.flat = _fitted(sensitivities(settings.flat), "flat field", raw.shape)
+        check_geometry(settings, raw.shape)
         self.valid = self._valid_pixels(settings)
         if settings.noise == "poisson" and _mean(raw, self.valid) <= _mean(self.dark, self.valid):
             raise ConvinvError(
@@ -127,13 +133,18 @@ class Inputs:
         """The first stage of a run."""
         values = np.subtract(self.raw, self.dark, dtype=float)
         values[~self.valid] = np.nan
-        return Frames(values, self.optics)
+        if self.flat is None:
+            return Frames(values, self.optics)
+        flat = np.nan_to_num(self.flat, nan=1.0).astype(float)
+        return Frames(values / flat, self.optics, flat)
 
     def _valid_pixels(self, settings: Settings) -> np.ndarray:
         raw, ceiling = self.raw, settings.saturation
         valid = np.isfinite(raw)
         if isinstance(settings.dark, np.ndarray):
             valid &= np.isfinite(self.dark)
+        if self.flat is not None:
+            valid &= np.isfinite(self.flat)
         if settings.dead_pixels is not None:
             valid &= _fitted(settings.dead_pixels, "dead pixel mask", raw.shape) == 0
         if ceiling is None and raw.dtype.kind in "iu" and raw.min() < np.iinfo(raw.dtype).max:
@@ -152,6 +163,16 @@ class Inputs:
                 "and saturation."
             )
         return valid
+
+
+def check_geometry(settings: Settings, shape: tuple[int, ...]) -> None:
+    """Refuse a magnification or a calibration that cannot be for measurements of this shape."""
+    moves = np.ptp(magnifications(settings.magnification, shape[0])) > 0
+    if isinstance(settings.calibrate, np.ndarray):
+        (given := Calibration.from_table(settings.calibrate)).check(shape)
+        moves |= given.changes_anything
+    if moves and settings.is_volume:
+        raise ConvinvError("Volumes cannot be calibrated: leave out calibrate and magnification.")
 
 
 def _fitted(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:

@@ -6,9 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_convinv.model.band_means import loose_means_warnings
+from napari_convinv.model.motion import Calibration
 from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Scene
 from napari_convinv.solver.admm import Step, other_run
+from napari_convinv.solver.choices.calibration import (
+    calibrated,
+    calibration_warnings,
+    chosen_calibration,
+    resumed_calibration,
+)
 from napari_convinv.solver.choices.screening import Screened
 from napari_convinv.solver.choices.start import first_scene, piloted, roughly_solved
 from napari_convinv.solver.choices.weight import search_weight, searches
@@ -26,15 +33,23 @@ class Preparation:
     inputs: Inputs
     settings: Settings
     warnings: list[str]
+    calibration: Calibration | None = None
     problem: Problem | None = None
     scene: Scene | None = None
     weight: float = np.nan
 
     def stages(self, snapshot: dict[str, np.ndarray] | None) -> Generator[State, None, None]:
-        """Estimate the noise, start, and choose the weight; or take those from a `snapshot`."""
+        """Calibrate, estimate the noise, start and choose the weight; or follow a `snapshot`."""
         inputs, settings, prior = self.inputs, self.settings, self.settings.prior
         yield State("Preparing the model")
         frames = inputs.frames()
+        if snapshot is None:
+            fit = chosen_calibration(frames, settings)
+            self.calibration = yield from relayed(fit, lambda _: State("Calibrating"))
+        else:
+            self.calibration = resumed_calibration(snapshot)
+        self.warn(calibration_warnings(self.calibration, settings))
+        frames = calibrated(frames, self.calibration, settings)
 
         screened = Screened(frames, settings)
         self.problem = problem = scaled_problem(screened, frames.optics, inputs.support, settings)

@@ -79,6 +79,8 @@ def plan_preview(
             (_shifted(region[0], rows.start), _shifted(region[1], cols.start)),
         ),
     )
+    if settings.magnification is not None or isinstance(settings.calibrate, np.ndarray):
+        return choices[0]  # A given geometry refers to the middle of the whole frame.
     return min(choices, key=lambda p: estimate(p.measurements.shape, p.psf, p.settings).seconds)
 
 

@@ -12,6 +12,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
 from napari_convinv.model.terms import Regulariser
 from napari_convinv.solver.admm import Admm, Step
+from napari_convinv.solver.choices.calibration import kept_calibration
 from napari_convinv.solver.choices.stopping import stop_reason
 from napari_convinv.solver.inputs import Inputs
 from napari_convinv.solver.naming import with_axes
@@ -96,6 +97,7 @@ class Reconstruction:
             seconds=self._seconds,
             atoms=state.atoms,
             _inputs={"measurements": self._inputs.raw, "psf": self._inputs.psf},
+            calibration=self._found.calibration,
         )
 
     def residual(self) -> np.ndarray:
@@ -112,6 +114,7 @@ class Reconstruction:
             raise ConvinvError("There is nothing to save yet: run at least one iteration first.")
         own = {"version": _SNAPSHOT_VERSION, "weight": self._found.weight, "history": self._history}
         own |= {"stop_reason": self._stop_reason, "noise": self._found.scene.noise}
+        own |= kept_calibration(self._found.calibration)
         return self._admm.snapshot() | {key: np.array(value) for key, value in own.items()}
 
     def _run(self, smoothing: float | None) -> Iterator[State]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from napari_convinv.model.motion import Calibration
 from napari_convinv.solver.settings import Settings
 
 HISTORY = ("cost", "primal_residual", "dual_residual", "change", "penalty")
@@ -72,6 +73,8 @@ class Result:
     parts: dict[str, "Result"] = field(default_factory=dict, repr=False, kw_only=True)
     """Of several channels or times, each one's own result, by labels such as "t=3, c=1". The whole
     then has their iterations end to end, their mean weight, and each channel's noise levels."""
+    calibration: Calibration | None = field(default=None, repr=False)
+    """How each frame had moved and flickered; None if that was neither fitted nor given."""
 
     def checksums(self) -> dict[str, str]:
         """The SHA-256 of the measurements and of the PSF, as they were given."""

@@ -160,6 +160,8 @@ class Series(Reconstruction):
         settings = replace(items.settings(place, self.settings), max_iterations=most)
         if chosen := self._steady.get(place.c):
             settings = replace(settings, weight=chosen.weight / settings.smoothing)
+            if self.settings.weight == "auto" and settings.changed().get("calibrate") is None:
+                settings = replace(settings, calibrate="if-clear")
             if settings.noise == "gaussian":
                 settings = replace(settings, noise_sigma=tuple(chosen.noise_sigma))
         return _Item(items.values(place), items.banks[place.c], settings, snapshot)

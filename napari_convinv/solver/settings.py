@@ -79,6 +79,24 @@ class Settings(Options):
     dark: float | np.ndarray | None = option(
         None, "A dark level, a dark frame, or a frame for each measurement, to subtract."
     )
+    flat: np.ndarray | None = option(
+        None,
+        "Each pixel's sensitivity, or an evenly lit frame less its dark level: one frame, or one "
+        "for each measurement.",
+        label="Flat field",
+    )
+    calibrate: bool | Literal["auto", "if-clear"] | np.ndarray = option(
+        "auto",
+        "Fit each frame's shift, zoom, turn and gain. If-clear corrects only what the data clearly "
+        "shows; so does auto, unless the weight is your own. Or give another run's calibration.",
+    )
+    magnification: float | tuple[float, ...] | None = option(
+        None,
+        "How large the scene appears in each measurement, such as the detector's distances. "
+        "Only their ratios count.",
+        above=0,
+        advanced=True,
+    )
     saturation: float | None = option(
         None,
         "Pixels at or above this raw value are left out. Unset, it is the largest value that "
@@ -166,8 +184,12 @@ class Settings(Options):
             raise ConvinvError(f"voxel_size_m cannot be {self.voxel_size_m}: give z, y and x.")
 
     def arrays(self) -> dict[str, Any]:
-        """The settings that are arrays, such as masks and dark frames, by name."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        """The settings that are images, such as masks and dark frames, by name."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray) and name != "calibrate"
+        }
 
     @property
     def is_volume(self) -> bool:

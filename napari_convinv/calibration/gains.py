@@ -1,0 +1,109 @@
+"""Each frame's gain, from the broadest features of the frames.
+
+The frames' means alone will not do, since each PSF draws its own share of light from beyond the
+frame. So each frame is reduced to a few smooth components, whose joint covariance follows exactly
+from the PSFs, and the gains are those that make the components most likely.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from napari_convinv.calibration.spectra import adjoint, noise_variances, responses, waves
+
+_COMPONENTS, _QUICK_COMPONENTS, _MOST_A_SIDE = 1024, 256, 8
+# Over the square of the scene's level: the variance of one band's mean, and of all together.
+_BAND_MEANS, _COMMON_MEAN = 1.0, 100.0
+_MODEL_ERROR = 1e-6
+_FLICKERS = np.geomspace(1e-3, 1, 31)
+
+
+class Gains(NamedTuple):
+    """What `fit_gains` finds."""
+
+    values: np.ndarray
+    """With mean 1. Combinations that the data says little about stay near 1."""
+    evidence: float
+    """The gain in log-likelihood over even light."""
+    offsets_fit_better: bool
+    """Whether it is the background that changes, rather than the exposure."""
+
+
+def fit_gains(frames: np.ndarray, bank: np.ndarray, periodic: bool, quick: bool) -> Gains:
+    """Fit complete frames of about unit contrast; if `quick`, from fewer components."""
+    most = math.isqrt((_QUICK_COMPONENTS if quick else _COMPONENTS) // len(frames))
+    side = 3 if periodic else min(max(most, 2), _MOST_A_SIDE)
+    seen, means = _whitened(frames, bank, side, periodic)
+    # Only the means are asked to fit: how busy a frame is depends on its bands as well.
+    probes, strengths, _ = np.linalg.svd(means, full_matrices=False)
+    probes = probes[:, strengths > 1e-12 * strengths[0]]
+    free = linalg.null_space(np.ones((1, len(frames))))
+    directions, precisions, changes = np.linalg.svd(probes.T @ seen @ free, full_matrices=False)
+    misfits, changes = directions.T @ probes.T @ seen.sum(1), free @ changes.T
+    best = 1 - changes @ (misfits * precisions / (precisions**2 + 1))
+    with_gains = np.sum((seen @ best) ** 2)
+    with_offsets = np.sum(seen.sum(1) ** 2) - np.sum((probes.T @ seen.sum(1)) ** 2)
+    variance = max(with_gains / len(seen), 0.1)
+    # The size of the flicker is fitted too, and says how far each combination is believed.
+    ratios = (_FLICKERS[:, None] * precisions) ** 2 / variance
+    shares = ratios / (1 + ratios)
+    evidence = np.sum(shares * misfits**2 / variance - np.log1p(ratios), 1) / 2
+    factors = 1 - changes @ (shares[evidence.argmax()] * misfits / (precisions + 1e-12))
+    gains = 1 / np.maximum(factors, 1e-3)
+    return Gains(gains / gains.mean(), evidence.max(), with_gains > 2 * with_offsets + len(seen))
+
+
+def _whitened(frames: np.ndarray, bank: np.ndarray, side: int, periodic: bool) -> list[np.ndarray]:
+    """As columns, each frame's components and its mean's, in units of what the model allows."""
+    count = len(frames)
+    down, across = (_components(size, side, periodic) for size in frames.shape[1:])
+    seen = (down @ frames @ across.T).reshape(count, -1)
+    flat = np.outer(down.sum(1), across.sum(1)).ravel()
+    levels, sums = seen @ flat / (flat @ flat), bank.sum((2, 3), dtype=float)
+    features = _covariance(bank, down, across, periodic)
+    # Scale the model to the power that is left once each frame's mean is taken out.
+    own = np.einsum("kakb->ab", features.reshape(count, len(flat), count, -1))
+    expected = np.trace(own) - flat @ own @ flat / (flat @ flat)
+    features *= np.sum((seen - np.outer(levels, flat)) ** 2) / expected
+    noise = np.repeat(noise_variances(frames), len(flat)) + _MODEL_ERROR * np.diag(features)
+    sums *= np.sqrt(
+        np.mean(levels**2) / (np.mean(sums.sum(1) ** 2) + 1e-6 * np.mean(sums**2) + 1e-30)
+    )
+    means = sums @ (_BAND_MEANS * np.eye(bank.shape[1]) + _COMMON_MEAN) @ sums.T
+    covariance = features + np.kron(means, np.outer(flat, flat)) + np.diag(noise + 1e-8)
+    root = linalg.cholesky(covariance, lower=True, check_finite=False)
+    return [
+        linalg.solve_triangular(root, linalg.block_diag(*rows).T, lower=True, check_finite=False)
+        for rows in (seen, np.outer(levels, flat))
+    ]
+
+
+def _components(size: int, count: int, periodic: bool) -> np.ndarray:
+    """Orthonormal smooth functions along one axis, as rows."""
+    angles, orders = np.pi * (np.arange(size) + 0.5) / size, np.arange(count)[:, None]
+    if periodic:
+        shapes = np.cos((orders + 1) // 2 * 2 * angles - orders % 2 * np.pi / 2)
+    else:
+        shapes = np.sin(angles) * np.sin((orders + 1) * angles)
+    return np.linalg.qr(shapes.T)[0].T
+
+
+def _covariance(
+    bank: np.ndarray, down: np.ndarray, across: np.ndarray, periodic: bool
+) -> np.ndarray:
+    """The covariance of every frame's components, in no unit."""
+    axes, pairs = [], []
+    for shapes, reach in zip((down, across), bank.shape[-2:], strict=True):
+        count, size = shapes.shape
+        period = size if periodic else size + max(size, reach)
+        last = 1 if periodic else math.ceil((count + 6) / 2 * period / size)
+        axes.append(np.arange(-last, last + 1) / period)
+        spectra = shapes @ waves(-axes[-1], np.arange(size)).T
+        pairs.append(spectra[:, None] * spectra.conj())
+    response = responses(bank, *axes).astype(complex)
+    signal = response @ adjoint(response)
+    features = np.einsum("aci,bdj,ijkl->kablcd", *pairs, signal, optimize=True).real
+    size = math.isqrt(features.size)
+    return features.reshape(size, size)

@@ -1,0 +1,81 @@
+"""Band-limited resampling of frames and PSFs, which blurs neither the scene nor the noise."""
+
+import math
+
+import numpy as np
+from scipy import fft, ndimage
+
+# Room for the ripples of what is moved by a fraction of a pixel.
+_RIPPLES_PX = 6
+
+
+def warp(frames: np.ndarray, shifts: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Each frame read at ``shift + factor * p``, for p as ``row + i col`` from its middle.
+
+    Beyond its edges a frame is mirrored. One that shrinks loses the detail that would alias.
+    """
+    out, (rows, cols) = np.empty_like(frames), frames.shape[1:]
+    for frame, shift, factor, target in zip(frames, shifts, factors, out, strict=True):
+        # On a grid twice as fine, a cubic spline is as good as a sinc.
+        cosines = fft.dctn(frame, norm="forward")
+        for axis, size in enumerate((rows, cols)):
+            orders = np.arange(size)
+            spline = 3 / (2 + np.cos(np.pi * orders / (2 * size))) * (orders * abs(factor) < size)
+            cosines *= np.expand_dims(spline, 1 - axis).astype(frame.dtype)
+        finer = fft.idctn(cosines, s=(2 * rows, 2 * cols), norm="forward")
+        matrix, offset = _affine(shift, factor, (rows, cols))
+        ndimage.affine_transform(
+            finer, 2 * matrix, 2 * offset + 0.5, output=target, mode="reflect", prefilter=False
+        )
+    return out
+
+
+def warp_mask(valid: np.ndarray, shifts: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Which pixels of `warp` lie among pixels that were measured."""
+    shares = np.empty(valid.shape, np.float32)
+    for mask, shift, factor, share in zip(valid, shifts, factors, shares, strict=True):
+        matrix, offset = _affine(shift, factor, mask.shape)
+        ndimage.affine_transform(mask * 1.0, matrix, offset, None, share, 1, "grid-constant")
+    return shares > 0.75
+
+
+def farthest_move(shifts: np.ndarray, factors: np.ndarray, frame: tuple[int, ...]) -> int:
+    """The margin round `frame` that holds all that `warp` reads."""
+    stretch = np.abs(factors - 1).max() * math.hypot(*frame) / 2
+    return math.ceil(np.abs(shifts).max() + stretch) + _RIPPLES_PX
+
+
+def _affine(shift: np.ndarray, factor: complex, frame: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    matrix = np.array([[factor.real, -factor.imag], [factor.imag, factor.real]])
+    middle = (np.array(frame) - 1) / 2
+    return matrix, middle + shift - matrix @ middle
+
+
+def move_psfs(
+    bank: np.ndarray, shifts: np.ndarray, factors: np.ndarray, period: tuple[int, ...] | None
+) -> np.ndarray:
+    """Each measurement's PSFs shrunk by its factor and then shifted, with their sums kept.
+
+    The bank grows to hold them, though not past the `period` of a periodic frame.
+    """
+    sizes = []
+    for axis, size in enumerate(bank.shape[-2:]):
+        reach = math.ceil(size // 2 / factors.min() + np.abs(shifts[:, axis]).max()) + _RIPPLES_PX
+        sizes.append(min(2 * reach + 1, period[axis]) if period else 2 * reach + 1)
+    out = np.empty((*bank.shape[:-2], *sizes), bank.dtype)
+    for k, (shift, factor) in enumerate(zip(shifts, factors, strict=True)):
+        down, across = (
+            _interpolation(*axis, factor).astype(bank.dtype)
+            for axis in zip(bank.shape[-2:], sizes, shift, strict=True)
+        )
+        out[..., k, :, :, :] = down @ bank[..., k, :, :, :] @ across.T
+    return out
+
+
+def _interpolation(size: int, new_size: int, shift: float, factor: float) -> np.ndarray:
+    """The matrix that takes a spectrum H(v) to ``H(v / factor) exp(-2 pi i v shift)``."""
+    frequencies = fft.rfftfreq(new_size)
+    places = (np.arange(size) - size // 2) / factor + shift + new_size // 2
+    spectra = np.exp(-2j * np.pi * np.outer(frequencies, places))
+    spectra[frequencies > factor / 2] = 0
+    return fft.irfft(spectra, new_size, axis=0)

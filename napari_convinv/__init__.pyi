@@ -19,7 +19,11 @@ from .model.motion import Calibration as Calibration
 from .model.simulation import contributions as contributions
 from .model.simulation import poisson_gain as poisson_gain
 from .model.simulation import simulate as simulate
+from .optics import Microscope as Microscope
 from .optics import PhotonSieve as PhotonSieve
+from .optics import find_points as find_points
+from .optics import psf_from_points as psf_from_points
+from .optics import psf_width as psf_width
 from .priors.automatic import Automatic as Automatic
 from .priors.conv_dictionary import ConvDictionary as ConvDictionary
 from .priors.denoiser import Denoiser as Denoiser

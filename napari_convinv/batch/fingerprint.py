@@ -47,7 +47,8 @@ def values_fingerprint(stack: Any) -> str:
 
 def header_of(cube: Cube) -> dict[str, Any]:
     """All that a cube hands on to a result, beside its values."""
-    return {name: value for name, value in vars(cube).items() if name not in ("data", "notes")}
+    names = vars(cube).keys() - {"data", "notes"}
+    return {name: getattr(cube, name) for name in names if not name.startswith("_")}
 
 
 def runs_foreign_code(settings: Settings) -> bool:

@@ -21,7 +21,7 @@ from napari_convinv.version import __version__
 
 _COMMANDS = {
     "demo": "Reconstruct a synthetic sample, and write the result and a picture.",
-    "psf": "Compute a PSF bank.",
+    "psf": "Make PSFs: of a sieve, a simple blur or a microscope, or from beads or stars.",
     "simulate": "Blur a scene through a PSF bank and add noise.",
     "reconstruct": "Recover the bands from measurements.",
     "learn": "Train a dictionary.",

@@ -1,29 +1,41 @@
-"""``convinv psf``: design an instrument and write its PSF bank."""
+"""``convinv psf``: PSFs from a sieve, a simple blur, a microscope or measured points."""
 
 import argparse
 import os
 from dataclasses import replace
 from pathlib import Path
 
-from tqdm import tqdm
-
 from napari_convinv.cli import warn
-from napari_convinv.cli.flags import add_flags, given, warn_unused
-from napari_convinv.cli.outputs import check_outputs
+from napari_convinv.cli.flags import Paths, add_flags, flag, given, warn_unused
+from napari_convinv.cli.outputs import add_quiet, check_outputs, progress_bar
+from napari_convinv.cli.spots import FLAGS, add_spot_flags, measured_psf, microscope_psf
+from napari_convinv.errors import ConvinvError
 from napari_convinv.io import check_target, parse_wavelengths, read_wavelengths, write_cube
 from napari_convinv.io.design_file import hole_steps, load_design, save_design
 from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
 from napari_convinv.optics.planes import expected_error, suggestion_steps
 from napari_convinv.optics.report import magnification_readout
+from napari_convinv.options import describe
 from napari_convinv.steps import Steps, T, finish
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    start = parser.add_mutually_exclusive_group()
+    sources = parser.add_argument_group("source; for a simple blur, give --model")
+    start = sources.add_mutually_exclusive_group()
     start.add_argument("--preset", choices=PRESETS, help="Start from this. Default: visible.")
     start.add_argument("--design", type=Path, metavar="FILE", help="Start from a design file.")
-    files = parser.add_argument_group("outputs; with none, only the design's figures are printed")
-    files.add_argument("-o", "--output", type=Path, metavar="FILE", help="Write the PSF bank.")
+    start.add_argument(
+        "--microscope",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="Compute a microscope's PSF, from flags or from an image file's metadata.",
+    )
+    start.add_argument(
+        "--points", action=Paths, metavar="FILE", help="Measure it from an image of beads or stars."
+    )
+    files = parser.add_argument_group("outputs; with none, only the figures are printed")
+    files.add_argument("-o", "--output", type=Path, metavar="FILE", help="Write the PSFs.")
     files.add_argument("--save-design", type=Path, metavar="FILE", help="Write the design.")
     files.add_argument("--holes", type=Path, metavar="FILE", help="Write the holes as CSV.")
     files.add_argument("--overwrite", action="store_true", help="Replace what is there.")
@@ -40,12 +52,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--suggest-planes", type=int, metavar="K", help="Use the K planes of least expected error."
     )
     add_flags(planes, SceneModel)
+    add_spot_flags(parser)
+    add_quiet(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     check_outputs(arguments)
     if arguments.output:
         check_target(arguments.output)
+    source = next((name for name in FLAGS if getattr(arguments, name)), None)
+    _refuse_strays(arguments, source)
+    if source is None:
+        _run_design(arguments)
+    else:
+        cube = measured_psf(arguments) if source == "points" else microscope_psf(arguments)
+        if arguments.output:
+            write_cube(arguments.output, cube)
+    for path in filter(None, (arguments.output, arguments.save_design, arguments.holes)):
+        print("Wrote", path)
+
+
+def _refuse_strays(arguments: argparse.Namespace, source: str | None) -> None:
+    """A flag of another source would otherwise give the wrong instrument's PSF without a word."""
+    design = {spec.name for cls in (Design, SceneModel) for spec in describe(cls)}
+    design |= {"wavelengths", "save_design", "holes", "suggest_planes"}
+    typed = {name for name, value in vars(arguments).items() if value is not None}
+    strays = typed & design.union(*FLAGS.values()) - (FLAGS[source] if source else design)
+    for name in sorted(strays):
+        owners = " or ".join(flag(each) for each, names in FLAGS.items() if name in names)
+        shown = flag("wavelengths_nm" if name == "wavelengths" else name)
+        raise ConvinvError(
+            f"{shown} belongs to {owners or 'a sieve or a simple blur'}: leave it out, or choose "
+            "that source."
+        )
+
+
+def _run_design(arguments: argparse.Namespace) -> None:
     design = _design(arguments)
     for name, value in readouts(design).items():
         # A console with no Unicode would garble these signs.
@@ -54,13 +96,11 @@ def run(arguments: argparse.Namespace) -> None:
     for warning in design_warnings(design):
         warn(warning.replace("µ", "u"))
     if arguments.holes:
-        _watch(hole_steps(arguments.holes, design), "Holes")
+        _watch(hole_steps(arguments.holes, design), "Holes", arguments.quiet)
     if arguments.output:
-        write_cube(arguments.output, _watch(design.bank_steps(), "PSFs"))
+        write_cube(arguments.output, _watch(design.bank_steps(), "PSFs", arguments.quiet))
     if arguments.save_design:
         save_design(arguments.save_design, design)
-    for path in filter(None, (arguments.output, arguments.save_design, arguments.holes)):
-        print("Wrote", path)
 
 
 def _design(arguments: argparse.Namespace) -> Design:
@@ -78,15 +118,14 @@ def _design(arguments: argparse.Namespace) -> Design:
         return design
     scene = SceneModel(**given(arguments, SceneModel))
     even = replace(design, plane_count=arguments.suggest_planes, distances_m="even")
-    design = _watch(suggestion_steps(even, scene), "Planes")
+    design = _watch(suggestion_steps(even, scene), "Planes", arguments.quiet)
     errors = (expected_error(each, scene) for each in (design, even))
     print("Expected error: {:.2%} (evenly spaced: {:.2%})".format(*errors))
     print("Distances:", ", ".join(f"{each:.7g}" for each in design.plane_distances_m()), "m")
     return design
 
 
-def _watch(steps: Steps[T], title: str) -> T:
-    """Run `steps` under a progress bar, which only a terminal shows."""
+def _watch(steps: Steps[T], title: str, quiet: bool) -> T:
     layout = "{l_bar}{bar}| {remaining}"
-    with tqdm(desc=title, total=1, bar_format=layout, disable=None, leave=False) as bar:
+    with progress_bar(quiet, desc=title, total=1, bar_format=layout) as bar:
         return finish(steps, lambda fraction: bar.update(fraction - bar.n))

@@ -22,7 +22,7 @@ def radial_profile(psfs: np.ndarray) -> Curves:
     ring, rings = np.rint(radius).astype(int), (min(rows, cols) + 1) // 2
     lines = (radius, *psfs.reshape(-1, rows * cols))
     means = np.array([np.bincount(ring, line)[:rings] for line in lines])
-    means /= np.bincount(ring)[:rings]
+    means = means / np.bincount(ring)[:rings]
     return Curves(means[0], means[1:].reshape(*psfs.shape[:-2], rings))
 
 

@@ -1,0 +1,106 @@
+"""The sources of ``convinv psf`` that give one spot a channel: a microscope, or measured points."""
+
+import argparse
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.cli.flags import add_flags, given
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io import Selection, read_cube
+from napari_convinv.io.dataset import times
+from napari_convinv.optics import Microscope, PointOptions, find_points, psf_from_points, psf_width
+from napari_convinv.options import Options, describe, option
+
+_READING = ("dataset", "axes", "band_axis", "index", "bands", "crop", "binning")
+
+
+@dataclass(frozen=True, eq=False)
+class _Voxels(Options):
+    voxel_size_m: tuple[float, ...] | None = option(
+        None, "Z,Y,X in the sample, or Y,X for a 2D PSF. Unset, the file's.", unit="m", above=0
+    )
+
+
+def _names(*classes: type) -> set[str]:
+    return {spec.name for cls in classes for spec in describe(cls)}
+
+
+FLAGS = {
+    "microscope": {*_names(Microscope, _Voxels), "shape", *_READING},
+    "points": {*_names(PointOptions, _Voxels), *_READING},
+}
+"""The settings that each source takes."""
+
+
+def add_spot_flags(parser: argparse.ArgumentParser) -> None:
+    add_flags(parser.add_argument_group("--microscope"), Microscope, {"pixel_integration"})
+    add_flags(parser.add_argument_group("--points"), PointOptions, {"shape"})
+    both = parser.add_argument_group("--microscope and --points, and reading their file")
+    add_flags(both, PointOptions, _names(PointOptions) - {"shape"})
+    add_flags(both, _Voxels)
+    add_flags(both, Selection, _names(Selection) - set(_READING))
+
+
+def microscope_psf(arguments: argparse.Namespace) -> Cube:
+    """A PSF for each channel of the file, or one from the flags alone."""
+    settings, voxel = given(arguments, Microscope), given(arguments, _Voxels).get("voxel_size_m")
+    if arguments.microscope is True:
+        microscopes = [Microscope(**settings)]
+    else:
+        cube = read_cube(arguments.microscope, lazy=True, **given(arguments, Selection))
+        one = cube.wavelengths_nm is None or "wavelength_nm" in settings
+        channels = range(1 if one else len(cube.wavelengths_nm))
+        microscopes = [Microscope.from_cube(cube, each, **settings) for each in channels]
+        if voxel is None and cube.voxel_size_m:
+            voxel = cube.voxel_size_m if "z" in (cube.axes or "") else cube.voxel_size_m[1:]
+    if voxel is None or None in voxel:
+        raise ConvinvError("The voxels' size is not known: give --voxel-size-m Z,Y,X, or Y,X.")
+    shape, psfs = given(arguments, PointOptions).get("shape"), {}
+    # The longest wavelength needs the largest window, which then serves all.
+    for microscope in sorted(microscopes, key=lambda each: -each.wavelength_nm):
+        print(
+            f"Microscope: {microscope.kind}, NA {microscope.numerical_aperture:g}, index "
+            f"{microscope.refractive_index:g}, {microscope.wavelength_nm:g} nm"
+        )
+        psfs[microscope] = microscope.psf(voxel, shape)
+        shape = psfs[microscope].shape
+    wavelengths = [each.wavelength_nm for each in microscopes]
+    return _labelled([psfs[each] for each in microscopes], wavelengths, voxel)
+
+
+def measured_psf(arguments: argparse.Namespace) -> Cube:
+    """A PSF for each channel of the image of points."""
+    cube = read_cube(arguments.points, **given(arguments, Selection))
+    images, wavelengths, psfs = [cube], None, []
+    if cube.axes and "c" in cube.axes:
+        cube = cube.ordered("c" + cube.axes.replace("c", ""))
+        images = [Cube(each, axes=cube.axes and cube.axes[1:]) for each in cube.data]
+        wavelengths = cube.wavelengths_nm
+    options = given(arguments, PointOptions)
+    for image in images:
+        print("Points:", find_points(image, **options))
+        psfs.append(psf_from_points(image, **options))
+        options["shape"] = psfs[0].shape
+    voxel = given(arguments, _Voxels).get("voxel_size_m", cube.voxel_size_m)
+    return _labelled(psfs, wavelengths, voxel)
+
+
+def _labelled(psfs: list[np.ndarray], wavelengths: Any, voxel: Any) -> Cube:
+    """The PSFs as a cube to save. Their widths are printed."""
+    axes = "zyx"[-psfs[0].ndim :]
+    voxel = voxel and ((None, *voxel) if len(voxel) == 2 else voxel)
+    cube = Cube(
+        np.array(psfs), wavelengths, metadata={"role": "psf"}, axes="c" + axes, voxel_size_m=voxel
+    )
+    print(f"Shape: {times(psfs[0].shape)}")
+    for widths in map(psf_width, psfs):
+        sizes = (voxel or (None,) * 3)[-len(axes) :]
+        parts = [
+            f"{axis} {width:.2f} px" + (f" ({width * size * 1e9:.0f} nm)" if size else "")
+            for axis, width, size in zip(axes, widths, sizes, strict=True)
+        ]
+        print("Width at half maximum:", ", ".join(parts))
+    return cube

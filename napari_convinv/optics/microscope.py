@@ -1,0 +1,272 @@
+"""The PSF of a fluorescence microscope, from its settings.
+
+An aplanatic objective of half-angle a brings unpolarised light to the intensity
+``|I0|^2 + 2 |I1|^2 + |I2|^2`` (Richards and Wolf), where, with ``k = 2 pi n / wavelength``,
+
+    In(z, r) = integral over t from 0 to a of
+               sqrt(cos t) sin t  gn(t)  Jn(k r sin t)  exp(i k z cos t),
+
+and ``g0, g1, g2 = 1 + cos t, sin t, 1 - cos t``. That is the widefield PSF. The confocal one is
+that of the excitation, times that of the emission summed over the pinhole.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy import interpolate, special
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.memory import require_memory
+from napari_convinv.optics.sampling import average_pixels, averaging_nodes
+from napari_convinv.optics.window import checked_shape
+from napari_convinv.options import Options, option
+
+# As for 488 nm and green fluorescent protein.
+_EXCITATION_SHARE = 0.94
+# Radii in the table for each Nyquist step.
+_OVERSAMPLING = 4
+# The automatic window reaches this many Nyquist steps of a widefield image from the focus.
+_REACH = (10, 24, 24)
+_WIDEST_STEPS = 1500
+# Behind a pinhole of half an Airy unit or more, the band's outer third keeps under 3% contrast.
+_OPEN_PINHOLE_AU, _OPEN_PINHOLE_SLACK = 0.5, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Microscope(Options):
+    """A widefield or confocal microscope with no aberration. The fields are its parameters.
+
+    Examples
+    --------
+    >>> microscope = Microscope(1.4, 520, 1.518, kind="widefield")
+    >>> microscope.psf(voxel_size_m=(2e-7, 6e-8, 6e-8), shape=(15, 31, 31)).shape
+    (15, 31, 31)
+    """
+
+    numerical_aperture: float = option(1.4, "As engraved on the objective.", minimum=0.005)
+    wavelength_nm: float = option(
+        520.0, "Of the emitted light.", label="Emission", unit="nm", minimum=100, maximum=20_000
+    )
+    refractive_index: float = option(
+        1.518,
+        "Of the immersion medium: 1 for air, 1.333 for water, 1.518 for oil.",
+        minimum=1,
+        maximum=4,
+    )
+    kind: Literal["widefield", "confocal"] = option("widefield", "A confocal one has a pinhole.")
+    excitation_nm: float | Literal["auto"] = option(
+        "auto",
+        "Of a confocal microscope's laser. Auto is 6% below the emission.",
+        label="Excitation",
+        unit="nm",
+        minimum=100,
+        maximum=20_000,
+    )
+    pinhole_au: float = option(
+        1.0,
+        "The diameter of a confocal microscope's pinhole.",
+        label="Pinhole",
+        unit="Airy units",
+        above=0,
+        maximum=20,
+    )
+    pixel_integration: bool = option(
+        True, "Average the light over each pixel, as a detector does.", advanced=True
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.numerical_aperture >= self.refractive_index:
+            raise ConvinvError(
+                f"A numerical_aperture of {self.numerical_aperture:g} is impossible at a "
+                f"refractive_index of {self.refractive_index:g}: give the index of the immersion "
+                "medium (1.333 for water, 1.518 for oil), or a lower aperture."
+            )
+
+    @staticmethod
+    def stated_by(cube: Cube, channel: int = 0) -> dict[str, Any]:
+        """The settings that a file's metadata gives for one of its channels, by name."""
+        stated, listed = dict(cube.optics), cube.wavelengths_nm
+        if listed is not None:
+            if not 0 <= channel < len(listed):
+                raise ConvinvError(f"There is no channel {channel}: give 0 to {len(listed) - 1}.")
+            stated["wavelength_nm"] = float(listed[channel])
+        return stated
+
+    @classmethod
+    def from_cube(cls, cube: Cube, channel: int = 0, **settings: Any) -> "Microscope":
+        """The microscope that took `cube`, as far as its file says.
+
+        Parameters
+        ----------
+        cube : Cube
+        channel : int
+            The channel whose wavelength to take.
+        **settings
+            What the file lacks or has wrong. No aperture, wavelength or index is ever assumed.
+
+        Returns
+        -------
+        Microscope
+
+        Examples
+        --------
+        >>> stack = Cube(np.ones((1, 8, 8)), [600], optics={"numerical_aperture": 0.8})
+        >>> Microscope.from_cube(stack, refractive_index=1, kind="confocal").wavelength_nm
+        600.0
+        """
+        known = cls.stated_by(cube, channel) | settings
+        needed = ("numerical_aperture", "wavelength_nm", "refractive_index")
+        if missing := [name for name in needed if name not in known]:
+            raise ConvinvError(
+                f"The file does not say enough of its microscope: give {' and '.join(missing)}."
+            )
+        if "kind" not in known:
+            warnings.warn(
+                "Assumed a widefield microscope: set kind to 'confocal' if it is one.", stacklevel=2
+            )
+        return cls(**known)
+
+    def nyquist_m(self) -> tuple[float, float, float]:
+        """The largest voxel ``(z, y, x)`` that records all the detail that the optics pass."""
+        if self.kind == "widefield":
+            return self._nyquist(self.wavelength_nm)
+        return self._nyquist(1 / (1 / self.wavelength_nm + 1 / self._laser_nm))
+
+    def sampling_warnings(self, voxel_size_m: Any) -> list[str]:
+        """A sentence for the pixels and one for the planes, if they are too far apart."""
+        voxel, (depth, width, _) = _checked_voxel(voxel_size_m), self.nyquist_m()
+        is_open = self.kind == "confocal" and self.pinhole_au >= _OPEN_PINHOLE_AU
+        slack = _OPEN_PINHOLE_SLACK if is_open else 1
+        steps = [("pixels", max(voxel[-2:]), slack * width)]
+        steps += [("planes", step, slack * depth) for step in voxel[:-2]]
+        return [
+            f"The image is undersampled: its {name} are {step * 1e9:.0f} nm apart, so the finest "
+            f"detail cannot be recovered. Record them at most {limit * 1e9:.0f} nm apart."
+            for name, step, limit in steps
+            if step > 1.01 * limit
+        ]
+
+    def psf(self, voxel_size_m: Any, shape: Any = None) -> np.ndarray:
+        """The PSF on a grid of voxels. It warns if they undersample it.
+
+        Parameters
+        ----------
+        voxel_size_m : tuple of float
+            ``(z, y, x)`` in the sample. With ``(y, x)``, or a z of None, the PSF is the 2D one
+            of the plane in focus.
+        shape : tuple of int, optional
+            By default about five rings across, and as deep in proportion.
+
+        Returns
+        -------
+        ndarray
+            It sums to 1, and has its focus at ``size // 2`` along each axis.
+
+        Examples
+        --------
+        >>> Microscope(0.5, 600, 1).psf((2e-7, 2e-7), (9, 9)).argmax().item()
+        40
+        """
+        voxel, nyquist = _checked_voxel(voxel_size_m), self._nyquist(self.wavelength_nm)
+        if shape is None:
+            reach = np.multiply(_REACH, nyquist)[-len(voxel) :]
+            shape = 2 * np.ceil(reach / voxel) + 1
+        elif np.size(shape) == 2:
+            voxel = voxel[-2:]
+        shape = checked_shape(shape, len(voxel), "voxel_size_m")
+        extent = np.array(shape) // 2 * voxel + voxel / 2
+        if (extent / nyquist[-len(voxel) :]).max() > _WIDEST_STEPS:
+            raise ConvinvError(
+                f"The window is {2e6 * extent.max():.3g} micrometres long, far more than this "
+                "PSF: give voxel_size_m in metres and in the sample, or a smaller shape."
+            )
+        # Enough nodes in a pixel for the finest fringes that cross it.
+        fringes = max(voxel[-2:]) / self.nyquist_m()[-1]
+        offsets, weights = averaging_nodes(2 + math.ceil(fringes) if self.pixel_integration else 1)
+        needed = 16 * math.prod(shape) + 8 * math.prod(shape[-2:]) * len(weights) ** 2
+        require_memory(needed, f"A PSF of shape {shape}", "give a smaller shape")
+        for warning in self.sampling_warnings(voxel):
+            warnings.warn(warning, stacklevel=2)
+        down, across = (
+            (np.arange(size // 2 + 1)[:, None] + offsets).ravel() * step
+            for size, step in zip(shape[-2:], voxel[-2:], strict=True)
+        )
+        radius = np.hypot(down[:, None], across)
+        planes = shape[0] if len(shape) == 3 else 1
+        radii, table = self._table(np.arange(planes // 2 + 1) * voxel[0], radius.max())
+        octant = np.array([average_pixels(_spline(radii, row)(radius), weights) for row in table])
+        mirrors = (np.abs(np.arange(size) - size // 2) for size in (planes, *shape[-2:]))
+        values = np.maximum(octant, 0)[np.ix_(*mirrors)].reshape(shape)
+        return values / values.sum()
+
+    @property
+    def _laser_nm(self) -> float:
+        auto = _EXCITATION_SHARE * self.wavelength_nm
+        return auto if self.excitation_nm == "auto" else self.excitation_nm
+
+    @property
+    def _half_angle(self) -> float:
+        return math.asin(self.numerical_aperture / self.refractive_index)
+
+    def _nyquist(self, wavelength_nm: float) -> tuple[float, float, float]:
+        width = 1e-9 * wavelength_nm / (4 * self.numerical_aperture)
+        depth = (
+            1e-9 * wavelength_nm / (2 * self.refractive_index * (1 - math.cos(self._half_angle)))
+        )
+        return depth, width, width
+
+    def _table(self, depths: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """Radii to beyond `reach`, and the PSF there as ``(depths, radii)``."""
+        step = self.nyquist_m()[-1] / _OVERSAMPLING
+        airy = 0.61e-9 * self.wavelength_nm / self.numerical_aperture
+        pinhole = self.pinhole_au * airy if self.kind == "confocal" else 0.0
+        radii = step * np.arange((reach + pinhole) / step + 4)
+        emitted = self._focus(self.wavelength_nm, depths, radii)
+        if not pinhole:
+            return radii, emitted
+        passed = _over_disc(radii, emitted, pinhole)
+        return radii, self._focus(self._laser_nm, depths, radii) * passed
+
+    def _focus(self, wavelength_nm: float, depths: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """The intensity near the focus, as ``(depths, radii)``."""
+        k, angle = 2e9 * np.pi * self.refractive_index / wavelength_nm, self._half_angle
+        phase = k * angle * (radii[-1] + depths[-1] * math.sin(angle))
+        offsets, weights = averaging_nodes(32 + math.ceil(phase / 3))
+        sin, cos = np.sin(angle * (offsets + 0.5)), np.cos(angle * (offsets + 0.5))
+        waves = weights * np.sqrt(cos) * sin * np.exp(1j * k * np.outer(depths, cos))
+        across, gains = k * np.outer(sin, radii), (1 + cos, math.sqrt(2) * sin, 1 - cos)
+        fields = [(waves * gain) @ special.jv(order, across) for order, gain in enumerate(gains)]
+        return np.sum(np.abs(fields) ** 2, 0)
+
+
+def _spline(radii: np.ndarray, values: np.ndarray) -> interpolate.CubicSpline:
+    return interpolate.CubicSpline(radii, values, bc_type=("clamped", "not-a-knot"))
+
+
+def _over_disc(radii: np.ndarray, table: np.ndarray, size: float) -> np.ndarray:
+    """Each row of `table`, summed over a disc of radius `size` that is centred at each radius."""
+    offsets, weights = averaging_nodes(6 + math.ceil(size / radii[_OVERSAMPLING]))
+    spline, total = _spline(radii, table.T), np.zeros(table.T.shape)
+    for ring, weight in zip(size * (offsets + 0.5), weights, strict=True):
+        for turn in np.pi * (np.arange(2 * len(weights)) + 0.5) / (2 * len(weights)):
+            distance = np.abs(radii - ring * np.exp(1j * turn))
+            total += weight * ring / size * spline(np.minimum(distance, radii[-1]))
+    return total.T
+
+
+def _checked_voxel(sizes: Any) -> np.ndarray:
+    given = list(sizes) if np.ndim(sizes) == 1 else []
+    voxel = np.array(given[1:] if len(given) == 3 and given[0] is None else given)
+    if not (
+        len(voxel) in (2, 3) and voxel.dtype.kind in "iuf" and all((voxel > 0) & (voxel < 1e-3))
+    ):
+        raise ConvinvError(
+            f"voxel_size_m cannot be {sizes!r}: give (z, y, x) or (y, x) in metres, such as "
+            "(2e-7, 6e-8, 6e-8)."
+        )
+    return voxel

@@ -1,0 +1,181 @@
+"""An image of points: its background, its noise, its peaks, and how wide they are."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.interpolate import make_interp_spline
+from skimage.feature import peak_local_max
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.memory import require_memory
+from napari_convinv.optics.window import widths_at
+
+_WIDTH_IN_SIGMAS = 2.355
+# The Gaussian that brings the points out of the noise, as a share of their own width.
+_FILTER_SHARE = 0.7
+_BACKGROUND_ROUNDS, _SKY_SIGMAS = 3, 2.5
+_PEAK_SNR, _QUANTILE_SAMPLE = 5, 100_000
+# A Gaussian one pixel wide leaves 6% of its height in the next pixel. Optics are no sharper.
+_SPIKE_SHARE = 0.05
+_MOST_PEAKS, _WIDTH_SAMPLE, _BLOCK_WIDTHS = 20_000, 15, 20
+
+
+class Field:
+    """An image with its background and hot pixels removed. Sizes are in pixels, by axis."""
+
+    def __init__(self, image: Any) -> None:
+        self.raw = _as_image(image)
+        self.known = np.isfinite(self.raw)
+        level = np.median(self.raw[self.known])
+        values = np.where(self.known, self.raw - level, 0).astype(np.float32)
+        unit, counted = float(np.abs(values).max()) or 1, not np.any(self.raw[self.known] % 1)
+        values /= unit
+        self._count = counted / unit
+        # A first look, at the finest scale, learns the width at which to take a second.
+        self._look(values, np.ones(values.ndim), min(values.shape[-2:]) / 3)
+        if (spikes := self._spikes()).size:
+            values[tuple(spikes.T)] -= self.light[tuple(spikes.T)]
+            self.known[tuple(spikes.T)] = False
+            self._look(values, self.sigma, min(values.shape[-2:]) / 3)
+        self.width = self._typical_width()
+        """The points' full width at half maximum."""
+        sigma = np.maximum(_FILTER_SHARE * self.width / _WIDTH_IN_SIGMAS, 0.6)
+        self._look(values, sigma, max(_BLOCK_WIDTHS * self.width[-2:].max(), 64))
+        if values.ndim == 3:
+            self._remove_haze()
+
+    def centre(self, start: np.ndarray) -> np.ndarray:
+        """The centre of the point near `start`: where a centroid in a Gaussian window settles."""
+        sigma, place = np.maximum(self.width / _WIDTH_IN_SIGMAS, 1), start.astype(float)
+        box = self.box(start, 5 * sigma)
+        light, axes = self.light[box], np.ogrid[box]
+        for _ in range(40):
+            squares = sum(((x - at) / s) ** 2 for x, at, s in zip(axes, place, sigma, strict=True))
+            seen = light * np.exp(-squares / 2)
+            if seen.sum() <= 0:
+                break
+            step = np.array([np.sum(seen * x) for x in axes]) / seen.sum() - place
+            place = np.clip(place + step, [s.start for s in box], [s.stop - 1 for s in box])
+            if np.abs(step).max() < 1e-3:
+                break
+        return place
+
+    def box(self, centre: np.ndarray, reach: Any) -> tuple[slice, ...]:
+        """The part of the image within `reach` of `centre`."""
+        starts = np.maximum(np.rint(centre) - np.ceil(reach), 0)
+        stops = np.minimum(np.rint(centre) + np.ceil(reach) + 1, self.raw.shape)
+        return tuple(slice(int(a), int(b)) for a, b in zip(starts, stops, strict=True))
+
+    def height(self, centre: np.ndarray) -> float:
+        """The smoothed light at the pixel nearest to `centre`."""
+        return float(self.smooth[tuple(np.rint(centre).astype(int))])
+
+    def _look(self, values: np.ndarray, sigma: np.ndarray, block: float) -> None:
+        smooth = ndimage.gaussian_filter(values, sigma)
+        background, sky = np.zeros(smooth.shape[-2:], np.float32), self.known
+        # The points' wings raise a first surface, so it is fitted again to what lies near it.
+        for _ in range(_BACKGROUND_ROUNDS):
+            background += _background(np.where(sky, smooth - background, np.nan), block)
+            rest = smooth - background
+            sky = sky & (rest <= _SKY_SIGMAS * _spread(rest[sky]))
+        self.sigma, self.light, self.smooth = sigma, values - background, rest
+        self.light[~self.known] = 0
+        # Where most pixels hold the same count, the noise would seem to be none.
+        self.noise = max(_spread(self.light[self.known]), self._count / 2, 1e-5)
+        passed = np.prod(2 * np.sqrt(np.pi) * sigma) ** -0.5
+        self.smooth_noise = max(_spread(self.smooth[self.known]), self.noise * passed)
+        # A peak must also stand out from its own shot noise.
+        self.threshold = _PEAK_SNR * max(self.smooth_noise, _PEAK_SNR * passed**2 * self._count)
+        self.peaks = peak_local_max(
+            self.smooth,
+            footprint=np.ones(2 * np.ceil(1.5 * sigma - 0.5).astype(int) + 1, bool),
+            threshold_abs=self.threshold,
+            exclude_border=False,
+            num_peaks=_MOST_PEAKS,
+        )
+        """The brightest first."""
+        self.heights = self.smooth[tuple(self.peaks.T)]
+        if not len(self.peaks):
+            raise _no_points()
+
+    def _remove_haze(self) -> None:
+        """Out of focus the points add up to a level in each plane, of which each owns a share."""
+        bright = self.heights[self.heights > self.heights[0] / 10]
+        own = np.sum(bright**2) / bright.sum() ** 2
+        levels = np.median(self.smooth, (1, 2), keepdims=True)
+        levels -= own * (levels - levels.min())
+        self.light -= levels
+        self.smooth -= levels
+
+    def _spikes(self) -> np.ndarray:
+        """Hot pixels and cosmic rays: far above both their neighbours along rows or columns."""
+        places = np.argwhere(self.light > 2 * _PEAK_SNR * self.noise)
+        heights, lone = self.light[tuple(places.T)], np.zeros(len(places), bool)
+        for step in np.eye(self.raw.ndim, dtype=int)[-2:]:
+            sides = np.clip([places - step, places + step], 0, np.array(self.raw.shape) - 1)
+            beside = np.maximum(*(self.light[tuple(side.T)] for side in sides))
+            lone |= beside < _SPIKE_SHARE * heights + self.noise
+        return places[lone]
+
+    def _typical_width(self) -> np.ndarray:
+        count = min(_WIDTH_SAMPLE, np.sum(self.heights > self.heights[:3].min() / 5))
+        widths = np.array([widths_at(self.smooth, tuple(peak)) for peak in self.peaks[:count]])
+        widths = np.where(np.isnan(widths), self.raw.shape, widths)
+        # Clumps, galaxies and saturated points only ever widen.
+        typical = np.quantile(widths, 0.35, axis=0, method="lower")
+        return np.sqrt(np.maximum(typical**2 - _WIDTH_IN_SIGMAS**2, 1))
+
+
+def _no_points() -> ConvinvError:
+    return ConvinvError(
+        "No bead or star stands out from the noise: give an image of bright points, each wider "
+        "than one pixel, on a darker background."
+    )
+
+
+def _as_image(image: Any) -> np.ndarray:
+    cube = image if isinstance(image, Cube) else Cube(image)
+    shape = cube.data.shape
+    others = [a for a, n in zip(cube.axes or "", shape, strict=False) if n > 1 and a not in "zyx"]
+    sides = [side for side in shape[:-2] if side > 1]
+    if others or len(sides) > 1 or min(shape[-2:]) < 5:
+        raise ConvinvError(
+            f"The image of points has shape {shape}: give one channel at one time, as (rows, "
+            "cols) or (planes, rows, cols), at least 5 pixels a side."
+        )
+    require_memory(48 * np.prod(shape, dtype=float), "Finding the points", "crop the image")
+    values = np.asarray(cube.data).reshape(*sides, *shape[-2:])
+    if not np.isfinite(values).any():
+        raise _no_points()
+    return values.astype(np.uint8) if values.dtype == bool else values
+
+
+def _sample(values: np.ndarray) -> np.ndarray:
+    """Enough of `values` for a quantile."""
+    if len(values) <= _QUANTILE_SAMPLE:
+        return values
+    return values[np.random.default_rng(0).integers(len(values), size=_QUANTILE_SAMPLE)]
+
+
+def _spread(values: np.ndarray) -> float:
+    """The noise level, from the darker half, where the points' light counts least."""
+    low, middle = np.percentile(_sample(values), [15.87, 50])
+    return float(middle - low)
+
+
+def _background(image: np.ndarray, block: float) -> np.ndarray:
+    """A surface through the medians of blocks of rows and columns, the same in every plane."""
+    edges = [np.linspace(0, n, max(int(n / block), 2) + 1).astype(int) for n in image.shape[-2:]]
+    rows, cols = ([slice(*pair) for pair in itertools.pairwise(each)] for each in edges)
+    blocks = (image[..., down, across] for down in rows for across in cols)
+    known = (part[np.isfinite(part)] for part in blocks)
+    surface = np.array([np.median(_sample(part)) if part.size else 0 for part in known])
+    surface = surface.reshape(len(rows), len(cols))
+    for axis, each in enumerate(edges):
+        if len(each) > 2:
+            line = make_interp_spline((each[1:] + each[:-1] - 1) / 2, surface, k=1, axis=axis)
+            surface = line(np.arange(each[-1]))
+    return surface.astype(np.float32)

@@ -1,5 +1,7 @@
+import signal
 import threading
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -116,6 +118,22 @@ def test_time_series(folder, psf, settings, ends, tmp_path, in_file):
     assert len(events) == 3
     last = ci.read_cube(tmp_path / "out" / "result_t0002.npz").data
     np.testing.assert_allclose(last, ci.reconstruct(series[2], psf, settings).image, atol=1e-5)
+
+
+def test_sigterm_ends_a_batch_as_ctrl_c_does(folder, psf, tmp_path, monkeypatch, capsys):
+    def terminated(*arguments, **options):
+        with closing(run_batch(*arguments, **options)) as events:
+            for event in events:
+                yield event
+                if event.status == "done":
+                    signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr("napari_convinv.cli.batch.run_batch", terminated)
+    ci.write_cube(tmp_path / "psf.npz", psf)
+    words = ["batch", folder, "--psf", tmp_path / "psf.npz", "-o", tmp_path / "out"]
+    assert main([*map(str, words), "--prior", "tv", "--weight", "0.01"]) == 143
+    assert "Interrupted: 1 done" in capsys.readouterr().err
+    assert not list(tmp_path.rglob("*.partial"))
 
 
 def test_refusals_come_before_any_work(folder, psf, tmp_path):

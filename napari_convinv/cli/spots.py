@@ -103,4 +103,5 @@ def _labelled(psfs: list[np.ndarray], wavelengths: Any, voxel: Any) -> Cube:
             for axis, width, size in zip(axes, widths, sizes, strict=True)
         ]
         print("Width at half maximum:", ", ".join(parts))
-    return cube
+    # With a channel axis of length 1, a stack would pass for a bank of one measurement.
+    return cube.ordered(axes) if len(psfs) == 1 and axes == "zyx" else cube

@@ -1,34 +1,27 @@
 """The PSF of a fluorescence microscope, from its settings.
 
-An aplanatic objective of half-angle a brings unpolarised light to the intensity
-``|I0|^2 + 2 |I1|^2 + |I2|^2`` (Richards and Wolf), where, with ``k = 2 pi n / wavelength``,
-
-    In(z, r) = integral over t from 0 to a of
-               sqrt(cos t) sin t  gn(t)  Jn(k r sin t)  exp(i k z cos t),
-
-and ``g0, g1, g2 = 1 + cos t, sin t, 1 - cos t``. That is the widefield PSF. The confocal one is
-that of the excitation, times that of the emission summed over the pinhole.
+The widefield PSF is the focus of the emitted light. The confocal one is the focus of the laser,
+times that of the emitted light summed over the pinhole.
 """
 
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from scipy import interpolate, special
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
+from napari_convinv.optics.focus import OVERSAMPLING, focal_intensity, over_disc, radial_spline
 from napari_convinv.optics.sampling import average_pixels, averaging_nodes
 from napari_convinv.optics.window import checked_shape
 from napari_convinv.options import Options, option
 
 # As for 488 nm and green fluorescent protein.
 _EXCITATION_SHARE = 0.94
-# Radii in the table for each Nyquist step.
-_OVERSAMPLING = 4
 # The automatic window reaches this many Nyquist steps of a widefield image from the focus.
 _REACH = (10, 24, 24)
 _WIDEST_STEPS = 1500
@@ -199,7 +192,9 @@ class Microscope(Options):
         radius = np.hypot(down[:, None], across)
         planes = shape[0] if len(shape) == 3 else 1
         radii, table = self._table(np.arange(planes // 2 + 1) * voxel[0], radius.max())
-        octant = np.array([average_pixels(_spline(radii, row)(radius), weights) for row in table])
+        octant = np.array(
+            [average_pixels(radial_spline(radii, row)(radius), weights) for row in table]
+        )
         mirrors = (np.abs(np.arange(size) - size // 2) for size in (planes, *shape[-2:]))
         values = np.maximum(octant, 0)[np.ix_(*mirrors)].reshape(shape)
         return values / values.sum()
@@ -222,41 +217,16 @@ class Microscope(Options):
 
     def _table(self, depths: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """Radii to beyond `reach`, and the PSF there as ``(depths, radii)``."""
-        step = self.nyquist_m()[-1] / _OVERSAMPLING
+        step = self.nyquist_m()[-1] / OVERSAMPLING
         airy = 0.61e-9 * self.wavelength_nm / self.numerical_aperture
         pinhole = self.pinhole_au * airy if self.kind == "confocal" else 0.0
         radii = step * np.arange((reach + pinhole) / step + 4)
-        emitted = self._focus(self.wavelength_nm, depths, radii)
+        focus = partial(focal_intensity, depths, radii, self.refractive_index, self._half_angle)
+        emitted = focus(self.wavelength_nm)
         if not pinhole:
             return radii, emitted
-        passed = _over_disc(radii, emitted, pinhole)
-        return radii, self._focus(self._laser_nm, depths, radii) * passed
-
-    def _focus(self, wavelength_nm: float, depths: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        """The intensity near the focus, as ``(depths, radii)``."""
-        k, angle = 2e9 * np.pi * self.refractive_index / wavelength_nm, self._half_angle
-        phase = k * angle * (radii[-1] + depths[-1] * math.sin(angle))
-        offsets, weights = averaging_nodes(32 + math.ceil(phase / 3))
-        sin, cos = np.sin(angle * (offsets + 0.5)), np.cos(angle * (offsets + 0.5))
-        waves = weights * np.sqrt(cos) * sin * np.exp(1j * k * np.outer(depths, cos))
-        across, gains = k * np.outer(sin, radii), (1 + cos, math.sqrt(2) * sin, 1 - cos)
-        fields = [(waves * gain) @ special.jv(order, across) for order, gain in enumerate(gains)]
-        return np.sum(np.abs(fields) ** 2, 0)
-
-
-def _spline(radii: np.ndarray, values: np.ndarray) -> interpolate.CubicSpline:
-    return interpolate.CubicSpline(radii, values, bc_type=("clamped", "not-a-knot"))
-
-
-def _over_disc(radii: np.ndarray, table: np.ndarray, size: float) -> np.ndarray:
-    """Each row of `table`, summed over a disc of radius `size` that is centred at each radius."""
-    offsets, weights = averaging_nodes(6 + math.ceil(size / radii[_OVERSAMPLING]))
-    spline, total = _spline(radii, table.T), np.zeros(table.T.shape)
-    for ring, weight in zip(size * (offsets + 0.5), weights, strict=True):
-        for turn in np.pi * (np.arange(2 * len(weights)) + 0.5) / (2 * len(weights)):
-            distance = np.abs(radii - ring * np.exp(1j * turn))
-            total += weight * ring / size * spline(np.minimum(distance, radii[-1]))
-    return total.T
+        passed = over_disc(radii, emitted, pinhole)
+        return radii, focus(self._laser_nm) * passed
 
 
 def _checked_voxel(sizes: Any) -> np.ndarray:

@@ -56,6 +56,15 @@ def test_the_file_serves_a_reconstruction(source):
     assert ci.read_cube("o.npz").data.max() > 1.5 * ci.read_cube("plane.npz").data.max()
 
 
+@pytest.mark.parametrize("name", ["beads", "stack"])
+def test_a_3d_file_serves_a_reconstruction_with_no_further_flag(beads, name):
+    ci.write_cube("stack.ome.tif", ci.Cube(beads[0], axes="zyx", voxel_size_m=VOXEL))
+    made(f"--points {name}.ome.tif --shape 9,11,11")
+    line = f"reconstruct {name}.ome.tif --psf psf.ome.tif -o o.ome.tif --prior tv --weight 0.01"
+    assert main([*line.split(), "--max-iterations", "2"]) == 0
+    assert ci.read_cube("o.ome.tif").data.shape == ci.read_cube(f"{name}.ome.tif").data.shape
+
+
 @pytest.mark.parametrize(
     ("line", "cure"),
     [

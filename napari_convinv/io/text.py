@@ -58,7 +58,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise ConvinvError(f"Cannot read {path} ({error.strerror}): check the name.") from error
     if "\0" in text:
         raise ConvinvError(f"{Path(path).name} is not a text file: save it as plain text or CSV.")
-    return text
+    return re.sub(r"(?m)^```\w*$", "", text)  # As when it was copied from a web page.
 
 
 def read_json(path: Path) -> Any:

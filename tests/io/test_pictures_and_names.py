@@ -72,6 +72,7 @@ def rows(between, point=".", form="{:g}", start="", end=""):
 GRIDS = [
     rows(","),
     rows(", "),
+    f"```csv\n{rows(',')}```",
     rows(" ", form="{:14.6E}"),
     rows(" ", ","),
     rows("\t", ",", end="\t"),
@@ -114,6 +115,7 @@ def test_a_lens_designers_listing_and_planes():
         (rows(",").replace("0.25", ""), "line 1"),
         (rows(",", start="a,") + "Total,1,2,3\n", "summary"),
         ("1,050;2\n3;4\n", "decimals, thousands"),
+        (",9,1,4\n" + "1,2,7,3\n" * 3, "line 1 has '' for a pixel"),
         ("1\n2\n3\n", "no grid"),
     ],
 )

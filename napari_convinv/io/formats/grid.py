@@ -74,8 +74,8 @@ def _grid_rows(rows: list[Row], notes: list[str]) -> list[Row]:
     if not columns or len(tally) == tally[columns] == 1:
         raise ConvinvError("it holds no grid of numbers: put each row of the image on a line.")
     start, left, right = places.index(columns), columns[0], columns[-1] + 1
-    corner = rows[start - 1][1][left] if start and places[start - 1] == columns[1:] else None
-    labelled = corner is not None and not re.match("#|n/?a$", corner, re.IGNORECASE)
+    above = [(n, cells[left + 1 : right]) for n, cells in rows[start - 1 : start]]
+    labelled = start > 0 and places[start - 1] == columns[1:] and _is_ruler(above)
     body = []
     for i, ((line, cells), own) in enumerate(zip(rows, places, strict=True)):
         # Above the grid, a few numbers on a line are a title. Within it, they are a broken row.
@@ -100,6 +100,12 @@ def _grid_rows(rows: list[Row], notes: list[str]) -> list[Row]:
         body = [(line, cells[1:]) for line, cells in body]
         notes.append("Took the first column for labels, as it counts the rows.")
     return body
+
+
+def _is_ruler(rows: list[Row]) -> bool:
+    """Whether a row holds evenly spaced positions, as rounded for print."""
+    steps = np.diff(_values(rows)[0])
+    return bool(steps.size and steps[0] and np.allclose(steps, steps[0], rtol=0.05, atol=0))
 
 
 def _counts(cells: list[str]) -> bool:

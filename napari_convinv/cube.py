@@ -133,14 +133,9 @@ def _with_axes(data: Any, axes: Any, inherited: bool) -> tuple[Any, str | None]:
         )
     if axes is None or (inherited and len(shape) == 2):
         return (data[:, :][None] if len(shape) == 2 else data), axes
-    letters = axes.lower() if isinstance(axes, str) else ""
-    if not (set("yx") <= set(letters) <= set(AXIS_NAMES)) or not (
-        len(letters) == len(set(letters)) == len(shape)
-    ):
-        raise ConvinvError(
-            f"axes cannot be {axes!r} for the shape {shape}: give each axis its own letter of "
-            f"{''.join(AXIS_NAMES)}, with y and x among them."
-        )
+    letters = checked_letters(str(axes))
+    if len(letters) != len(shape):
+        raise ConvinvError(f"axes cannot be {axes!r} for the shape {shape}: give a letter an axis.")
     wanted = letters.replace("y", "").replace("x", "") + "yx"
     if wanted != letters:
         data = data.transpose([letters.index(letter) for letter in wanted])

@@ -20,7 +20,11 @@ def parse_wavelengths(text: str, unit: str = "nm") -> np.ndarray:
     `unit` covers any that are left.
     """
     cleaned = " ".join(re.sub(r"[\[\](){}]", " ", text).split())
-    cleaned = with_decimal_points(re.sub(" ?: ?", ":", cleaned), "list")
+    cleaned = re.sub(" ?: ?", ":", cleaned)
+    # A comma between two ranges is no decimal mark.
+    cleaned = with_decimal_points(
+        re.sub(r"(:[^:, ]+:[^:, ]+),(?=[^, ]*:)", r"\1, ", cleaned), "list"
+    )
     done: list[float] = []
     waiting: list[float] = []
     for word in filter(None, re.split(r"[,;\s]+", cleaned)):

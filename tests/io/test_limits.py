@@ -74,9 +74,10 @@ def test_a_packed_mask_of_3_gb():
         load_settings("s.json")
 
 
-def test_too_many_wavelengths():
+@pytest.mark.parametrize("between", [",", ", ", ";", " "])
+def test_too_many_wavelengths(between):
     with pytest.raises(ConvinvError, match="over 1,000,000 wavelengths"):
-        parse_wavelengths(", ".join(["1:1:1000000"] * 300))
+        parse_wavelengths(between.join(["1:1:1000000"] * 300))
 
 
 ODD = ["", " ", "\n", "-1", "0", "1e999", "nan", "9" * 400, "1,050", "{", "}", "[", "]", '"', ";"]

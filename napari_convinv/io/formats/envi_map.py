@@ -23,7 +23,10 @@ def read_map(header: Header) -> dict[str, Any]:
         return {}
     col, row, x, y, width, height = map(float, items[1:7])
     turns = [re.fullmatch(rf"rotation\s*=\s*({NUMBER})", item, re.IGNORECASE) for item in items]
-    dx, rx, ry, dy = _steps(width, height, next((float(turn[1]) for turn in turns if turn), 0))
+    degrees = next((float(turn[1]) for turn in turns if turn), 0)
+    if not np.isfinite([col, row, x, y, width, height, degrees]).all():
+        return {}
+    dx, rx, ry, dy = _steps(width, height, degrees)
     words = [item for item, turn in zip(items, turns, strict=True) if not turn]
     return known(
         transform=[x - (col - 1) * width, dx, rx, y + (row - 1) * height, ry, dy],

@@ -122,9 +122,8 @@ def _stacked(rows: list[Row], values: np.ndarray, notes: list[str]) -> np.ndarra
     """`values` as one image, as planes, or laid out by the x and y in its first two columns."""
     if values.shape[1] == 3 and len(values) > 3:
         (xs, across), (ys, down) = (np.unique(values[:, i], return_inverse=True) for i in (0, 1))
-        if min(xs.size, ys.size) > 1 and xs.size * ys.size == len(
-            set(zip(across, down, strict=True))
-        ) == len(values):
+        each_once = xs.size * ys.size == np.unique(down * xs.size + across).size == len(values)
+        if each_once and min(xs.size, ys.size) > 1:
             image = np.empty((ys.size, xs.size))
             image[down, across] = values[:, 2]
             notes.append("Took the three columns for x, y and the value.")

@@ -125,7 +125,8 @@ def _is_declared(variable: Variable, stamp: object) -> bool:
     return bool(stamp and dataset.name == "cube") or "x" in dataset.axes or len(dataset.shape) > 2
 
 
-def _describe(variable: Variable, numeric: dict[str, Variable], stamp: object) -> Dataset:
+def _with_coordinates(variable: Variable, numeric: dict[str, Variable]) -> Dataset:
+    """The calibrated array, with what the names and coordinates of its axes say."""
     dataset = _calibrate(variable)
     count = len(dataset.shape)
     names = variable.dimensions if len(variable.dimensions) == count else ("",) * count
@@ -155,14 +156,19 @@ def _describe(variable: Variable, numeric: dict[str, Variable], stamp: object) -
             other = SPREAD_NAME.search(f"{scale.leaf} {scale.text('standard_name')}")
             spectrum = spectrum or (None if other else _spectrum(scale))
     voxel = _named_voxel(numeric) or tuple(sizes.values())
-    if voxel[0] and letters == ["?"] * 3 and not (stamp or dataset.bands_last):
-        letters = list("zyx")
     header = dataset.header | known(coordinates=coordinates)
-    dataset = replace(
+    return replace(
         dataset, axes="".join(letters), voxel_size_m=voxel, spectrum=spectrum, header=header
     )
-    if spectrum is None:
+
+
+def _describe(variable: Variable, numeric: dict[str, Variable], stamp: object) -> Dataset:
+    dataset = _with_coordinates(variable, numeric)
+    count = len(dataset.shape)
+    if dataset.spectrum is None:
         dataset = _with_named_spectrum(dataset, variable, numeric)
+    if dataset.voxel_size_m[0] and dataset.axes == "???" and not dataset.bands_last:
+        dataset = replace(dataset, axes="zyx")
     if dataset.name == "cube" and (own := parse_stamp(stamp)):
         spare = "?" * (count - 3)
         axes = "yxc"[:count] + spare if dataset.bands_last else spare + "cyx"[-count:]
@@ -246,8 +252,8 @@ def _with_band_stack(datasets: list[Dataset]) -> list[Dataset]:
 
 def stamp_text(variables: Sequence[Variable]) -> str | None:
     """The stamp of a file that keeps it in a text variable."""
-    found = [v.dataset for v in variables if v.dataset.name == KEY and v.dataset.dtype.kind == "U"]
-    for dataset in found:
-        require_room(KEY, dataset.nbytes, dataset.shape)
-        return as_text(dataset.whole())
+    for dataset in (variable.dataset for variable in variables):
+        if dataset.name == KEY and dataset.dtype.kind == "U":
+            require_room(KEY, dataset.nbytes, dataset.shape)
+            return as_text(dataset.whole())
     return None

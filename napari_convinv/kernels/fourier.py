@@ -1,9 +1,9 @@
-"""Real 2D Fourier transforms into preallocated arrays, `LANES` lines at a time.
+"""Real Fourier transforms into preallocated arrays, `LANES` lines at a time.
 
 SciPy's transform would be most of an iteration: it is built for narrow vectors and allocates its
 output. This one is a mixed-radix decimation in frequency on whole registers. It takes the
 columns first, two real ones as one complex, and transposes once, so that a spectrum is that of
-the *transposed* image: ``(cols, rows // 2 + 1)``.
+the *transposed* image: ``(cols, rows // 2 + 1)``. A volume is then transformed `through` its planes.
 """
 
 from functools import lru_cache
@@ -27,11 +27,13 @@ Array = np.ndarray
 Plan = tuple[Array, Array, Array]
 _POINT = 2 * LANES
 _LARGEST_RADIX = 127
+# So many points of a plane are read in one run, which the processor can then fetch ahead.
+_RUN = 16
 
 
-def suits(plane: tuple[int, ...]) -> bool:
+def suits(grid: tuple[int, ...]) -> bool:
     """Whether no size has a prime factor that is too large."""
-    return all(_plan(size, np.dtype("f4"))[0].max(initial=1) <= _LARGEST_RADIX for size in plane)
+    return all(_plan(size, np.dtype("f4"))[0].max(initial=1) <= _LARGEST_RADIX for size in grid)
 
 
 def forward(images: Array, spectra: Array) -> None:
@@ -40,6 +42,14 @@ def forward(images: Array, spectra: Array) -> None:
 
 def inverse(spectra: Array, images: Array) -> None:
     _run(_inverse, images, spectra)
+
+
+def through(spectra: Array, out: Array, backwards: bool) -> None:
+    real = spectra.real.dtype
+    shape = (-1, spectra.shape[-3], 2 * spectra.shape[-2] * spectra.shape[-1])
+    source, target = (part.view(real).reshape(shape, copy=False) for part in (spectra, out))
+    runs, plan = -(-shape[2] // (_RUN * _POINT)), _plan(shape[1], real)
+    in_parallel(_through, runs, source, target, plan, backwards, size=source.size // 2)
 
 
 def energy(spectra: Array, rows: int) -> float:
@@ -239,6 +249,41 @@ def _inverse(start: int, stop: int, out: Array, spectra: Array, down: Plan, alon
                 else:
                     for j in range(cols - left):
                         out[n, i, np.uintp(left + j)] = line[np.uintp(places[i] + (j ^ LANES))]
+
+
+@kernel
+def _through(start: int, stop: int, source: Array, out: Array, plan: Plan, backwards: bool) -> None:
+    """Backwards, each frequency is read from the place of its opposite."""
+    (count, depth, width), (radices, roots, places) = source.shape, plan
+    lines, spare = scratch(_RUN * depth * _POINT, out), scratch(_LARGEST_RADIX * _POINT, out)
+    tail, norm = scratch(_POINT, out), splat(spare, 1 / depth if backwards else 1)
+    for n in range(count):
+        for run in range(start, stop):
+            first = run * _RUN * _POINT
+            points = min(_RUN, -((first - width) // _POINT))
+            for plane in range(depth):
+                for point in range(points):
+                    left = first + point * _POINT
+                    if left + _POINT <= width:
+                        a, b = load_pairs(source, (n * depth + plane) * width + left)
+                    else:
+                        for j in range(width - left):
+                            tail[j] = source[n, plane, left + j]
+                        a, b = load_pairs(tail, 0)
+                    _put(lines, (point * depth + plane) * _POINT, norm * a, norm * b)
+            for point in range(points):
+                _transform(lines, point * depth * _POINT, radices, roots, spare)
+            for plane in range(depth):
+                place = places[-plane if backwards else plane]
+                for point in range(points):
+                    left = first + point * _POINT
+                    a, b = _get(lines, point * depth * _POINT + place)
+                    if left + _POINT <= width:
+                        store_pairs(out, (n * depth + plane) * width + left, a, b)
+                    else:
+                        store_pairs(tail, 0, a, b)
+                        for j in range(width - left):
+                            out[n, plane, left + j] = tail[j]
 
 
 @kernel

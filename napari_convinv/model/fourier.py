@@ -1,4 +1,4 @@
-"""Real Fourier transforms over the blurred axes, however many, into preallocated arrays.
+"""Real Fourier transforms of images and volumes, into preallocated arrays.
 
 The rows are the halved axis, and come last: the spectrum of ``(planes, rows, cols)`` is
 ``(planes, cols, rows // 2 + 1)``. That saves the compiled transform a transposition.
@@ -42,9 +42,9 @@ class Fourier:
         """What the differences G along each axis are multiplied by, for unequal voxel sizes."""
         self.shape = (*grid[:-2], grid[-1], grid[-2] // 2 + 1)
         """The shape of one spectrum."""
-        self._outer = tuple(range(-len(grid), -2))
-        self._forward, self._inverse = _forward_planes, _inverse_planes
-        if not plain and fast.suits(grid[-2:]):
+        self._forward, self._inverse, self._through = _forward_planes, _inverse_planes, _through
+        if not plain and fast.suits(grid):
+            self._through = twin(fast.through)(_through)
             self._forward = twin(fast.forward)(_forward_planes)
             self._inverse = twin(fast.inverse)(_inverse_planes)
 
@@ -56,17 +56,18 @@ class Fourier:
         """The spectra of `images`, unnormalised. `out` must be C-contiguous."""
         out = self.empty(*images.shape[: -len(self.grid)]) if out is None else out
         self._forward(np.require(images, self.dtype, ["C", "W"]), out)
-        if self._outer:
-            out[...] = fft.fftn(out, axes=self._outer, overwrite_x=True, workers=thread_count())
+        if len(self.grid) == 3:
+            self._through(out, out, False)
         return out
 
-    def inverse(self, spectra: Array, out: Array | None = None) -> Array:
-        """The images of `spectra`, which are left unchanged. `out` must be C-contiguous."""
+    def inverse(self, spectra: Array, out: Array | None = None, spend: bool = False) -> Array:
+        """The images of `spectra`, which may change only with `spend`. `out` is C-contiguous."""
         if out is None:
             out = np.empty((*spectra.shape[: -len(self.grid)], *self.grid), self.dtype)
-        if self._outer:
-            spectra = fft.ifftn(spectra, axes=self._outer, workers=thread_count())
-        self._inverse(np.require(spectra, self.empty(0).dtype, ["C", "W"]), out)
+        planes = spectra = np.require(spectra, self.empty(0).dtype, ["C", "W"])
+        if len(self.grid) == 3:
+            self._through(spectra, planes := spectra if spend else np.empty_like(spectra), True)
+        self._inverse(planes, out)
         return out
 
     def frequencies(self) -> tuple[Array, ...]:
@@ -103,6 +104,11 @@ def _forward_planes(images: Array, spectra: Array) -> None:
 def _inverse_planes(spectra: Array, images: Array) -> None:
     planes = fft.irfft2(spectra, images.shape[:-3:-1], workers=thread_count())
     images[...] = planes.swapaxes(-1, -2).reshape(images.shape)
+
+
+def _through(spectra: Array, out: Array, backwards: bool) -> None:
+    """The transform from plane to plane."""
+    out[...] = (fft.ifft if backwards else fft.fft)(spectra, axis=-3, workers=thread_count())
 
 
 @twin(fast.energy)

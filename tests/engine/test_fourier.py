@@ -23,6 +23,15 @@ def test_transforms_equal_scipys(rows, cols, dtype):
     assert fourier.energy(spectra) == pytest.approx(np.sum(images.astype(float) ** 2), tolerance)
 
 
+@pytest.mark.parametrize("grid", [(1, 4, 6), (7, 9, 5), (30, 33, 40), (44, 64, 96)])
+def test_transforms_of_volumes_equal_scipys(rng, grid):
+    volumes, fourier = rng.standard_normal((2, *grid)), Fourier(grid, "float32")
+    spectra, expected = fourier.forward(volumes), fft.rfftn(volumes.swapaxes(2, 3), axes=(1, 2, 3))
+    for spend in (False, True):
+        assert np.linalg.norm(spectra - expected) <= 1e-6 * np.linalg.norm(expected)
+        np.testing.assert_allclose(fourier.inverse(spectra, spend=spend), volumes, atol=1e-5)
+
+
 def test_fast_sizes_are_large_enough_and_have_small_factors():
     for least in range(1, 3000, 7):
         size = fast_size(least)

@@ -32,6 +32,7 @@ from .priors.spectral_tv import SpectralTV as SpectralTV
 from .priors.total_variation import TotalVariation as TotalVariation
 from .priors.transforms import Cosine as Cosine
 from .priors.transforms import Wavelet as Wavelet
+from .solver.baseline import richardson_lucy as richardson_lucy
 from .solver.reconstruction import Reconstruction as Reconstruction
 from .solver.reconstruction import iterate as iterate
 from .solver.reconstruction import reconstruct as reconstruct

@@ -40,12 +40,14 @@ def run(arguments: argparse.Namespace) -> int:
         check_place(path, arguments.overwrite)
     sample = make_sample(arguments.sample, arguments.size)
     settings = settings_from(arguments, **simulated_settings(sample.measurements.metadata))
-    solver = Reconstruction(sample.measurements.data, sample.psf.data, settings)
+    solver = Reconstruction(sample.measurements, sample.psf, settings)
     print(f"Reconstructing the synthetic {arguments.sample} sample. A first run compiles as well.")
     result, stopped = watch(solver, solver.states(), arguments.quiet)
     write_cube(cube_path, result_cube(result, scene_like(sample.measurements, sample.psf)))
     cubes = (sample.measurements.data, result.image, sample.truth.data)
-    views = [colour_view(cube, sample.truth.wavelengths_nm) for cube in cubes]
+    # A volume is shown by the brightest value at any depth.
+    flat = [cube.max(1) if cube.ndim == 4 else cube for cube in cubes]
+    views = [colour_view(cube, sample.truth.wavelengths_nm) for cube in flat]
     picture = np.hstack([np.pad(view, ((_GAP, _GAP), (_GAP, _GAP), (0, 0))) for view in views])
     with atomic_path(picture_path) as temporary:
         iio.imwrite(temporary, np.round(255 * np.clip(picture, 0, 1)).astype(np.uint8))

@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = Simulation(**given(arguments, Simulation))
     unused = "snr_db" if settings.noise == "poisson" else "photons"
     warn_unused(arguments, [unused], f"with {settings.noise} noise: see --noise")
-    scene, psf = read_inputs(arguments, "scene")
+    scene, psf = read_inputs(arguments, "scene", settings.axes)
     measured = simulated_cube(scene, psf, settings)
     write_cube(arguments.output, measured)
     print(f"Wrote {arguments.output} ({times(measured.data.shape)}, simulated).")

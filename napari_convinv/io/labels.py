@@ -43,15 +43,18 @@ def scene_like(measurements: Cube, psf: Cube) -> Cube:
 
 def simulated_cube(scene: Cube, psf: Cube, settings: Simulation) -> Cube:
     """Synthetic measurements of `scene`, with what `simulated_settings` reads back."""
-    data = simulate(scene.data, psf.data, **vars(settings))
+    data = simulate(scene, psf, **vars(settings))
     metadata: dict[str, Any] = {"role": "measurements", "synthetic": True}
     metadata |= {"boundary": settings.boundary, "noise": settings.noise}
     if settings.magnification is not None:
         metadata["magnification"] = np.ravel(settings.magnification).tolist()
     if settings.noise == "poisson":
         noiseless = replace(settings, noise="gaussian", snr_db=None)
-        clean = simulate(scene.data, psf.data, **vars(noiseless))
+        clean = simulate(scene, psf, **vars(noiseless))
         metadata["gain"] = float(clean.mean() / settings.photons)
+    if settings.axes:
+        voxel = scene.voxel_size_m or psf.voxel_size_m
+        return Cube(data, axes=settings.axes, voxel_size_m=voxel, metadata=metadata)
     return Cube(data, pixel_size_m=psf.pixel_size_m or scene.pixel_size_m, metadata=metadata)
 
 

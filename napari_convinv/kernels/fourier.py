@@ -3,7 +3,7 @@
 SciPy's transform would be most of an iteration: it is built for narrow vectors and allocates its
 output. This one is a mixed-radix decimation in frequency on whole registers. It takes the
 columns first, two real ones as one complex, and transposes once, so that a spectrum is that of
-the *transposed* image: ``(cols, rows // 2 + 1)``. A volume is then transformed `through` its planes.
+the *transposed* image: ``(cols, rows // 2 + 1)``. A volume then goes `through` its planes.
 """
 
 from functools import lru_cache

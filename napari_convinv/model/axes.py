@@ -80,10 +80,11 @@ class Axes:
         part = as_real(array[self.index(**place._asdict())], "image")
         return arranged(part, self.only("kzyx").letters, "k" + self.blurred)
 
-    def banks(self, psf: Any) -> list[np.ndarray]:
+    def banks(self, psf: Any, of_scene: bool = False) -> list[np.ndarray]:
         """The bank ``(K, S, *blurred)`` of each channel, from any of the forms that PSFs may have.
 
-        A plain array has its blurred axes in the same order as the images.
+        A plain array has its blurred axes in the same order as the images. If these are the axes
+        `of_scene`, their k counts its bands.
         """
         psfs, channels, size = self._in_order(psf), self.length("c"), len(self.blurred)
         lead, frames = psfs.shape[:-size], self.length("k")
@@ -97,15 +98,14 @@ class Axes:
         elif len(lead) == 3:
             banks = psfs
         elif len(lead) == 1:
-            banks = psfs[None, None] if frames == 1 else psfs[None, :, None]
+            banks = psfs[None, None] if (frames == 1) != of_scene else psfs[None, :, None]
         else:
             banks = psfs[(None,) * (1 if lead else 3)]
         counts = banks.shape[:-size]
-        varies = len(counts) == 5 and size == 2
-        mixes = "k" in self.letters or counts[-1] == 1
-        if not (len(counts) == 3 or varies) or counts[0] not in (1, channels) or not mixes:
-            raise self._misfit(psfs.shape)
-        if counts[-2] != frames:
+        given, made = (counts[-1], counts[-2]) if of_scene else counts[-2:]
+        is_bank = len(counts) == 3 or (len(counts) == 5 and size == 2)
+        fits = counts[0] in (1, channels) and given == frames and ("k" in self.letters or made == 1)
+        if not (is_bank and fits):
             raise self._misfit(psfs.shape)
         return [banks[channel % len(banks)] for channel in range(channels)]
 
@@ -132,7 +132,7 @@ class Axes:
         one = "planes, rows, cols" if "z" in self.letters else "rows, cols"
         forms = [f"one PSF ({one})"] * (self.length("k") == 1)
         if "k" in self.letters:
-            forms.append(f"a bank ({self.length('k')}, bands, {one}) for the measurements")
+            forms.append(f"a bank (measurements, bands, {one}) that matches k")
         if "c" in self.letters:
             forms.append(f"{self.length('c')} of those in a stack, one a channel")
         other = (
@@ -142,6 +142,21 @@ class Axes:
             f"The PSF has shape {shape}, which does not fit images of shape {self.shape} with axes "
             f"{self.letters!r}: give {', or '.join(forms)}.{other}"
         )
+
+
+def values_of(measurements: Any, axes: str | None) -> Any:
+    """The array, lazy if it was. `axes` reorders a cube's letters, or else replaces them."""
+    if not isinstance(measurements, Cube):
+        is_lazy = hasattr(measurements, "chunks") and hasattr(measurements, "shape")
+        return measurements if is_lazy else as_real(measurements, "image")
+    data, own = measurements.data, measurements.axes
+    if axes and not own and len(axes) == 2 and data.shape[:-2] == (1,):
+        return data[0]  # A cube keeps a single image as a stack of one.
+    if not (axes and own) or axes == own:
+        return data
+    if all(letter in axes or size == 1 for letter, size in zip(own, data.shape, strict=True)):
+        return arranged(data, own, axes)
+    return data
 
 
 def arranged(array: Any, letters: str, wanted: str) -> Any:

@@ -1,5 +1,6 @@
 """Synthetic measurements of a known scene."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -7,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
+from napari_convinv.cube import checked_letters
 from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
-from napari_convinv.model.arrays import as_stack
+from napari_convinv.model.arrays import as_real, as_stack
+from napari_convinv.model.axes import Axes, values_of
 from napari_convinv.model.convolution import Convolution
 from napari_convinv.model.detector import Detector, pad
 from napari_convinv.model.fourier import Fourier
@@ -50,6 +53,9 @@ class Simulation(Options):
     calibration: np.ndarray | None = option(
         None, "Shift, zoom, turn and light each frame as this calibration says."
     )
+    axes: str | None = option(
+        None, "A letter for each axis of the scene, as for a reconstruction; k counts its bands."
+    )
 
 
 def simulate(
@@ -62,20 +68,21 @@ def simulate(
     photons: float = Simulation.photons,
     magnification: ArrayLike | None = None,
     calibration: ArrayLike | None = None,
+    axes: str | None = None,
 ) -> np.ndarray:
     """Blur and superimpose the bands of `cube`, and add noise; see `Simulation` for the settings.
 
-    Returns ``(measurements, rows, cols)`` in the cube's units. With Poisson noise one photon is
-    worth `poisson_gain` of those units.
+    Returns ``(measurements, rows, cols)``, or the scene's `axes`, in the cube's units. With Poisson
+    noise one photon is worth `poisson_gain` of those units.
 
     Examples
     --------
     >>> simulate(np.ones((2, 8, 8)), np.ones((3, 2, 1, 1)), snr_db=None).shape
     (3, 8, 8)
     """
-    geometry: Any = magnification, calibration
+    geometry: Any = magnification, calibration, axes
     settings = Simulation(snr_db, seed, boundary, noise, photons, *geometry)
-    clean = _frames(cube, psf, settings)
+    clean = (_items if axes else _frames)(cube, psf, settings)
     random = np.random.default_rng(settings.seed)
     if noise == "poisson":
         return Poisson(_gain(clean, photons)).draw(clean, random)
@@ -102,6 +109,26 @@ def _gain(clean: np.ndarray, photons: float) -> float:
     if clean.mean() <= 0:
         raise ConvinvError("The scene has no light to count: use Gaussian noise or another scene.")
     return float(clean.mean() / photons)
+
+
+def _items(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray:
+    """The clean measurements of each channel and time of a scene with named axes."""
+    letters = checked_letters(settings.axes or "")
+    scene = as_real(values_of(cube, letters), "scene")
+    axes = Axes(letters, scene.shape)
+    banks, is_volume = axes.banks(psf, of_scene=True), "z" in letters
+    if is_volume and not (settings.magnification is None and settings.calibration is None):
+        raise ConvinvError("A volume cannot be moved: leave out magnification and calibration.")
+    seen = axes.resized(k=banks[0].shape[-len(axes.blurred) - 2])
+    require_memory(24 * np.prod(seen.shape, dtype=float))
+    out = np.empty(seen.shape)
+    for place in axes.places:
+        part = axes.item(scene, place), banks[place.c]
+        if is_volume:
+            seen.item(out, place)[...] = _blur(*part, settings.boundary, False, volume=True)
+        else:
+            seen.item(out, place)[...] = _frames(*part, settings)
+    return out
 
 
 def _frames(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray:
@@ -135,23 +162,25 @@ def _frames(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray
     return frames * motion.gains[:, None, None]
 
 
-def _blur(cube: ArrayLike, psf: ArrayLike, boundary: str, separate: bool) -> np.ndarray:
-    scene = as_stack(cube, "scene")
+def _blur(
+    cube: ArrayLike, psf: ArrayLike, boundary: str, separate: bool, volume: bool = False
+) -> np.ndarray:
+    scene = as_stack(cube, "scene", volume)
     if not np.isfinite(scene).all():
         raise ConvinvError("The scene has NaN or infinite values: fill them before simulating.")
-    bands, rows, cols = scene.shape
-    bank = as_bank(psf, bands=bands)
+    bands, frame = len(scene), scene.shape[1:]
+    bank = as_bank(psf, bands=bands, volume=volume)
     survey(bank)
-    modes, maps = blur_modes(bank, (rows, cols))
-    grid = (rows, cols)
+    modes, maps = blur_modes(bank, frame)
+    grid = frame
     if boundary == "open":
-        reach = (modes.shape[-2] // 2, modes.shape[-1] // 2)
-        grid = (fft.next_fast_len(rows + reach[0]), fft.next_fast_len(cols + reach[1], real=True))
-    shape = (modes.shape[1], bands, rows, cols) if separate else (modes.shape[1], rows, cols)
-    require_memory(8 * (int(np.prod(shape)) + 4 * len(modes) * bands * grid[0] * grid[1]))
+        *outer, cols = (size + side // 2 for size, side in zip(frame, modes.shape[3:], strict=True))
+        grid = (*map(fft.next_fast_len, outer), fft.next_fast_len(cols, real=True))
+    shape = (modes.shape[1], bands, *frame) if separate else (modes.shape[1], *frame)
+    require_memory(8 * (math.prod(shape) + 4 * len(modes) * bands * math.prod(grid)))
     out, fourier = np.empty(shape), Fourier(grid, float, plain=True)
     spectra = fourier.forward(pad(scene, grid))
-    detector = Detector(grid, np.ones((bands if separate else 1, rows, cols), bool), maps)
+    detector = Detector(grid, np.ones((bands if separate else 1, *frame), bool), maps)
     # A measurement at a time: the whole operator can be far larger than the images.
     for k in range(len(out)):
         operator = Convolution(modes[:, k], fourier)

@@ -1,6 +1,7 @@
-"""Synthetic scenes, as the paper's two instruments would measure them."""
+"""Synthetic scenes, as the paper's two instruments or a microscope would measure them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,16 +9,18 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.motion import Calibration
 from napari_convinv.model.simulation import simulate
-from napari_convinv.optics import PRESETS
+from napari_convinv.optics import PRESETS, Microscope
+from napari_convinv.samples.cells import cells
 from napari_convinv.samples.corona import corona
 from napari_convinv.samples.garden import garden
 
 __all__ = ["SAMPLE_NAMES", "Sample", "make_sample"]
 
 _SCENES = {"solar": corona, "visible": garden, "drifting": garden}
-SAMPLE_NAMES = tuple(_SCENES)
+SAMPLE_NAMES = (*_SCENES, "cells")
 # Standard deviations of the two shifts in pixels, the zoom, the turn in degrees, and the gain.
 _DRIFT = (2.0, 2.0, 0.005, 0.2, 0.05)
+_VOXEL_M, _PHOTONS = (2e-7, 9e-8, 9e-8), 150
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,12 @@ def make_sample(name: str, size: int | None = None) -> Sample:
     It is `size` pixels square: by default 128, 256 and 256. The first two are periodic, as in the
     paper. In the third the visible instrument sees part of a wider scene, and each of its frames
     is shifted, zoomed, turned and lit a little differently.
+
+    "cells" is a volume, 32 planes of 128 x 128 by default, as a widefield microscope would count
+    its photons in two channels: czyx, with a PSF for each.
     """
+    if name == "cells":
+        return _microscope_sample(size or 128)
     if name not in _SCENES:
         raise ConvinvError(f"There is no sample {name!r}: choose {' or '.join(SAMPLE_NAMES)}.")
     drifts = name == "drifting"
@@ -58,6 +66,30 @@ def make_sample(name: str, size: int | None = None) -> Sample:
         truth=labelled(scene, "truth"),
         psf=labelled(bank.data, "psf"),
         measurements=labelled(measured, "measurements", boundary=boundary),
+    )
+
+
+def _microscope_sample(size: int) -> Sample:
+    margin, wavelengths = np.array([6, 12, 12]), (460.0, 520.0)
+    shape = np.array([max(size // 4, 4), size, size])
+    psfs = [
+        Microscope(1.2, wavelength, 1.33).psf(_VOXEL_M, tuple(2 * margin + 1))
+        for wavelength in wavelengths
+    ]
+    scene = cells(tuple(shape + 2 * margin), _VOXEL_M[0] / _VOXEL_M[2])
+    seen = (slice(None), *map(slice, margin, margin + shape))
+    scene /= scene[seen].max()
+    measured = simulate(scene, np.array(psfs), noise="poisson", photons=_PHOTONS, axes="czyx")
+
+    def labelled(data: np.ndarray, role: str) -> Cube:
+        known: dict[str, Any] = {"axes": "czyx", "voxel_size_m": _VOXEL_M}
+        metadata = {"role": role, "synthetic": True}
+        return Cube(data.astype(np.float32), wavelengths, metadata=metadata, **known)
+
+    return Sample(
+        truth=labelled(scene[seen], "truth"),
+        psf=labelled(np.array(psfs), "psf"),
+        measurements=labelled(measured[seen], "measurements"),
     )
 
 

@@ -5,22 +5,43 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv.model.axes import Axes, Place, arranged
-from napari_convinv.solver.naming import values_of
+from napari_convinv.memory import large_zeros
+from napari_convinv.model.arrays import as_stack
+from napari_convinv.model.axes import Axes, Place, arranged, values_of
+from napari_convinv.model.psf import as_bank
 from napari_convinv.solver.settings import Settings
+
+# Beyond this share of the memory, a result is kept in a temporary file.
+_IMAGE_IN_MEMORY = 0.2
 
 
 class Items:
     """The arguments of each item's own run. Lazy measurements are read only when asked for."""
 
     def __init__(self, measurements: Any, psf: Any, settings: Settings) -> None:
-        assert settings.axes is not None
-        self.data = values_of(measurements, settings.axes)
-        self.axes = Axes(settings.axes, tuple(self.data.shape))
-        self.banks = self.axes.banks(psf)
+        self.data, self._precision = values_of(measurements, settings.axes), settings.precision
+        if settings.axes is None:
+            self.data = as_stack(self.data, "measurement stack")
+            self.banks = [as_bank(psf, measurements=len(self.data), stack=settings.psf_stack)]
+        self.axes = Axes(settings.axes or "kyx", tuple(self.data.shape))
+        if settings.axes is not None:
+            self.banks = self.axes.banks(psf)
         bands = self.banks[0].shape[-len(self.axes.blurred) - 1]
         self.image_axes = self.axes.resized(k=bands)
         """The result's: its bands take the place of the measurements that they mix in."""
+
+    def blank_image(self) -> np.ndarray:
+        return large_zeros(self.image_axes.shape, self._precision, _IMAGE_IN_MEMORY)
+
+    def joined(
+        self, image: np.ndarray, done: list[Place], place: Place, part: np.ndarray
+    ) -> np.ndarray:
+        """A new image with the items of `image` that are `done`, `part` at `place`, and zeros."""
+        out, item = self.blank_image(), self.image_axes.item
+        for each in done:
+            item(out, each)[...] = item(image, each)
+        item(out, place)[...] = part
+        return out
 
     def values(self, place: Place) -> np.ndarray:
         """An item's measurements, ``(K, *frame)``."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.model.arrays import as_real
-from napari_convinv.model.axes import arranged
 from napari_convinv.model.measured_psf import is_through_focus
 from napari_convinv.solver.settings import Settings
 
@@ -21,21 +20,6 @@ def with_axes(measurements: Any, psf: Any, settings: Settings) -> Settings:
     return replace(
         settings, axes=axes, voxel_size_m=settings.voxel_size_m or (voxel if known else None)
     )
-
-
-def values_of(measurements: Any, axes: str | None) -> Any:
-    """The array, lazy if it was. `axes` reorders a cube's letters, or else replaces them."""
-    if not isinstance(measurements, Cube):
-        is_lazy = hasattr(measurements, "chunks") and hasattr(measurements, "shape")
-        return measurements if is_lazy else as_real(measurements, "measurement stack")
-    data, own = measurements.data, measurements.axes
-    if axes and not own and len(axes) == 2 and data.shape[:-2] == (1,):
-        return data[0]  # A cube keeps a single image as a stack of one.
-    if not (axes and own) or axes == own:
-        return data
-    if all(letter in axes or size == 1 for letter, size in zip(own, data.shape, strict=True)):
-        return arranged(data, own, axes)
-    return data
 
 
 def _implied(cube: Cube, psf: Any) -> str | None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_real
-from napari_convinv.model.axes import Axes
+from napari_convinv.model.axes import Axes, values_of
 from napari_convinv.solver.inputs import Optics
-from napari_convinv.solver.naming import values_of, with_axes
+from napari_convinv.solver.naming import with_axes
 from napari_convinv.solver.resources import estimate
 from napari_convinv.solver.settings import Settings
 

@@ -19,8 +19,8 @@ from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.results import HISTORY, Result, State
 from napari_convinv.solver.settings import Settings, make_settings
 
-# Beyond these shares of the memory, the image and the residual are kept in temporary files.
-_IMAGE_IN_MEMORY, _RESIDUAL_IN_MEMORY = 0.2, 0.01
+# Beyond this share of the memory the residual, which few will ask for, goes to a temporary file.
+_RESIDUAL_IN_MEMORY = 0.01
 
 
 class _Item(Reconstruction):
@@ -139,7 +139,7 @@ class Series(Reconstruction):
 
     def _begin(self) -> None:
         precision, items = self.settings.precision, self._items
-        self._image = large_zeros(items.image_axes.shape, precision, _IMAGE_IN_MEMORY)
+        self._image = items.blank_image()
         self._residual = large_zeros(items.axes.shape, precision, _RESIDUAL_IN_MEMORY)
         self._at, self._choosing_seconds = 0, 0.0
         self._run_now = None
@@ -203,7 +203,7 @@ class Series(Reconstruction):
 
     def _so_far(self, place: Place) -> Callable[[Any], np.ndarray]:
         """Makes the whole image as it is now, given that of the item at `place`."""
-        return partial(_joined, self._items.image_axes, self._image, list(self._done), place)
+        return partial(self._items.joined, self._image, list(self._done), place)
 
     def _placed(self, state: State) -> State:
         """An item's state as one of the whole run."""
@@ -218,17 +218,6 @@ class Series(Reconstruction):
             items=len(self._places),
             _picture=state._picture and (lambda: whole(state.image)),
         )
-
-
-def _joined(
-    axes: Axes, image: np.ndarray, done: list[Place], place: Place, part: np.ndarray
-) -> np.ndarray:
-    """A new array with the items of `image` that are `done`, `part` at `place`, and zeros."""
-    out = large_zeros(axes.shape, image.dtype, _IMAGE_IN_MEMORY)
-    for each in done:
-        axes.item(out, each)[...] = axes.item(image, each)
-    axes.item(out, place)[...] = part
-    return out
 
 
 def _kind(warning: str) -> str:

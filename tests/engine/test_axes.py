@@ -78,7 +78,7 @@ def test_lazy_measurements_are_read_an_item_at_a_time(movie, monkeypatch):
         return block
 
     lazy = da.from_array(y, chunks=(1, 1, *y.shape[2:])).map_blocks(noted, meta=y[:0])
-    monkeypatch.setattr("napari_convinv.solver.series._IMAGE_IN_MEMORY", 0)
+    monkeypatch.setattr("napari_convinv.solver.items._IMAGE_IN_MEMORY", 0)
     run = ci.Reconstruction(lazy, psfs, ci.make_settings(axes="tczyx", **GIVEN))
     next(state for state in run.states() if state.item == 2 and state.iteration)
     assert set(read) == {0, 1, 4, 8}
@@ -165,7 +165,7 @@ def test_a_preview_is_one_time_of_the_region(rng):
         ((4, 8, 8), (3, 3, 3), {"axes": "czyx"}, "one letter for each of their 3"),
         ((4, 8, 8), (3, 3, 3), {"axes": "zzx"}, "own letter"),
         ((4, 8, 8), (3, 3, 3), {"axes": "cyx"}, "4 of those in a stack"),
-        ((4, 8, 8), (3, 3), {"axes": "kyx"}, r"a bank \(4, bands"),
+        ((4, 8, 8), (3, 3), {"axes": "kyx"}, "a bank .* that matches k"),
         ((8, 8, 3), (3, 3), {}, "set axes"),
         ((2, 4, 8, 8), (3, 3, 3), {}, "name its axes"),
         ((4, 8, 8), (3, 3, 3), {"axes": "zyx", "voxel_size_m": (1, 1)}, "z, y and x"),

@@ -8,6 +8,7 @@ from napari_convinv.kernels.splits import Split
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.priors.components import gradient_adjoints, gradients
 from napari_convinv.priors.total_variation import variation_step
+from napari_convinv.samples import make_sample
 
 SCALES = (0.4, 1.0, 0.8)
 
@@ -89,3 +90,23 @@ def test_a_volume_resumes_from_its_snapshot(rng):
     second = ci.Reconstruction(y, psf, settings, first.snapshot())
     list(second.states())
     np.testing.assert_array_equal(second.result().image, ci.reconstruct(y, psf, settings).image)
+
+
+def test_simulate_blurs_each_channel_as_scipy_does(rng):
+    scene, psfs = rng.random((5, 8, 9, 2)), rng.random((2, 3, 5, 3))
+    y = ci.simulate(scene, psfs, snr_db=None, axes="zyxc")
+    for c in range(2):
+        np.testing.assert_allclose(y[..., c], signal.fftconvolve(scene[..., c], psfs[c], "same"))
+    views = ci.simulate(scene[None, ..., 0], psfs, snr_db=None, axes="kzyx")
+    assert views.shape == (2, 5, 8, 9)
+    np.testing.assert_allclose(views[0], y[..., 0])
+
+
+def test_the_sample_of_cells_comes_out_sharper():
+    sample = make_sample("cells", 48)
+    result = ci.reconstruct(sample.measurements, sample.psf)
+    assert result.settings.axes == "czyx" and result.image.shape == (2, 12, 48, 48)
+    for truth, y, image in zip(
+        sample.truth.data, sample.measurements.data, result.image, strict=True
+    ):
+        assert ci.psnr(truth, image) > ci.psnr(truth, y) + 1.5

@@ -75,6 +75,13 @@ class Gaussian:
         unmoved, moved = (self._of(self._aligned(each))[0] for each in (0 * lengths, lengths))
         return (unmoved - moved) / (2 * len(lengths) - 2)
 
+    def agreement(self, lengths: np.ndarray) -> float:
+        """How much the frames have in common, over what they should: near 0 if unrelated."""
+        spectra, own = self._aligned(lengths), np.einsum("nkk->nk", self._inverse).real
+        apart = np.einsum("npk,nk,np->n", np.abs(spectra) ** 2, own, self._factor, dtype=float)
+        kept = 1 / np.mean(own * np.einsum("nkk->nk", np.linalg.inv(self._inverse)).real, 1)
+        return float((apart.sum() - Gaussian._of(self, spectra)[0]) / (apart @ (1 - kept) + 1e-9))
+
     def errors(self, lengths: np.ndarray) -> np.ndarray:
         """The standard errors of `lengths`.
 

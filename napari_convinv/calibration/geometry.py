@@ -28,6 +28,7 @@ class Motion(NamedTuple):
     """``(K, 4)`` as in `costs`, with zero mean over the frames."""
     errors: np.ndarray
     evidence: float
+    agreement: float
     spread: np.ndarray
     arm_px: float
     """Half the frame's width."""
@@ -60,5 +61,5 @@ def fit_motion(frames: np.ndarray, bank: np.ndarray, periodic: bool, quick: bool
         kind = Patchy if few and doubt < 1 else Gaussian
         cost = kind(model, patches, spectra[:count], cut_at, lengths, doubt)
         lengths = cost.minimise(lengths)
-    errors = cost.errors(lengths)
-    return Motion(lengths, errors, cost.evidence(lengths), cost.spread, patches.arm_px)
+    checks = cost.errors(lengths), cost.evidence(lengths), cost.agreement(lengths)
+    return Motion(lengths, *checks, cost.spread, patches.arm_px)

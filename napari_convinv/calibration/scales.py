@@ -9,7 +9,7 @@ from napari_convinv.model.resampling import warp
 
 _SIDE, _PAIRS = 256, 3
 # Neighbours must be this much more alike as they are than with their scales undone.
-_CLEARLY = 1.05
+_CLEARLY = 1.005
 
 
 def seem_unscaled(frames: Any, factors: np.ndarray) -> bool:

@@ -37,6 +37,11 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def roughest(frames: np.ndarray) -> np.ndarray:
+    """The highest frequencies, scaled so that white noise keeps its variance."""
+    return np.diff(np.diff(frames, 2, -2), 2, -1) / 6
+
+
 def noise_variances(frames: np.ndarray) -> np.ndarray:
-    """Each frame's white noise, roughly: its power at the highest frequencies."""
-    return np.mean(np.diff(np.diff(frames, 2, 1), 2, 2) ** 2, (1, 2)) / 36
+    """Each frame's white noise, roughly."""
+    return np.mean(roughest(frames) ** 2, (1, 2))

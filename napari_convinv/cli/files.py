@@ -60,7 +60,7 @@ def read_bank(arguments: argparse.Namespace, **options: Any) -> Cube:
 
 def read_magnification(arguments: argparse.Namespace) -> tuple[float, ...]:
     """What ``--magnification bank`` stands for."""
-    factors = bank_magnification(read_bank(arguments, lazy=True)) if "psf" in arguments else None
+    factors = bank_magnification(read_bank(arguments)) if "psf" in arguments else None
     if factors is None:
         raise ConvinvError("The PSF's file records no magnification: give the factors.")
     return factors

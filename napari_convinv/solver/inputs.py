@@ -11,7 +11,7 @@ from napari_convinv.learning.dictionary_file import training_warnings
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.model.boundary import edge_light, open_grid
-from napari_convinv.model.flat_field import sensitivities
+from napari_convinv.model.flat_field import flat_level, sensitivities
 from napari_convinv.model.measured_psf import prepare_psf, psf_warnings
 from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.psf import Survey, as_bank, survey
@@ -102,7 +102,8 @@ class Inputs:
         self.dark = _fitted(dark, "dark frame", raw.shape)
         self.flat = None
         if settings.flat is not None:
-            self.flat = _fitted(sensitivities(settings.flat), "flat field", raw.shape)
+            factors = sensitivities(settings.flat, flat_level(settings.flat))
+            self.flat = _fitted(factors, "flat field", raw.shape)
         check_geometry(settings, raw.shape)
         self.valid = self._valid_pixels(settings)
         if settings.noise == "poisson" and _mean(raw, self.valid) <= _mean(self.dark, self.valid):

@@ -9,18 +9,22 @@ import numpy as np
 from napari_convinv.atomic import atomic_path
 from napari_convinv.batch.items import Item
 from napari_convinv.batch.tasks import Context
+from napari_convinv.batch.tiles.alignment import keep_calibration
 from napari_convinv.batch.tiles.guide import Grid
 from napari_convinv.batch.tiles.layout import Layout, Tile
 from napari_convinv.batch.tiles.windows import NO_SIDES, Measured, TileProblem
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.boundary import dark_ends, is_framed
 from napari_convinv.model.spikes import find_spikes
+from napari_convinv.solver.choices.calibration import chosen_calibration, is_fitted
 from napari_convinv.solver.choices.noise import noise_levels
-from napari_convinv.solver.inputs import Optics
+from napari_convinv.solver.inputs import Frames, Optics
 from napari_convinv.solver.results import checksum
 from napari_convinv.solver.settings import Settings
+from napari_convinv.steps import finish
 
 _VERSION = 2
+_FITTED_SIDE = 768
 _TRIALS = 3
 _LAG = 3
 # A field stop's edge cuts through cells, and the coarse model's error there exceeds the noise.
@@ -68,6 +72,22 @@ class Calibration:
         for name in ("warnings", "dark_sides"):
             values[name] = tuple(values[name].tolist())
         return cls(**values)
+
+
+def calibrate_frames(context: Context, item: Item, layout: Layout) -> None:
+    """Keep the frames' calibration, as given or as fitted on the middle of the image."""
+    measured = Measured(context.shared, item)
+    settings, (count, *frame) = measured.settings, measured.shape
+    if not (is_fitted(settings) or isinstance(settings.calibrate, np.ndarray)):
+        return
+    margins = [max(size - _FITTED_SIDE, 0) // 2 for size in frame]
+    if any(margins):
+        settings = replace(settings, boundary="open")
+    spans = [range(margin, size - margin) for margin, size in zip(margins, frame, strict=True)]
+    optics = Optics(context.shared.psf.data, (count, *map(len, spans)), settings)
+    steps = chosen_calibration(Frames(measured.as_taken(*spans)[0], optics), settings)
+    if found := finish(steps, lambda _: context.check()):
+        keep_calibration(item, found)
 
 
 class Look(NamedTuple):
@@ -179,15 +199,18 @@ def solve_guide(
     settings = Settings(
         smoothing=1 if asked.support is None else _SMOOTHING_IN_A_STOP,
         boundary=asked.boundary,
+        calibrate=False,
         nonnegative=asked.nonnegative,
         support=support,
         band_means=asked.band_means,
         noise_sigma=tuple(noise_sigma / np.sqrt(grid.cell_area)),
         precision=asked.precision,
     )
-    bank = grid.bank(context.shared.psf.data, len(values), asked)
+    measured = Measured(context.shared, item)
+    psf, preparing = measured.blur
+    bank = grid.bank(psf, len(values), preparing)
     result = context.solve(values, bank, settings)
     if support is not None and asked.boundary == "open":
-        optics = Measured(context.shared, item).optics()
-        result = context.solve(values - grid.edge_error(optics, result.image), bank, settings)
+        missed = grid.edge_error(measured.optics(), result.image)
+        result = context.solve(values - missed, bank, settings)
     return result.image, [warning for warning in result.warnings if "band_means" in warning]

@@ -18,6 +18,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.io import result_cube
 from napari_convinv.io.labels import scene_like
 from napari_convinv.model.band_means import unseen_means
+from napari_convinv.solver.choices.calibration import calibration_warnings
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.results import Result
 
@@ -110,7 +111,9 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
     meta = np.empty((0, 0, 0), settings.precision)
     name = f"join-{item.receipt.key}"
     image = da.map_blocks(block, chunks=chunks, dtype=meta.dtype, meta=meta, name=name)
+    frames = measured.alignment.calibration
     warnings = [*measured.optics().warnings, *calibration.warnings]
+    warnings += calibration_warnings(frames, settings)
     result = Result(
         image=image,
         iterations=max(each["iterations"] for each in facts),
@@ -123,6 +126,7 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
         seconds=np.nan,
         atoms=None,
         _inputs={"psf": shared.psf.data},
+        calibration=frames,
     )
     recorded = _recorded(result_cube(result, scene_like(cube, shared.psf)), layout, calibration)
     # The writers compute on the default scheduler, which may be a cluster of the caller's.

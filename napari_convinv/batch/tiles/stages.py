@@ -1,4 +1,4 @@
-"""The stages of a tiled reconstruction: look, choose the weight, guide, solve, join."""
+"""The stages of a tiled reconstruction: calibrate, look, choose the weight, guide, solve, join."""
 
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
@@ -16,6 +16,7 @@ from napari_convinv.batch.tiles.calibration import (
     Calibration,
     Look,
     Overview,
+    calibrate_frames,
     look_at_tile,
     solve_guide,
     try_tile,
@@ -54,6 +55,7 @@ def solve_in_tiles(
         try:
             yield from stage("Reading", _begin, [()], here)
             if not calibration_path(item).exists():
+                yield from stage("Calibrating", calibrate_frames, [()])
                 looks = yield from stage("Reading", look_at_tile, [(t,) for t in layout.tiles])
                 (overview,) = yield from stage("Reading", _overview, [(looks,)], here)
                 trials = [(tile, overview.level) for tile in overview.typical_tiles()]

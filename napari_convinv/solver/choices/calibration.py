@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.calibration.applying import apply_calibration
+from napari_convinv.calibration.cleaning import without_spikes
 from napari_convinv.calibration.fitting import fit_calibration, obstacle
 from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.resampling import warp
@@ -31,24 +32,28 @@ def chosen_calibration(frames: Frames, settings: Settings) -> Steps[Calibration 
     if reason := obstacle(frames.values.shape, frames.optics.prepared):
         doubt = f"Nothing was calibrated, since {reason}."
         return Calibration.none(len(frames.values), doubt) if asked is True else None
-    values, bank = _applied(frames, None, settings)
-    periodic = settings.boundary == "periodic"
-    return (yield from fit_calibration(values, bank, periodic, insist=asked is True))
+    frames, periodic = calibrated(frames, None, settings), settings.boundary == "periodic"
+    return (
+        yield from fit_calibration(frames.values, frames.optics.prepared, periodic, asked is True)
+    )
 
 
 def calibrated(frames: Frames, calibration: Calibration | None, settings: Settings) -> Frames:
     """`frames` on their mean geometry, with the optics to match."""
     if settings.magnification is None and not (calibration and calibration.changes_anything):
         return frames
-    values, bank = _applied(frames, calibration, settings)
-    sensitivity = frames.sensitivity
-    if sensitivity is not None and values is not frames.values:
-        motion = calibration or Calibration.none(len(values))
-        factors = motion.factors * magnifications(settings.magnification, len(values))
-        moved = warp(sensitivity, motion.shifts_px, factors)
-        sensitivity = np.clip(moved, sensitivity.min(), sensitivity.max())
-    optics = frames.optics if bank is frames.optics.prepared else frames.optics.with_bank(bank)
-    return Frames(values, optics, sensitivity)
+    count, values, sensitivity = len(frames.values), frames.values, frames.sensitivity
+    motion, bank = calibration or Calibration.none(count), frames.optics.prepared
+    scales = magnifications(settings.magnification, count)
+    if np.any((factors := motion.factors * scales) != 1):
+        if settings.remove_spikes:
+            # Resampling would smear them past recognition.
+            values = without_spikes(values, bank)
+        if sensitivity is not None:
+            moved = warp(sensitivity, motion.shifts_px, factors)
+            sensitivity = np.clip(moved, sensitivity.min(), sensitivity.max())
+    values, bank = apply_calibration(values, bank, motion, scales, settings.boundary == "periodic")
+    return Frames(values, frames.optics.with_bank(bank), sensitivity)
 
 
 def calibration_warnings(calibration: Calibration | None, settings: Settings) -> list[str]:
@@ -71,16 +76,3 @@ def resumed_calibration(snapshot: dict[str, np.ndarray]) -> Calibration | None:
     if "calibration" not in snapshot:
         return None
     return Calibration.from_table(snapshot["calibration"], str(snapshot["calibration_doubt"]))
-
-
-def _applied(
-    frames: Frames, calibration: Calibration | None, settings: Settings
-) -> tuple[np.ndarray, np.ndarray]:
-    count = len(frames.values)
-    return apply_calibration(
-        frames.values,
-        frames.optics.prepared,
-        calibration or Calibration.none(count),
-        magnifications(settings.magnification, count),
-        settings.boundary == "periodic",
-    )

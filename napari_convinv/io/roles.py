@@ -35,6 +35,7 @@ _WORDS = {
 # area, or if its light is this many times as concentrated.
 _SMALL_FRAME = 0.3
 _CONCENTRATED = 4
+_MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +52,26 @@ class Part:
         """The array, read as its role asks."""
         name = self.dataset.name if len(self.source.datasets) > 1 else None
         is_psf = self.role == "psf"
-        selection = Selection(dataset=name, role="psf" if is_psf else None)
+        shape = [length for length in self.dataset.shape if length > 1]
+        unnamed = not (is_psf or self.dataset.named or self.dataset.stamp) and len(shape) in (4, 5)
+        axes = usual_axes(shape) if unnamed else None
+        selection = Selection(dataset=name, role="psf" if is_psf else None, axes=axes)
         cube = extract(self.source, selection, lazy=False if is_psf else None)
+        if unnamed and len(shape) == 4:
+            cube = replace(cube, axes=None)  # The PSF will tell what they are.
         return replace(cube, metadata=cube.metadata | {"role": self.role})
 
 
 def named_role(name: str) -> str | None:
     """The role that the name of a file, an array or a layer suggests."""
     return next((role for role, words in _WORDS.items() if re.search(words, name, re.I)), None)
+
+
+def usual_axes(shape: Sequence[int]) -> str:
+    """The likeliest letters for a microscope's stack of three to five axes that names none."""
+    if len(shape) == 4 and min(shape[:2]) <= _MOST_CHANNELS:
+        return "czyx" if shape[0] <= shape[1] else "zcyx"
+    return {3: "zyx", 4: "tzyx"}.get(len(shape), "tczyx")
 
 
 def peakiness(plane: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from napari.layers import Points, Shapes
 
 from napari_convinv.cube import AXIS_NAMES, Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.roles import named_role
+from napari_convinv.io.roles import named_role, usual_axes
 from napari_convinv.widgets.overlay import show_wavelength
 
 _KEPT = ("role", "boundary", "synthetic", "record", "noise", "gain")
@@ -62,20 +62,21 @@ def add_cube(
     return layer
 
 
-def placement(like: Any, ndim: int, corner: tuple[int, int] = (0, 0)) -> dict[str, Any]:
+def placement(like: Any, ndim: int, corner: tuple[int, ...] = (0, 0)) -> dict[str, Any]:
     """The transforms that put a layer's first pixel on the pixel `corner` of the layer `like`."""
     lead = ndim - 2
     rotate, affine = np.eye(ndim), np.eye(ndim + 1)
     rotate[lead:, lead:] = np.asarray(like.rotate)[-2:, -2:]
     affine[lead:, lead:] = np.asarray(like.affine.affine_matrix)[-3:, -3:]
     scale = np.asarray(like.scale)[-2:]
-    shift = np.asarray(like.translate)[-2:] + rotate[lead:, lead:] @ (scale * corner)
+    shift = np.asarray(like.translate)[-2:] + rotate[lead:, lead:] @ (scale * corner[-2:])
     # Other axes keep their spacing too, or the two layers would not share the sliders' steps.
     own = max(0, ndim - like.ndim)
     shared = slice(like.ndim - ndim + own, -2)
+    start = like.translate + np.multiply(like.scale, ((0,) * like.ndim + corner)[-like.ndim :])
     return {
         "scale": [*[1] * own, *like.scale[shared], *scale],
-        "translate": [*[0] * own, *like.translate[shared], *shift],
+        "translate": [*[0] * own, *start[shared], *shift],
         "units": [*["pixel"] * own, *like.units[shared], *like.units[-2:]],
         "rotate": rotate,
         "affine": affine,
@@ -97,7 +98,7 @@ def data_cube(data: Any, attributes: Mapping[str, Any]) -> Cube:
     if attributes.get("rgb"):
         axes = "cyx" if ndim == 3 else None
     elif not (isinstance(axes, str) and len(axes) == ndim and set(axes) <= set(AXIS_NAMES)):
-        axes = None
+        axes = usual_axes(data.shape) if ndim == 5 else None
     # Other plugins copy a layer's metadata to a crop of it, where its coordinates are wrong.
     same_frame = metadata.get("frame") == tuple(data.shape[-2:])
     cube = Cube(

@@ -135,9 +135,13 @@ def _reading(parts: list[Part], notes: list[str]) -> Generator[float, None, _Rea
                 notes += [f"{part.name}: {note}" for note in cubes[part].notes]
             except ConvinvError as error:
                 notes.append(f"{error} You can do so on the tab Part of a file.")
-    frames = [len(cube.data) for part, cube in cubes.items() if part.role == "measurements"]
+    frames = [cube.data.shape[:-2] for part, cube in cubes.items() if part.role == "measurements"]
     for part, cube in cubes.items():
-        if part.role == "dark" and len(cube.data) not in (1, *frames):
+        if (
+            part.role == "dark"
+            and cube.data.ndim == 3
+            and cube.data.shape[:-2] not in ((1,), *frames)
+        ):
             notes.append(f"{part.name}: averaged its {len(cube.data)} frames.")
             cubes[part] = Cube(np.asarray(cube.data).mean(0), metadata=cube.metadata)
     return parts, cubes, notes

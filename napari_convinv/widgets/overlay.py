@@ -45,7 +45,7 @@ def _caption(viewer: Any) -> str:
         if not layer.visible:
             continue
         parts = []
-        if (run := _entry(viewer, layer, "runs", -4)) is not None:
+        if (run := _entry(viewer, layer, "runs", -layer.ndim)) is not None:
             parts.append(str(run))
         if (wavelength := _entry(viewer, layer, "wavelengths_nm", _band_axis(layer))) is not None:
             assumed = " (unit assumed)" if layer.metadata.get("unit_assumed") else ""

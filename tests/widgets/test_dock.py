@@ -176,3 +176,27 @@ def test_long_names_stay_apart(viewer, widget):
         shown.add(chooser.shown_text())
         assert chooser.fontMetrics().horizontalAdvance(chooser.shown_text()) < 200
     assert len(shown) == 2
+
+
+def test_axes_are_proposed_chosen_and_previewed(viewer, dock, click, notices):
+    spot = ndimage.gaussian_filter(np.pad([[[1.0]]], 2), 0.8)
+    volume = ndimage.gaussian_filter(np.random.default_rng(0).random((6, 24, 28)), 1)
+    viewer.add_image(volume, name="y")
+    viewer.add_image(spot, name="psf", rgb=False)
+    viewer.add_image(np.full((24, 28), 0.1), name="dark")
+    widget = dock("Reconstruct")
+    widget.set_settings(QUICK)
+    widget.findChild(QComboBox, "dark_layer").setCurrentText("dark")
+    assert widget.inputs.sentence.text() == "6 planes of 24 x 28, through one PSF."
+    click(widget, "run")
+    expected = ci.reconstruct(volume, spot, QUICK, axes="zyx", dark=0.1).image
+    np.testing.assert_allclose(viewer.layers["y reconstruction"].data, expected, atol=1e-5)
+
+    widget.inputs.psf.choose(viewer.add_image(BLUR, name="flat kernel"))
+    widget.findChild(QComboBox, "axes").setCurrentText("time (tyx)")
+    viewer.dims.set_point(0, 4)
+    viewer.add_shapes([[[4, 4], [16, 16]]], shape_type="rectangle")
+    click(widget, "preview")
+    preview = viewer.layers["y preview"].data
+    assert np.corrcoef(preview.ravel(), volume[4, 4:17, 4:17].ravel())[0, 1] > 0.9
+    assert not notices

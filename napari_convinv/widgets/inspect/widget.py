@@ -113,7 +113,8 @@ class InspectWidget(Workbench):
         (layer, cube), (truth_layer, truth) = _chosen(self.cube, "cube"), self._truth()
         title = f"{layer.name} against {truth_layer.name}"
         nm = truth.wavelengths_nm if cube.wavelengths_nm is None else cube.wavelengths_nm
-        steps = score_steps(truth, cube)
+        nm = nm if cube.data.ndim == 3 else None
+        steps = score_steps(_planes(truth.data), _planes(cube.data))
         self.work("Scoring", steps, lambda table: self.scores.show_scores(title, table, nm))
 
     def _truth(self) -> tuple[Any, Cube]:
@@ -180,7 +181,11 @@ class InspectWidget(Workbench):
             if misfit is None:
                 misfit = analysis.residual(measurements, psf, image, boundary)
             reach = contrast_limits(np.abs(misfit))[1]
-            return misfit, analysis.judge_residual(misfit, measurements), reach
+            return (
+                misfit,
+                analysis.judge_residual(_planes(misfit), _planes(measurements.data)),
+                reach,
+            )
 
         def then(outcome: tuple[np.ndarray, analysis.Verdict, float]) -> None:
             misfit, verdict, reach = outcome
@@ -204,6 +209,11 @@ def _remove_when_stale(layers: Any, view: Any, source: Any) -> None:
             show_info(f"Removed {name}, since the image that it showed has changed.")
 
     source.events.data.connect(remove)
+
+
+def _planes(data: Any) -> Any:
+    """A volume of several channels or times as one stack of planes."""
+    return data if data.ndim == 3 else data.reshape(-1, *data.shape[-2:])
 
 
 def _chosen(chooser: LayerChooser, what: str) -> tuple[Any, Cube]:

@@ -116,7 +116,8 @@ class Comparing:
         if comparison.stack is None or comparison.stack[0] == self._labels:
             return
         labels, stack = comparison.stack
-        self._output.draw(comparison.given.labelled(stack), contrast_limits(stack), runs=labels)
+        first = comparison.given.labelled(stack[0])
+        self._output.draw(first, contrast_limits(stack), stack, runs=labels)
         self._widget.compare.show_table(comparison, labels)
         results, given = self._widget.results, comparison.given
         for label in labels:

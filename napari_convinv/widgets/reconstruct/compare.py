@@ -31,14 +31,16 @@ class Comparison:
     scores: dict[str, dict[str, float]] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
     stack: tuple[list[str], np.ndarray] | None = None
-    """Their labels, and their images as ``(runs, bands, rows, cols)``."""
+    """Their labels, and their images along a first axis."""
 
     def steps(self, options: Any) -> Generator[Any, None, None]:
         """Run them on Dask, as the `BatchOptions` say, yielding its progress."""
         from napari_convinv.batch import sweep
 
-        inputs = self.given.measurements.data, self.given.bank.data
-        with closing(sweep(*inputs, self.variants, options)) as events:
+        calls = {label: self.given.arguments(each) for label, each in self.variants.items()}
+        measurements, psf, _ = next(iter(calls.values()))
+        variants = {label: call[2] for label, call in calls.items()}
+        with closing(sweep(measurements, psf, variants, options)) as events:
             for event in events:
                 if event.status == "failed":
                     self.failures.append(f"{event.name}: {event.message}")
@@ -48,7 +50,10 @@ class Comparison:
 
     def _keep(self, label: str, result: Result) -> None:
         truth = self.given.truth_for(result.image)
-        self.scores[label] = {} if truth is None else scores(truth, result.image)
+        planes = (-1, *result.image.shape[-2:])
+        self.scores[label] = (
+            {} if truth is None else scores(truth.reshape(planes), result.image.reshape(planes))
+        )
         self.results[label] = result
         labels = [each for each in self.variants if each in self.results]
         self.stack = labels, np.stack([self.results[each].image for each in labels])

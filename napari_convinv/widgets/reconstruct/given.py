@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.io.labels import scene_like
 from napari_convinv.io.record import labelled
+from napari_convinv.solver.naming import with_axes
 from napari_convinv.solver.preview import Window
+from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.reconstruct.readings import read_as
 
 WHOLE = (slice(None), slice(None))
@@ -24,15 +27,25 @@ class Given:
     truth: Cube | None = None
     files: tuple[str, ...] = ()
     """The files that the layers were opened from."""
+    axes: str | None = None
+    """The letters of `measurements` for the solver; None for a stack of measurements that mix."""
 
     @cached_property
     def bank(self) -> Cube:
         count = (1, *self.measurements.data.shape[:-2])[-1]
         return replace(self.psf, data=read_as(self.psf.data, self.reading, count))
 
+    def arguments(self, settings: Settings) -> tuple[Any, Any, Settings]:
+        """The arguments of `reconstruct`, with the axes and the voxel size filled in."""
+        settings = replace(settings, axes=self.axes)
+        if self.axes is None:
+            return self.measurements.data, self.bank.data, settings
+        return self.measurements.data, self.bank, with_axes(self.measurements, self.bank, settings)
+
     def labelled(self, image: np.ndarray) -> Cube:
         """`image` with what is known of the inputs and still true of it."""
-        return labelled(image, scene_like(self.measurements, self.psf))
+        axes = self.axes and (self.axes if "c" in self.axes else self.axes.replace("k", "c"))
+        return labelled(image, scene_like(self.measurements, self.psf), axes)
 
     def truth_for(self, image: np.ndarray, region: Window = WHOLE) -> np.ndarray | None:
         """The truth, if there is one of the image's shape."""

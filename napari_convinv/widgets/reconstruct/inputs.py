@@ -1,5 +1,7 @@
 """The choice of measurements, PSFs and truth among the layers."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +9,8 @@ import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
+from napari_convinv.analysis.wording import plain
+from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.roles import peakiness
 from napari_convinv.widgets.chooser import LayerChooser
@@ -18,12 +22,14 @@ from napari_convinv.widgets.layers import (
     layer_shape,
 )
 from napari_convinv.widgets.panel import Note, Rows, button, row, shrinkable
+from napari_convinv.widgets.reconstruct.axes import AxesChooser
 from napari_convinv.widgets.reconstruct.given import Given
 from napari_convinv.widgets.reconstruct.readings import (
     OWN,
     SHARED,
     VIEWS,
     problem_sentence,
+    proposed_axes,
     readings,
 )
 
@@ -46,7 +52,7 @@ class InputsView(QWidget):
         self.measurements = LayerChooser(viewer, _rank_measurements, name="measurements")
         self.psf = LayerChooser(viewer, self._rank_psf, name="psf")
         self.truth = LayerChooser(viewer, self._rank_truth, name="truth")
-        self.reading = QComboBox()
+        self.axes, self.reading = AxesChooser(), QComboBox()
         self.reading.setObjectName("reading")
         self.truth.setToolTip("Optional. It is used for scores only, never by the solver.")
         self.sentence = Note(name="problem")
@@ -54,6 +60,7 @@ class InputsView(QWidget):
         self.change.setFixedWidth(70)
         self._rows = rows = Rows()
         rows.add("Measurements", self.measurements, "The blurred images, one or a stack.")
+        rows.add("Axes", self.axes, "Depth is deblurred. Channels and times are solved apart.")
         rows.add("PSF", self.psf, "One PSF, a stack, or a bank (measurements, bands, rows, cols).")
         rows.add("The PSFs are", shrinkable(self.reading), "What the PSF layer's planes stand for.")
         layout = QVBoxLayout(self)
@@ -62,11 +69,12 @@ class InputsView(QWidget):
         layout.addWidget(rows)
         self.change.hide()
         self.changed.connect(self._describe)
-        self.measurements.changed.connect(self.measurements_changed)
-        for chooser in (self.measurements, self.psf):
-            chooser.changed.connect(self._paired)
+        self.measurements.changed.connect(self._measured)
+        self.psf.changed.connect(self._paired)
+        self.axes.currentIndexChanged.connect(self._paired)
         self.reading.currentIndexChanged.connect(self.changed)
-        self._paired()
+        self._had_measurements = False
+        self._measured()
 
     def missing(self) -> str:
         """What the user must do before a run, if anything."""
@@ -91,13 +99,29 @@ class InputsView(QWidget):
         if self.missing():
             raise ConvinvError(self.missing())
         layers = self.measurements.layer, self.psf.layer
+        measurements, axes = self.named_measurements()
         return Given(
-            layer_cube(layers[0]),
+            measurements,
             layer_cube(layers[1]),
             reading=self.reading.currentText() or None,
             truth=None if self.truth.layer is None else layer_cube(self.truth.layer),
             files=tuple(path for layer in layers for path in layer_files(layer)[:1]),
+            axes=axes,
         )
+
+    def named_measurements(self) -> tuple[Cube, str | None]:
+        """The measurements with the letters that were chosen or proposed, and those letters."""
+        cube, letters = layer_cube(self.measurements.layer), self.axes.letters
+        if letters in (None, "yx"):
+            # A colour picture's channels share a prior, through the readings of its PSFs.
+            cube = replace(cube, axes=None) if self.measurements.layer.rgb else cube
+            letters = proposed_axes(cube, self.psf.layer and layer_cube(self.psf.layer))
+        if letters is None or letters == cube.axes:
+            return cube, letters
+        named = replace(cube, axes=letters, wavelengths_nm=None)
+        if named.band_axis == cube.band_axis and set(letters) & set("ck"):
+            named = replace(named, wavelengths_nm=cube.wavelengths_nm)
+        return named, named.axes
 
     def take(self, layers: dict[str, Any]) -> None:
         """Choose among `layers` by their roles, without tying the user to them."""
@@ -112,16 +136,37 @@ class InputsView(QWidget):
         return next((each for each in fellows if layer_role(each) == role), None)
 
     def _describe(self) -> None:
-        measurements, psf = self.measurements.layer, self.psf.layer
-        if measurements is None:
+        psf = self.psf.layer
+        if self.measurements.layer is None:
             self.sentence.setText("No measurements are open.")
-        else:
-            psf_shape = None if psf is None else layer_shape(psf)
-            foreign = psf is not None and self._is_foreign(psf)
-            self.sentence.setText(
-                problem_sentence(layer_shape(measurements), psf_shape)
-                + " The PSF came with other measurements." * foreign
-            )
+            return
+        try:
+            cube, axes = self.named_measurements()
+        except ConvinvError as error:
+            self.sentence.setText(plain(error))
+            return
+        self.axes.show_proposal(None if self.axes.letters else axes)
+        sentence = problem_sentence(cube.data.shape, axes, psf and layer_shape(psf))
+        foreign = psf is not None and self._is_foreign(psf)
+        self.sentence.setText(sentence + " The PSF came with other measurements." * foreign)
+
+    def _mixes(self) -> bool:
+        """Whether the measurements are a stack of frames that mix."""
+        try:
+            return self.named_measurements()[1] in (None, "kyx")
+        except ConvinvError:
+            return False
+
+    def _measured(self) -> None:
+        layer = self.measurements.layer
+        shape = () if layer is None else layer_shape(layer)
+        own = None if layer is None else layer.metadata.get("axes")
+        # Settings that were restored in an empty viewer are meant for the first measurements.
+        self.axes.offer(len(shape), own, keep=not self._had_measurements)
+        self._had_measurements = layer is not None
+        self._rows.show_row(self.axes, math.prod(shape[:-2]) > 1 or self.axes.letters is not None)
+        self._paired()
+        self.measurements_changed.emit()
 
     def _is_foreign(self, layer: Any) -> bool:
         """Whether `layer` was opened with other measurements than those chosen."""
@@ -136,7 +181,7 @@ class InputsView(QWidget):
                 chooser.refresh()
         measurements, psf = self.measurements.layer, self.psf.layer
         choices = []
-        if measurements is not None and psf is not None:
+        if psf is not None and self._mixes():
             choices = readings(layer_shape(psf), _count(measurements))
         # Colour channels do not mix; any other stack is read as the solver would read it.
         likely = (OWN, SHARED) if choices and measurements.rgb else (VIEWS,)
@@ -164,7 +209,7 @@ class InputsView(QWidget):
         if self._is_foreign(layer):
             return None
         bank = () if psf is None else layer_shape(psf)
-        fits = len(bank) < 4 or bank[-3] == _count(layer)
+        fits = len(bank) < 4 or bank[-3] == _count(layer) or len(layer_shape(layer)) > 3
         return 0 if fits and layer_shape(layer)[-2:] == layer_shape(image)[-2:] else None
 
 

@@ -34,7 +34,7 @@ class OutputLayer:
         self._name = self._wanted_name = ""
         self.like: Any = None
         """The layer that it lies on."""
-        self._corner = (0, 0)
+        self._corner: tuple[int, ...] = (0, 0)
         self._limits: Any = None
         self._fresh = self._refit = True
 
@@ -43,7 +43,7 @@ class OutputLayer:
         """Whether the user removed the layer that this run was drawing in."""
         return not self._fresh and self.layer not in self._viewer.layers
 
-    def aim(self, like: Any, corner: tuple[int, int] = (0, 0), resuming: bool = False) -> None:
+    def aim(self, like: Any, corner: tuple[int, ...] = (0, 0), resuming: bool = False) -> None:
         """Begin a run, or go on with one, that lies on the pixel `corner` of the layer `like`."""
         name = f"{like.name} {self._suffix}"
         if self.layer is not None and (self.layer.name != self._name or name != self._wanted_name):
@@ -55,10 +55,14 @@ class OutputLayer:
         extra = {} if outcome.residual is None else {"residual": outcome.residual}
         self.draw(outcome.cube, limits, **extra)
 
-    def draw(self, cube: Cube, limits: tuple[float, float], **metadata: Any) -> None:
+    def draw(
+        self, cube: Cube, limits: tuple[float, float], stack: Any = None, **metadata: Any
+    ) -> None:
+        """Show `cube`, or in its place a `stack` of images like it."""
         if self.deleted:
             return
         data, attributes, _ = layer_data(cube, self._wanted_name, self._role)
+        data = data if stack is None else stack
         # A lone band has no axis of its own, so it shows wherever the slider is.
         if data.shape[:-2] == (1,):
             data = data[0]

@@ -1,19 +1,25 @@
-"""The ways in which a single PSF or a 3D stack can be a bank for given measurements."""
+"""How measurements and PSFs can be read together: their axes, and a stack of PSFs as a bank."""
 
 import math
 from typing import Any
 
 import numpy as np
 
+from napari_convinv.cube import Cube
 from napari_convinv.io.dataset import times
+from napari_convinv.io.roles import usual_axes
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real
+from napari_convinv.model.measured_psf import is_through_focus
+from napari_convinv.solver.naming import with_axes
+from napari_convinv.solver.settings import Settings
 
 VIEWS = "one for each view of one image"
 OWN = "one for each band, with no mixing"
 SHARED = "the same for each band, with no mixing"
 BY_MEASUREMENT = "a bank, measurement by measurement"
 BY_BAND = "a bank, band by band"
+_NOUNS = {"t": "times", "c": "channels", "k": "frames", "z": "planes"}
 
 
 def readings(psf_shape: tuple[int, ...], count: int) -> list[str]:
@@ -28,16 +34,36 @@ def readings(psf_shape: tuple[int, ...], count: int) -> list[str]:
     return [] if planes % count else [BY_MEASUREMENT, BY_BAND]
 
 
-def problem_sentence(shape: tuple[int, ...], psf_shape: tuple[int, ...] | None) -> str:
+def proposed_axes(measurements: Cube, psf: Cube | None) -> str | None:
+    """The letters that the file and the PSFs suggest; None for measurements that mix."""
+    shape = measurements.data.shape
+    if measurements.axes:
+        implied = with_axes(measurements, psf, Settings()).axes if psf else measurements.axes
+        return None if shape[:-2] == (1,) else implied
+    psfs = None if psf is None else psf.data
+    deep = psf is not None and "z" in (psf.axes or "") and bool(psf.voxel_size_m)
+    if len(shape) == 3:
+        stacks = psfs is not None and psfs.ndim == 3 and min(len(psfs), shape[0]) > 2
+        return "zyx" if stacks and (deep or is_through_focus(np.asarray(psfs))) else None
+    if psfs is not None and not deep and psfs.ndim > 3 and psfs.shape[-4] == shape[1]:
+        return "tkyx"
+    return "tcyx" if psfs is not None and psfs.shape[:-2] == (1,) else usual_axes(shape)
+
+
+def problem_sentence(
+    shape: tuple[int, ...], axes: str | None, psf_shape: tuple[int, ...] | None
+) -> str:
     """What measurements and PSFs of these shapes amount to."""
-    count, frame = math.prod(shape[:-2]), times(shape[-2:])
-    seen = f"{count} frames of {frame}" if count > 1 else f"One image of {frame}"
+    lengths = dict(zip(axes or "kyx", shape, strict=False))
+    counted = [f"{lengths[a]} {noun}" for a, noun in _NOUNS.items() if lengths.get(a, 1) > 1]
+    seen = " of ".join([*(counted or ["One image"]), times([lengths["y"], lengths["x"]])])
     if psf_shape is None:
         return f"{seen}, with no PSF yet."
-    if len(psf_shape) > 3 and psf_shape[-3] > 1:
-        return f"{seen}, through a bank for {psf_shape[-3]} bands."
-    planes = math.prod(psf_shape[:-2])
-    return f"{seen}, through {f'{planes} PSFs' if planes > 1 else 'one PSF'}."
+    outer = psf_shape[: -3 if "z" in lengths else -2]
+    if "k" in lengths and len(outer) > 1 and outer[-1] > 1:
+        return f"{seen}, through a bank for {outer[-1]} bands."
+    count = math.prod(outer)
+    return f"{seen}, through {f'{count} PSFs' if count > 1 else 'one PSF'}."
 
 
 def read_as(psf: Any, reading: str | None, count: int) -> Any:

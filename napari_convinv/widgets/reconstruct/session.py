@@ -36,11 +36,15 @@ class Picture:
 class Session:
     """A run that can be watched and steered from another thread.
 
-    `steps` may be called again to go on. With a `region`, it is a quick preview of that part.
+    `steps` may be called again to go on. With a `region`, it is a quick preview of that part,
+    at one `time` of a movie.
     """
 
-    def __init__(self, given: Given, settings: Settings, region: Window | None = None) -> None:
+    def __init__(
+        self, given: Given, settings: Settings, region: Window | None = None, time: int = 0
+    ) -> None:
         self.given, self.settings, self.region = given, settings, region
+        self.time = time
         self.smoothing = settings.smoothing
         """Set it at any time; the run goes on from its current image."""
         self.picture: Picture | None = None
@@ -66,6 +70,14 @@ class Session:
     def steered(self) -> bool:
         """Whether its settings alone would not give its image."""
         return len(self.legs) > 1 or not self._ended
+
+    @property
+    def corner(self) -> tuple[int, ...]:
+        """The place in the measurements of its image's first pixel."""
+        if self.region is None:
+            return 0, 0
+        outer = (self.time * (letter == "t") for letter in (self.given.axes or "")[:-2])
+        return *outer, self.region[0].start, self.region[1].start
 
     def outcome(self) -> Outcome | None:
         """What there is to keep, once it has ended."""
@@ -94,18 +106,22 @@ class Session:
             self._conclude(self.run)
 
     def _arguments(self) -> tuple[Any, Any, Settings]:
-        arguments = self.given.measurements.data, self.given.bank.data, self.settings
+        arguments = self.given.arguments(self.settings)
         if self.region is None:
             return arguments
-        preview = plan_preview(*arguments, self.region)
+        preview = plan_preview(*arguments, self.region, self.time)
         self._window = preview.window
         return preview.measurements, preview.psf, preview.settings
 
     def _leg(self, run: Reconstruction, smoothing: float) -> Generator[State, None, None]:
+        item = 0
         index, done, most = len(self.legs), len(self.curves), run.settings.max_iterations
         resumed = smoothing == run.settings.smoothing and not self._ended
-        self.last = done + most - (done % most if resumed else 0)
+        last = done + most - (done % most if resumed else 0)
         for state in run.states(smoothing):
+            if state.item != item:
+                item, last = state.item, len(self.curves) + most
+            self.last = last + most * (state.items - 1 - item)
             if state.iteration:
                 self.legs[index:] = [(smoothing, state.iteration)]
                 self.curves.append(

@@ -25,11 +25,11 @@ def _group(spec: Spec) -> str:
         return detector
     if spec.name.startswith("psf_"):
         return psf
-    return solver if spec.advanced and spec.name != "band_means" else scene
+    return solver if spec.advanced and spec.name not in ("band_means", "voxel_size_m") else scene
 
 
 class SettingsView(QWidget):
-    """The choice of prior. Every other setting but the smoothing is in `more`, folded away."""
+    """The choice of prior. Every other setting but smoothing and axes is in `more`, folded away."""
 
     changed = Signal()
 
@@ -44,7 +44,7 @@ class SettingsView(QWidget):
         self._viewer = viewer
         groups: dict[str, list[str]] = {title: [] for title in _GROUPS}
         for spec in describe(Settings):
-            if spec.name != "smoothing":
+            if spec.name not in ("smoothing", "axes"):
                 groups[_group(spec)].append(spec.name)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)

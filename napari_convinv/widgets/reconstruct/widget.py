@@ -14,9 +14,10 @@ from napari_convinv.io.settings_file import settings_from_document
 from napari_convinv.learning import atom_mosaic
 from napari_convinv.solver.legs import Leg
 from napari_convinv.solver.preview import Window, bounding_window
-from napari_convinv.solver.settings import Settings
+from napari_convinv.solver.settings import Settings, make_settings
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import layer_cube
+from napari_convinv.widgets.overlay import band_index
 from napari_convinv.widgets.panel import Note, Panel, Rows, Section, row
 from napari_convinv.widgets.reconstruct.activities import Activity, Batching, Comparing, Solving
 from napari_convinv.widgets.reconstruct.advice import Advice, forecast
@@ -117,10 +118,11 @@ class ReconstructWidget(Panel):
 
     def settings(self, prior: str | None = None) -> Settings:
         """The settings on show."""
-        return self.form.value(self.smoothing.value, prior)
+        return replace(self.form.value(self.smoothing.value, prior), axes=self.inputs.axes.letters)
 
     def set_settings(self, settings: Settings) -> None:
         self.form.set_value(settings)
+        self.inputs.axes.set_letters(settings.axes)
         self.smoothing.set_value(settings.smoothing)
         self.say("The settings are restored: press Run.")
 
@@ -128,7 +130,8 @@ class ReconstructWidget(Panel):
         """The run on show, or with none what Run would do."""
         outcome = self.results.outcome
         if outcome is None:
-            return self.inputs.given(), self.settings(), []
+            given = self.inputs.given()
+            return given, given.arguments(self.settings())[2], []
         legs, settings = list(outcome.legs), outcome.result.settings
         return outcome.given, replace(settings, smoothing=legs[0][0]) if legs else settings, legs
 
@@ -164,17 +167,18 @@ class ReconstructWidget(Panel):
     def _solve(self, region: Window | None) -> None:
         if self.job.running:
             return
-        self.session, self._current = Session(self.inputs.given(), self.settings(), region), True
+        given, layer, time = self.inputs.given(), self.inputs.measurements.layer, 0
+        if given.axes and "t" in given.axes:
+            time = band_index(self.viewer, layer, given.axes.index("t") - len(given.axes)) or 0
+        self.session, self._current = Session(given, self.settings(), region, time), True
         self.plot.clear_run()
         self.smoothing.show_weight(math.nan)
         self._go(self.session)
 
     def _go(self, session: Session) -> None:
-        region = session.region
-        output = self.results.output if region is None else self.results.preview
-        corner = (0, 0) if region is None else (region[0].start, region[1].start)
+        output = self.results.output if session.region is None else self.results.preview
         self.results.clear()
-        output.aim(self.inputs.measurements.layer, corner, resuming=bool(session.curves))
+        output.aim(self.inputs.measurements.layer, session.corner, resuming=bool(session.curves))
         self.details.show()
         self._start(Solving(self, session, output))
 
@@ -190,15 +194,17 @@ class ReconstructWidget(Panel):
         if self.job.running:
             return
         source: Any = self.batch.source()
+        settings = self.settings()
         if source is None or self.inputs.psf.layer is None or not self.inputs.missing():
             given = self.inputs.given()
+            settings = settings if source else given.arguments(settings)[2]
             source, psf = source or given.measurements, given.bank
         else:
             psf = layer_cube(self.inputs.psf.layer)
         options = self.batch.options.value()
         layer, target = self.inputs.measurements.layer, self.batch.target()
         name = file_stem("" if layer is None else layer.name)
-        self._start(Batching(self, source, psf, target, self.settings(), options, name=name))
+        self._start(Batching(self, source, psf, target, settings, options, name=name))
 
     def _start(self, activity: Activity) -> None:
         self._activity, self._failed, self._stopped = activity, False, False
@@ -249,6 +255,12 @@ class ReconstructWidget(Panel):
             self.run()
 
     def _cure(self, cure: dict[str, Any]) -> None:
+        if "axes" in cure:
+            self.inputs.axes.set_letters(cure["axes"])
+        if "smoothing" in cure:
+            self.smoothing.set_value(cure["smoothing"])
+        if "prior" in cure:
+            self.form.set_prior(make_settings(prior=cure["prior"]).prior)
         self.form.set_values(cure)
         self.say(f"{cure_words(cure)}: press Run.")
 

@@ -25,6 +25,9 @@ contributions:
     - id: napari-convinv.visible
       title: Make the visible-light sample
       python_name: napari_convinv.widgets.sample_data:visible
+    - id: napari-convinv.drifting
+      title: Make the sample of a drifting instrument
+      python_name: napari_convinv.widgets.sample_data:drifting
     - id: napari-convinv.read
       title: Read a spectral cube
       python_name: napari_convinv.widgets.reader:get_reader
@@ -44,6 +47,9 @@ contributions:
     - command: napari-convinv.visible
       key: visible
       display_name: Visible scene, 16 bands (synthetic)
+    - command: napari-convinv.drifting
+      key: drifting
+      display_name: Drifting instrument, 16 bands (synthetic)
   readers:
     - command: napari-convinv.read
       accepts_directories: true

@@ -9,7 +9,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection
 from napari_convinv.learning.training import Training
 from napari_convinv.model.simulation import Simulation
-from napari_convinv.optics import Design
+from napari_convinv.optics import Design, Microscope, PointOptions
 from napari_convinv.options import Spec, describe
 from napari_convinv.priors import PRIORS
 from napari_convinv.solver.settings import Settings
@@ -33,7 +33,16 @@ _HEADLINES = {
 
 @cache
 def _labels() -> dict[str, str]:
-    forms = (Design, Simulation, Training, Selection, *PRIORS.values(), Settings)
+    forms = (
+        Design,
+        Microscope,
+        PointOptions,
+        Simulation,
+        Training,
+        Selection,
+        *PRIORS.values(),
+        Settings,
+    )
     labels = {spec.name: spec.label for form in forms for spec in describe(form)}
     return {name.removesuffix("_m"): label for name, label in labels.items()} | labels
 
@@ -93,11 +102,11 @@ def setting_words(spec: Spec, value: Any) -> str:
     if isinstance(value, bool):
         return "on" if value else "off"
     if isinstance(value, tuple):
-        return ", ".join(setting_words(spec, each) for each in value)
+        return f"{', '.join(f'{each:g}' for each in value)} {spec.unit}".strip()
     if isinstance(value, float):
         return f"{value:g} {spec.unit}".strip()
     if hasattr(value, "shape"):
-        return f"an image of {' x '.join(map(str, value.shape))}"
+        return f"given values, {' x '.join(map(str, value.shape))}"
     return "none" if value is None else "a function" if callable(value) else str(value)
 
 

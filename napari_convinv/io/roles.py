@@ -22,13 +22,17 @@ ROLE_TITLES = {
     "measurements": "measurements",
     "psf": "PSF",
     "dark": "dark frame",
+    "flat": "flat field",
+    "beads": "beads or stars",
     "truth": "truth",
     "result": "earlier result",
 }
 _WORDS = {
     "psf": r"psf|kernel|point.?spread|(?<![a-z])bank(?![a-z])",
     "truth": r"truth",
-    "dark": r"(?<![a-z])darks?(?![a-z]|.?field)",
+    "dark": r"(?<![a-z])darks?(?![a-z]|.(field|sub|corr))",
+    "flat": r"(?<![a-z])flat(s|field)?(?![a-z]|.(fielded|corr))",
+    "beads": r"(?<![a-z])beads?(?![a-z])",
     "measurements": r"(?<![a-z])(meas|raw|blurred|observ)",
 }
 # An unnamed image is taken for a PSF if its frame has at most this share of the measurements'
@@ -152,12 +156,14 @@ def _by_contents(parts: list[Part]) -> list[Part]:
     """Find the measurements and the PSF among the unnamed, if no name has."""
     roles = {part: part.role for part in parts}
     unnamed = [part for part in parts if part.role is None]
+    if not (unnamed or "measurements" in roles.values()) and "psf" in roles.values():
+        unnamed = [part for part in parts if part.role == "beads"]
     measurements = next((part for part in parts if part.role == "measurements"), None)
     if measurements is None and unnamed:
         measurements = max(unnamed, key=lambda p: (not _is_bank(p), _area(p), -_peakiness(p)))
         roles[measurements] = "measurements"
         unnamed.remove(measurements)
-    if measurements is not None and "psf" not in roles.values():
+    if measurements is not None and not {"psf", "beads"} & set(roles.values()):
         for part in sorted(unnamed, key=lambda p: (not _is_bank(p), _area(p))):
             small = _area(part) <= _SMALL_FRAME * _area(measurements)
             if (

@@ -72,7 +72,7 @@ class LayerChooser(QComboBox):
 
     def shown_text(self) -> str:
         """The choice, shortened to fit in a way that keeps it apart from the other layers."""
-        name, metrics, room = self.currentText(), self.fontMetrics(), self.width() - 36
+        name, metrics, room = self.currentText(), self.fontMetrics(), self.width() - 46
 
         def cut(text: str) -> str:
             return metrics.elidedText(text, Qt.TextElideMode.ElideMiddle, room)

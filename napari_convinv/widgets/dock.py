@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from napari_convinv.widgets.inspect import InspectWidget
 from napari_convinv.widgets.learn import LearnWidget
 from napari_convinv.widgets.load import LoadCubeWidget
@@ -81,21 +83,34 @@ class ReconstructDock(ReconstructWidget):
     def _take(self, layers: dict[str, Any]) -> None:
         self.folder = self.opener.folder
         self.inputs.take(layers)
+        self._show_middle()
 
     def _opened(self, layers: dict[str, Any]) -> None:
         self._take(layers)
         wanted = {part.role for part in self.opener.parts} - {None}
         if wanted != set(layers):
             return
-        if self.inputs.measurements.layer is not None and self.inputs.psf.layer is None:
-            self.steps.turn_to("PSF")
-        elif self.inputs.measurements.layer is not None or "result" in layers:
+        measured = self.inputs.measurements.layer is not None
+        if measured and (
+            self.inputs.psf.layer is None or ("beads" in layers and "psf" not in layers)
+        ):
+            self.steps.turn_to("PSF").suggest(layers.get("beads"))
+        elif measured or "result" in layers:
             self.steps.turn_to("Reconstruct")
 
     def _psf_made(self, layer: Any) -> None:
-        self.inputs.psf.choose(layer)
+        self.inputs.adopt(layer)
         self.steps.turn_to("Reconstruct")
-        self.say(f"The PSF is now {layer.name}: press Run.")
+        self._show_middle()
+        self.say("The new PSF is chosen: press Run.")
+
+    def _show_middle(self) -> None:
+        """Turn to the middle of a volume, since its first plane is usually empty."""
+        layer, dims = self.inputs.measurements.layer, self.viewer.dims
+        if "z" in (axes := self.inputs.letters() or ""):
+            depth = axes.index("z") - len(axes)
+            middle = layer.data_to_world(np.array(layer.data.shape) // 2)
+            dims.set_point(dims.ndim + depth, middle[depth])
 
     def _use_dictionary(self, prior: Any) -> None:
         self.form.set_prior(prior)

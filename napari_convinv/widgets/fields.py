@@ -46,7 +46,7 @@ class Field(QWidget):
             self._layout.addWidget(
                 button("…", f"{spec.name}_browse", self._browse, "Choose a file")
             )
-        elif "array" in spec.kinds and viewer is not None:
+        elif "array" in spec.kinds and "bool" not in spec.kinds and viewer is not None:
             drawn = self.editor is None
             self.chooser = LayerChooser(
                 viewer,

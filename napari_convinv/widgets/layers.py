@@ -17,7 +17,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io.roles import named_role, usual_axes
 from napari_convinv.widgets.overlay import show_wavelength
 
-_KEPT = ("role", "boundary", "synthetic", "record", "noise", "gain")
+_KEPT = ("role", "boundary", "synthetic", "record", "noise", "gain", "magnification")
 _THUMBNAIL_SIDE = 256
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox
 
+from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
@@ -19,12 +20,13 @@ from napari_convinv.widgets.panel import Note, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _WELCOME = (
-    "Choose your measurements together with their PSFs, and any dark frame or truth. You can also "
-    "drop the files or their folder here.\n\nNo data at hand? Try File > Open Sample."
+    "Choose your measurements together with their PSFs, and any dark frame, flat field, bead image "
+    "or truth. You can also drop the files or their folder here.\n\n"
+    "No data at hand? Try File > Open Sample."
 )
 _MOST_LISTED = 30
 # Later layers lie on top, and a result's settings come last so that they hold.
-_ORDER = ("psf", "dark", "truth", "measurements", "result")
+_ORDER = ("psf", "dark", "flat", "beads", "truth", "measurements", "result")
 
 _Read = tuple[list[Part], dict[Part, Cube], list[str]]
 
@@ -95,7 +97,10 @@ class OpenPanel(Workbench):
             cube = replace(cubes[part], metadata=cubes[part].metadata | known)
             role = str(part.role)
             shown = role in ("measurements", "result")
-            self._layers[role] = add_cube(self.viewer, cube, part.name, visible=shown)
+            layer = self._layers[role] = add_cube(self.viewer, cube, part.name, visible=shown)
+            if role == "measurements" and isinstance(cube.data, np.ndarray):
+                # napari spans an integer type's whole range, which leaves faint counts black.
+                layer.contrast_limits = contrast_limits(cube.data)
         self.viewer.reset_view()
         taken = [f"{part.name} as the {ROLE_TITLES[str(part.role)]}" for part in cubes]
         said = f"Opened {', '.join(taken)}." if taken else "Nothing was opened."
@@ -135,13 +140,23 @@ def _reading(parts: list[Part], notes: list[str]) -> Generator[float, None, _Rea
                 notes += [f"{part.name}: {note}" for note in cubes[part].notes]
             except ConvinvError as error:
                 notes.append(f"{error} You can do so on the tab Part of a file.")
-    frames = [cube.data.shape[:-2] for part, cube in cubes.items() if part.role == "measurements"]
-    for part, cube in cubes.items():
-        if (
-            part.role == "dark"
-            and cube.data.ndim == 3
-            and cube.data.shape[:-2] not in ((1,), *frames)
-        ):
-            notes.append(f"{part.name}: averaged its {len(cube.data)} frames.")
-            cubes[part] = Cube(np.asarray(cube.data).mean(0), metadata=cube.metadata)
-    return parts, cubes, notes
+    return parts, cubes | _detector_frames(cubes, notes), notes
+
+
+def _detector_frames(cubes: dict[Part, Cube], notes: list[str]) -> dict[Part, Cube]:
+    """The dark and flat frames as the solver takes them. What was done is added to `notes`."""
+    parts = {part.role: part for part in cubes}
+    stack = cubes[parts["measurements"]].data.shape[:-2] if "measurements" in parts else None
+    frames: dict[Any, Cube] = {}
+    for part in (parts[role] for role in ("dark", "flat") if role in parts):
+        data = np.asarray(cubes[part].data)
+        is_raw = data.dtype.kind in "iu"
+        if data.ndim == 3 and data.shape[:-2] not in ((1,), stack):
+            notes.append(f"{part.name}: averaged its {len(data)} frames.")
+            data = data.mean(0, keepdims=True)
+        dark = frames.get(parts.get("dark"))
+        if is_raw and dark is not None and dark.data.shape in (data.shape, (1, *data.shape[-2:])):
+            notes.append(f"{part.name}: subtracted the dark frame, since it holds raw counts.")
+            data = data - dark.data.astype(np.float32)
+        frames[part] = Cube(data, metadata=cubes[part].metadata)
+    return frames

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from napari.utils import notifications
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
+from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import (
     QComboBox,
     QDockWidget,
@@ -48,6 +50,22 @@ class Note(QLabel):
         super().setText(text)
         if not text or self.parent() is not None:
             self.setVisible(bool(text))
+
+
+class GreyPicture(QLabel):
+    """A small image, as large as fits the panel's width and `height`."""
+
+    def __init__(self, height: int, name: str = "") -> None:
+        super().__init__()
+        self.setObjectName(name)
+        self.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self._height = height
+
+    def show_levels(self, levels: np.ndarray) -> None:
+        """Show `levels`, from 0 for black to 1 for white."""
+        grey, (rows, cols) = (255 * np.nan_to_num(levels)).astype(np.uint8).tobytes(), levels.shape
+        pixmap = QPixmap.fromImage(QImage(grey, cols, rows, cols, QImage.Format.Format_Grayscale8))
+        self.setPixmap(pixmap.scaled(_WIDTH - 50, self._height, Qt.AspectRatioMode.KeepAspectRatio))
 
 
 class Section(QWidget):

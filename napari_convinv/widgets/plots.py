@@ -34,6 +34,13 @@ class Plot(pg.PlotWidget):
         made = pg.mkPen(COLOURS[colour % len(COLOURS)], **pen)
         return self.plot(name=name, pen=made, connect="finite")
 
+    def legend_above(self) -> None:
+        """Put the legend in one row over the plot, where it hides no curve."""
+        self.legend.setColumnCount(4)
+        self.legend.setParentItem(self.plotItem)
+        self.legend.anchor((0.5, 0), (0.5, 0), (0, -8))
+        self.plotItem.layout.setContentsMargins(1, 18, 1, 1)
+
     def sizeHint(self) -> QSize:
         return QSize(200, self.height())
 

@@ -18,6 +18,11 @@ def visible(size: int | None = None) -> list[Any]:
     return _layers("visible", size)
 
 
+def drifting(size: int | None = None) -> list[Any]:
+    """The garden, in frames that shift, turn, grow and flicker."""
+    return _layers("drifting", size)
+
+
 def _layers(name: str, size: int | None) -> list[Any]:
     from napari_convinv.samples import make_sample
 

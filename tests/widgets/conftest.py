@@ -41,8 +41,10 @@ def settle(qtbot):
     """``settle(widget)`` waits until none of the widget's jobs is running."""
 
     def wait(widget):
-        jobs = widget.findChildren(Job)
-        qtbot.waitUntil(lambda: not any(job.running for job in jobs), timeout=PATIENCE_MS)
+        def idle():
+            return not any(job.running for job in widget.findChildren(Job))
+
+        qtbot.waitUntil(idle, timeout=PATIENCE_MS)
 
     return wait
 

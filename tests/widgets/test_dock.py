@@ -1,5 +1,7 @@
 """Problems and results as things: opening, pairing, the list of runs, and what acts on them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from qtpy.QtCore import QMimeData, QPointF, Qt, QUrl
@@ -9,6 +11,7 @@ from qtpy.QtWidgets import (
     QApplication,
     QComboBox,
     QFileDialog,
+    QLabel,
     QLineEdit,
     QListWidget,
     QSlider,
@@ -59,7 +62,7 @@ def test_problems_are_dropped_corrected_and_kept_apart(viewer, dock, click, sett
     settle(widget)
     assert widget.inputs.psf.layer is None and widget.settings().dark is None
     assert widget.steps.title == "PSF" and "blur came with others" in widget.inputs.missing()
-    click(widget, "use_blur")
+    click(widget.steps.page("PSF").pages.turn_to("Simple blur"), "use_blur")
     psf = widget.inputs.given().psf.data[0]
     assert psf.sum() == pytest.approx(1) and widget.steps.title == "Reconstruct"
     assert (psf[len(psf) // 2] > psf.max() / 2).sum() == 3
@@ -200,3 +203,37 @@ def test_axes_are_proposed_chosen_and_previewed(viewer, dock, click, notices):
     preview = viewer.layers["y preview"].data
     assert np.corrcoef(preview.ravel(), volume[4, 4:17, 4:17].ravel())[0, 1] > 0.9
     assert not notices
+
+
+def test_a_microscope_is_filled_in_from_the_file(dock, click, settle, tmp_path):
+    optics = {"numerical_aperture": 0.8, "refractive_index": 1.0, "kind": "widefield"}
+    voxel = (2e-6, 1e-7, 1e-7)
+    stack = ci.Cube(np.ones((2, 4, 8, 8)), [500, 650], axes="czyx", voxel_size_m=voxel)
+    ci.write_cube(tmp_path / "cells.h5", replace(stack, optics=optics))
+    widget = dock("Reconstruct")
+    widget.open([tmp_path / "cells.h5"])
+    settle(widget)
+    click(widget, "use_microscope")
+    psfs = widget.inputs.given().psf.data
+    with pytest.warns(UserWarning, match="undersampled"):
+        expected = ci.Microscope(wavelength_nm=500, **optics).psf(voxel, psfs.shape[1:])
+    np.testing.assert_allclose(psfs[0], expected, atol=1e-8)
+    assert psfs[1].max() < psfs[0].max()
+    assert "undersampled" in widget.findChild(QLabel, "cautions_microscope").text()
+
+
+def test_corrections_are_said_plotted_and_given_to_the_next_run(viewer, dock, click):
+    widget = dock("Reconstruct")
+    viewer.add_image(np.stack([SEEN, SEEN]), name="y")
+    bank = viewer.add_image(np.stack([BLUR, BLUR])[:, None], name="psf", rgb=False)
+    moved = ci.Calibration([(1.5, 0), (-1.5, 0)])
+    widget.set_settings(replace(QUICK, calibrate=moved))
+    click(widget, "run")
+    assert "shifts of up to 1.5 px" in widget.corrections.sentence.text()
+    assert list(widget.corrections.plot.listDataItems()[0].yData) == [1.5, -1.5]
+    widget.set_settings(QUICK)
+    click(widget, "reuse_calibration")
+    np.testing.assert_array_equal(widget.settings().calibrate, np.array(moved))
+    grown = {"magnification": [0.9999, 1.0001]}
+    viewer.add_image(bank.data, name="designed psf", rgb=False, metadata=grown)
+    assert widget.settings().magnification == (0.9999, 1.0001)

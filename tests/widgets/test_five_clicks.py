@@ -1,12 +1,14 @@
 """From an empty napari to a saved file, with every click counted."""
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 from qtpy.QtWidgets import QAbstractButton
+from scipy import ndimage
 
 import napari_convinv as ci
 from napari_convinv.samples import make_sample
@@ -63,3 +65,30 @@ def test_a_lensless_photograph_in_a_folder(user, notices, tmp_path):
     seen, psf = (tifffile.imread(next(folder.glob(f"{name}*"))) for name in ("raw", "psf"))
     expected = ci.reconstruct(seen, psf).image
     np.testing.assert_array_equal(ci.read_cube(tmp_path / "hand.fits").data, expected)
+
+
+def test_a_two_channel_stack_with_a_bead_image(user, viewer, qtbot, notices, tmp_path):
+    def blurred(volume):
+        return ndimage.gaussian_filter(volume, (1.5, 1.2, 1.2), axes=(-3, -2, -1))
+
+    random, beads = np.random.default_rng(0), np.zeros((21, 72, 72))
+    beads[10, 18::36, 18::36] = 1e5
+    truth = 5000.0 * (random.random((2, 8, 24, 24)) > 0.99)
+    seen = random.normal(blurred(truth), 0.5)
+    ci.write_cube(tmp_path / "cells.ome.tif", ci.Cube(seen, axes="czyx"))
+    tifffile.imwrite(tmp_path / "beads.tif", random.normal(blurred(beads) + 100, 1).astype("f4"))
+    user.press("open_files", tmp_path / "cells.ome.tif", tmp_path / "beads.tif")
+    panel, points = user.widget.steps.page("PSF").pages.page("Beads, stars"), viewer.layers[-1]
+    assert len(points.data) == 4
+    qtbot.waitUntil(lambda: bool(panel.widths.text()), timeout=60_000)
+    widths = [float(width) for width in re.findall(r"([\d.]+) px", panel.widths.text())]
+    assert widths == pytest.approx(2.355 * np.array([1.5, 1.2, 1.2]), abs=0.15)
+    user.press("use_points")
+    assert "2 channels of 8 planes" in user.widget.inputs.sentence.text()
+    user.press("run")
+    user.press("save_result", tmp_path / "out.ome.tif")
+    assert user.clicks <= 8 and not notices
+    saved = ci.read_cube(tmp_path / "out.ome.tif").ordered("czyx").data
+    assert ci.psnr(truth, saved) > ci.psnr(truth, seen)
+    points.data = np.empty((0, 2))
+    qtbot.waitUntil(lambda: not panel.widths.text(), timeout=60_000)

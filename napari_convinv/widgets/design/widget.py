@@ -17,6 +17,7 @@ from napari_convinv.io.labels import simulated_cube
 from napari_convinv.model.simulation import Simulation
 from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
 from napari_convinv.optics.planes import error_steps, suggestion_steps
+from napari_convinv.optics.report import magnification_readout
 from napari_convinv.steps import Steps
 from napari_convinv.widgets.chooser import LayerChooser, by_role
 from napari_convinv.widgets.design.figures import Banks, Figure, contribution_figure
@@ -81,19 +82,22 @@ class DesignWidget(Workbench):
     def _simulate_tab(self) -> Any:
         self.scene = LayerChooser(self.viewer, by_role("scene", None, "truth"), name="scene")
         self.scene.setToolTip("The cube that the instrument looks at")
-        self.simulation = OptionsForm(Simulation)
+        self.simulation = OptionsForm(Simulation, exclude=("calibration",))
         self.simulation.changed.connect(self._enable_noise_fields)
         self._enable_noise_fields()
         hint = "Choose a scene with one band for each wavelength of the design, then Simulate."
         self.contributions = FigureView(self, "contributions", hint, height=300)
         show = self.button("Show each band's contribution", "contributions", self._contribute)
-        return column(Rows({"Scene": self.scene}), self.simulation, show, self.contributions)
+        tip = "Let the image grow from plane to plane, as it does on a moving detector"
+        own = self.button("Use the design's magnification", "magnify", self._magnify, tip)
+        return column(Rows({"Scene": self.scene}), self.simulation, own, show, self.contributions)
 
     def _follow(self) -> None:
         design: Design | None = None
         try:
             design = self.form.value()
-            cells = (f"<tr><td>{k}&nbsp;&nbsp;<td>{v}" for k, v in readouts(design).items())
+            shown = readouts(design) | {"Magnification": magnification_readout(design)}
+            cells = (f"<tr><td>{k}&nbsp;&nbsp;<td>{v}" for k, v in shown.items())
             self.readouts.setText(f"<table cellspacing=0>{''.join(cells)}</table>")
             self.warnings.setText(plain("\n".join(design_warnings(design))))
         except ConvinvError as error:
@@ -135,6 +139,10 @@ class DesignWidget(Workbench):
         counting = fields["noise"].value() == "poisson"
         fields["photons"].setEnabled(counting)
         fields["snr_db"].setEnabled(not counting)
+
+    def _magnify(self) -> None:
+        factors = self.form.value().magnifications()
+        self.simulation.set_values({"magnification": tuple(map(float, factors.round(8)))})
 
     def _suggest(self) -> None:
         asked, scene = self.form.value(), self.scene_model.value()

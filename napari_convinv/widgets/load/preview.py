@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import Qt
-from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel, QSlider, QVBoxLayout, QWidget
 
 from napari_convinv.cube import Cube
 from napari_convinv.io.summary import summarise
 from napari_convinv.widgets.job import Job
-from napari_convinv.widgets.panel import Note, row
+from napari_convinv.widgets.panel import GreyPicture, Note, row
 
 _WIDTH, _HEIGHT = 310, 130
 
@@ -24,13 +23,12 @@ class Preview(QWidget):
         super().__init__()
         self.cube: Cube | None = None
         self._job = job
-        self.picture, self.caption, self.facts = QLabel(), QLabel(), Note(name="facts")
-        self.picture.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.picture, self.caption, self.facts = GreyPicture(_HEIGHT), QLabel(), Note(name="facts")
         self.picture.setFixedHeight(_HEIGHT)
         self.slider = QSlider(Qt.Orientation.Horizontal)
         self.slider.setObjectName("plane")
         self.slider.valueChanged.connect(self._request)
-        job.succeeded.connect(self._draw)
+        job.succeeded.connect(self.picture.show_levels)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
@@ -62,13 +60,6 @@ class Preview(QWidget):
         )
         self._job.restart(partial(_grey_levels, self.cube.data, index))
 
-    def _draw(self, levels: np.ndarray) -> None:
-        rows, cols = levels.shape
-        pixels = levels.tobytes()
-        image = QImage(pixels, cols, rows, cols, QImage.Format.Format_Grayscale8)
-        fitted = image.scaled(_WIDTH, _HEIGHT, Qt.AspectRatioMode.KeepAspectRatio)
-        self.picture.setPixmap(QPixmap.fromImage(fitted.copy()))
-
 
 def _grey_levels(data: Any, index: tuple[int, ...]) -> np.ndarray:
     step = max(1, max(data.shape[-2:]) // (2 * _WIDTH))
@@ -77,4 +68,4 @@ def _grey_levels(data: Any, index: tuple[int, ...]) -> np.ndarray:
     low, high = np.percentile(finite, (0.1, 99.9)) if finite.size else (0, 1)
     high = high if high > low else finite.max()
     scaled = np.nan_to_num((plane - low) / (high - low or 1))
-    return (255 * np.clip(scaled, 0, 1) ** 0.7).astype(np.uint8)
+    return np.clip(scaled, 0, 1) ** 0.7

@@ -1,8 +1,11 @@
 """A Gaussian, Airy or defocus blur of a given width."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
+
+import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.optics import Design
@@ -10,7 +13,7 @@ from napari_convinv.options import Options, option
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.panel import Note
-from napari_convinv.widgets.psf.source import PsfSource
+from napari_convinv.widgets.psf.source import PsfSource, spots_cube
 
 # The PSF reaches this many widths from its centre; an Airy pattern's rings fade slowly.
 _REACH = {"gaussian": 2, "airy": 6, "defocus-disc": 1}
@@ -24,6 +27,14 @@ class SimpleBlur(Options):
     blur_width: float = option(
         3.0, "Full width at half maximum.", label="Width", unit="px", minimum=0.1, maximum=200
     )
+    blur_depth: float | None = option(
+        None,
+        "For a z-stack, the width of a Gaussian along depth; none for a 2D PSF.",
+        label="Depth",
+        unit="planes",
+        minimum=0.1,
+        maximum=50,
+    )
 
     def psf(self) -> Cube:
         side = 2 * math.ceil(_REACH[self.blur_shape] * self.blur_width) + 3
@@ -35,18 +46,21 @@ class SimpleBlur(Options):
             cols=side,
         )
         values = design.bank().data[0, 0]
-        return Cube(values / values.sum())
+        if depth := self.blur_depth:
+            planes = np.arange(-math.ceil(2 * depth), math.ceil(2 * depth) + 1)
+            values = np.multiply.outer(0.5 ** ((2 * planes / depth) ** 2), values)
+        return spots_cube([values / values.sum()])
 
 
 class SimpleBlurPanel(PsfSource):
     def __init__(self, viewer: Any, measurements: LayerChooser) -> None:
-        super().__init__(viewer, measurements)
+        super().__init__(viewer, measurements, "blur")
         self.form = OptionsForm(SimpleBlur)
         hint = "Give the width of the smallest things in the image. Too wide a blur leaves rings."
-        self.add(Note(hint), self.form)
-        self.pin(self.button("Use this PSF", "use_blur", self._use))
+        self.add(Note(hint), self.form, self.view)
+        self.form.changed.connect(self.outdated)
+        self.outdated()
 
-    def _use(self) -> None:
+    def recipe(self) -> tuple[str, Callable[[], Cube]]:
         blur = self.form.value()
-        name = f"{blur.blur_shape} PSF, {blur.blur_width:g} px"
-        self.work("Computing the PSF", blur.psf, lambda psf: self.hand_over(psf, name))
+        return f"{blur.blur_shape} PSF, {blur.blur_width:g} px", blur.psf

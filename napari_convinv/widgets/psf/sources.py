@@ -1,4 +1,4 @@
-"""The choice among the sources of a PSF."""
+"""The choice among the four sources of a PSF."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.design import DesignWidget
 from napari_convinv.widgets.pages import Pages
 from napari_convinv.widgets.panel import Note, button, row
+from napari_convinv.widgets.psf.microscope import MicroscopePanel
+from napari_convinv.widgets.psf.points import PointsPanel
 from napari_convinv.widgets.psf.simple import SimpleBlurPanel
 
 
@@ -21,9 +23,12 @@ class PsfSources(QWidget):
 
     def __init__(self, viewer: Any, measurements: LayerChooser) -> None:
         super().__init__()
+        self._measurements = measurements
         self.pages = Pages("psf_sources")
         self.pages.add(
             {
+                "Beads, stars": lambda: self._heard(PointsPanel(viewer, measurements)),
+                "Microscope": lambda: self._heard(MicroscopePanel(viewer, measurements)),
                 "Simple blur": lambda: self._heard(SimpleBlurPanel(viewer, measurements)),
                 "Sieve": lambda: self._heard(DesignWidget(viewer)),
             }
@@ -34,6 +39,15 @@ class PsfSources(QWidget):
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(row(Note(" Make a PSF below, or:"), from_file))
         layout.addWidget(self.pages, 1)
+
+    def suggest(self, beads: Any) -> None:
+        """Begin on the layer `beads`, or with None turn to a microscope that the file describes."""
+        if beads is not None:
+            panel = self.pages.turn_to("Beads, stars")
+            panel.image.choose(beads)
+            panel.guarded(panel.find_points)()
+        elif self._measurements.layer.metadata.get("optics"):
+            self.pages.turn_to("Microscope")
 
     def _heard(self, source: Any) -> QWidget:
         source.psf_added.connect(self.made)

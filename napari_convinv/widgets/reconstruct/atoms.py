@@ -1,13 +1,9 @@
 """The dictionary as it adapts."""
 
 import numpy as np
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtGui import QImage, QPixmap
-from qtpy.QtWidgets import QLabel
+from qtpy.QtCore import Signal
 
-from napari_convinv.widgets.panel import Section, button
-
-_SIZE = (300, 200)
+from napari_convinv.widgets.panel import GreyPicture, Section, button
 
 
 class AtomsView(Section):
@@ -17,9 +13,7 @@ class AtomsView(Section):
 
     def __init__(self) -> None:
         super().__init__("Dictionary", expanded=True)
-        self._picture = QLabel()
-        self._picture.setObjectName("atoms")
-        self._picture.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self._picture = GreyPicture(200, "atoms")
         self._shown: np.ndarray | None = None
         self.add(self._picture)
         self.add(button("Save dictionary…", "save_dictionary", self.save_asked))
@@ -30,8 +24,4 @@ class AtomsView(Section):
         if mosaic is None or mosaic is self._shown:
             return
         self._shown = mosaic
-        grey = (255 * np.nan_to_num(mosaic)).astype(np.uint8).tobytes()
-        rows, cols = mosaic.shape
-        image = QImage(grey, cols, rows, cols, QImage.Format.Format_Grayscale8)
-        pixmap = QPixmap.fromImage(image)
-        self._picture.setPixmap(pixmap.scaled(*_SIZE, Qt.AspectRatioMode.KeepAspectRatio))
+        self._picture.show_levels(mosaic)

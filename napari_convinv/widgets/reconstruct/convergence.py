@@ -18,12 +18,13 @@ class ConvergencePlot(Plot):
         self.setToolTip("What the run minimises, as a share of its largest value.")
         self.residuals = Plot(viewer, "Iteration", "Residual (ratio)", height=150)
         self.residuals.setObjectName("residuals")
+        self.residuals.legend_above()
         self.residuals.setLogMode(y=True)
         # Over fewer decades than this, pyqtgraph prints its minor labels on top of each other.
         self.residuals.plotItem.vb.setLimits(minYRange=4)
         self.curves = [
             self.curve(None, width=2),
-            self.residuals.curve("Disagreement (primal)", 1),
+            self.residuals.curve("Mismatch (primal)", 1),
             self.residuals.curve("Movement (dual)", 2),
         ]
         self.getAxis("left").setLabel("Cost (%)", color=COLOURS[0])

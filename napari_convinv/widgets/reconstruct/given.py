@@ -40,6 +40,9 @@ class Given:
         settings = replace(settings, axes=self.axes)
         if self.axes is None:
             return self.measurements.data, self.bank.data, settings
+        # A layer's single image comes as a stack of one, which no named axis accounts for.
+        lone = {name: x[0] for name, x in settings.arrays().items() if x.shape[:-2] == (1,)}
+        settings = replace(settings, **lone)
         return self.measurements.data, self.bank, with_axes(self.measurements, self.bank, settings)
 
     def labelled(self, image: np.ndarray) -> Cube:

@@ -123,11 +123,28 @@ class InputsView(QWidget):
             named = replace(named, wavelengths_nm=cube.wavelengths_nm)
         return named, named.axes
 
+    def letters(self) -> str | None:
+        """Those of `named_measurements`; None too if it refuses."""
+        try:
+            return self.named_measurements()[1]
+        except ConvinvError:
+            return None
+
     def take(self, layers: dict[str, Any]) -> None:
         """Choose among `layers` by their roles, without tying the user to them."""
         for role in ("measurements", "psf", "truth"):
             if role in layers:
                 getattr(self, role).release()
+
+    def adopt(self, psf: Any) -> None:
+        """Choose a PSF layer that was made for the measurements, and read a stack as it implies."""
+        self.psf.choose(psf)
+        own, measurements = psf.metadata.get("axes"), self.measurements.layer
+        if not (own and measurements is not None and self.axes.letters is None):
+            return
+        shape = layer_shape(measurements)
+        if len(shape) == 3 and shape[0] > 1 and not measurements.rgb and self._mixes():
+            self.axes.set_letters("zyx" if "z" in own else "cyx")
 
     def companion(self, role: str) -> Any:
         """The layer with this role that was opened with the measurements, or None."""
@@ -152,10 +169,7 @@ class InputsView(QWidget):
 
     def _mixes(self) -> bool:
         """Whether the measurements are a stack of frames that mix."""
-        try:
-            return self.named_measurements()[1] in (None, "kyx")
-        except ConvinvError:
-            return False
+        return self.measurements.layer is not None and self.letters() in (None, "kyx")
 
     def _measured(self) -> None:
         layer = self.measurements.layer
@@ -230,9 +244,9 @@ def _rank_measurements(layer: Any) -> tuple[Any, ...] | None:
     role, shape = layer_role(layer), layer_shape(layer)
     if role == "measurements":
         return (True,)
-    if role is not None:
+    if role not in (None, "beads"):
         return None
-    return False, len(shape) < 4, shape[-2] * shape[-1], -_peakiness(layer)
+    return False, role is None, len(shape) < 4, shape[-2] * shape[-1], -_peakiness(layer)
 
 
 def _peakiness(layer: Any) -> float:

@@ -15,7 +15,18 @@ from napari_convinv.widgets.fields import Field
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.panel import Rows, Section, column, shrinkable
 
-_DETECTOR = ("noise", "noise_sigma", "gain", "dark", "saturation", "dead_pixels", "remove_spikes")
+_DETECTOR = (
+    "noise",
+    "noise_sigma",
+    "gain",
+    "dark",
+    "flat",
+    "calibrate",
+    "magnification",
+    "saturation",
+    "dead_pixels",
+    "remove_spikes",
+)
 _GROUPS = ("Weight and scene", "Detector", "PSF preparation", "Solver")
 
 

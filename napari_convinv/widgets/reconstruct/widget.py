@@ -9,7 +9,6 @@ from qtpy.QtCore import QTimer
 
 from napari_convinv.analysis.wording import cure_words, plain
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.labels import simulated_settings
 from napari_convinv.io.settings_file import settings_from_document
 from napari_convinv.learning import atom_mosaic
 from napari_convinv.solver.legs import Leg
@@ -27,7 +26,9 @@ from napari_convinv.widgets.reconstruct.cautions import WarningsView
 from napari_convinv.widgets.reconstruct.compare import CompareView, Comparison
 from napari_convinv.widgets.reconstruct.controls import RunControls, SmoothingControl
 from napari_convinv.widgets.reconstruct.convergence import ConvergencePlot
+from napari_convinv.widgets.reconstruct.corrections import CorrectionsView
 from napari_convinv.widgets.reconstruct.given import Given
+from napari_convinv.widgets.reconstruct.inheriting import Inheritance
 from napari_convinv.widgets.reconstruct.inputs import InputsView
 from napari_convinv.widgets.reconstruct.keeping import KeepView
 from napari_convinv.widgets.reconstruct.results import Results
@@ -38,8 +39,6 @@ from napari_convinv.widgets.save_names import file_stem
 
 _TYPING_MS = 250
 _SILENCE_MS = 3000
-_FRAMES = ("dark",)
-"""The roles of layers that are the values of the settings of the same names."""
 
 
 class ReconstructWidget(Panel):
@@ -53,14 +52,14 @@ class ReconstructWidget(Panel):
         """Whether the form still describes `session`."""
         self._activity: Activity | None = None
         self._failed = self._stopped = False
-        self._followed: dict[str, Any] = {}
         self.job, self._adviser = self.new_job(), self.new_job(announced=False)
         self.results = Results(self)
         self._advice_due = self._timer(_TYPING_MS, self._advise)
         self._silence = self._timer(_SILENCE_MS, self._explain_silence)
         self._lay_out()
+        self._inheritance = Inheritance(self.inputs, self.form)
         self._connect()
-        self._follow_measurements()
+        self._inheritance.follow_measurements()
         self._changed()
 
     def _lay_out(self) -> None:
@@ -84,7 +83,8 @@ class ReconstructWidget(Panel):
         self.plot, self.smoothing = ConvergencePlot(self.viewer), SmoothingControl()
         self.details = Section("Details", self.smoothing.readout, self.plot.residuals)
         self.details.hide()
-        self.add(self.inputs, self.warnings, self.form, self.history, self.atoms)
+        self.corrections = CorrectionsView(self.viewer)
+        self.add(self.inputs, self.warnings, self.form, self.corrections, self.history, self.atoms)
         self.add(self.plot, self.details)
         self.estimate = Note(name="estimate")
         self.controls = RunControls(self.keep.save, self.results.wiping, self.keep.report)
@@ -92,7 +92,8 @@ class ReconstructWidget(Panel):
 
     def _connect(self) -> None:
         for signal, action in (
-            (self.inputs.measurements_changed, self._follow_measurements),
+            (self.inputs.measurements_changed, self._inheritance.follow_measurements),
+            (self.inputs.psf.changed, self._inheritance.follow_psf),
             (self.inputs.changed, self._changed),
             (self.form.changed, self._changed),
             (self.controls.run_asked, self.run),
@@ -107,6 +108,7 @@ class ReconstructWidget(Panel):
         ):
             signal.connect(self.guarded(action))
         self.warnings.cure_chosen.connect(self._cure)
+        self.corrections.reuse_asked.connect(self._cure)
         self.history.restored.connect(self.set_settings)
         self.keep.settings_loaded.connect(self.set_settings)
         self.compare.row_chosen.connect(self._show_compared)
@@ -267,6 +269,7 @@ class ReconstructWidget(Panel):
     def _show_result(self) -> None:
         self._show_state()
         outcome, session = self.results.outcome, self.session
+        self.corrections.show_calibration(outcome and outcome.result.calibration)
         if outcome is not None:
             self.warnings.show_warnings(outcome.result.warnings)
             atoms = outcome.result.atoms
@@ -300,22 +303,9 @@ class ReconstructWidget(Panel):
 
     def _changed(self) -> None:
         self._current = False
+        self.estimate.setText(self.inputs.missing() or "Estimate: …")
         self._show_state()
         self._advice_due.start()
-
-    def _follow_measurements(self) -> None:
-        """Take on what came with the measurements, and let go of what came with earlier ones."""
-        layer = self.inputs.measurements.layer
-        defaults = {name: getattr(Settings, name) for name in self._followed}
-        self._followed = {} if layer is None else simulated_settings(layer.metadata)
-        self.form.set_values(defaults | self._followed)
-        for role in _FRAMES:
-            chooser, own = self.form.field(role).chooser, self.inputs.companion(role)
-            assert chooser is not None
-            if own is not None or (
-                chooser.layer is not None and "problem" in chooser.layer.metadata
-            ):
-                chooser.choose(own)
 
     def _advise(self) -> None:
         try:

@@ -1,0 +1,160 @@
+"""A PSF measured from beads or stars, which the user edits as a Points layer."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtWidgets import QCheckBox
+
+from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io.roles import usual_axes
+from napari_convinv.model.axes import Axes, Place
+from napari_convinv.optics import PointOptions, Points, find_points, psf_from_points
+from napari_convinv.widgets.chooser import LayerChooser
+from napari_convinv.widgets.form import OptionsForm
+from napari_convinv.widgets.layers import (
+    layer_cube,
+    layer_role,
+    layer_shape,
+    placement,
+    raise_image,
+)
+from napari_convinv.widgets.panel import Note, Rows
+from napari_convinv.widgets.plots import COLOURS
+from napari_convinv.widgets.psf.source import PsfSource, spots_cube
+
+_FEWEST_PLANES = 5
+_NEAR = (-1, 0, 1)
+_HINT = "Points that are saturated, crowded or odd are left out."
+
+
+class PointsPanel(PsfSource):
+    """`points` is the Points layer. A volume's has no depth, so every point is always in view."""
+
+    def __init__(self, viewer: Any, measurements: LayerChooser) -> None:
+        super().__init__(viewer, measurements, "points")
+        self.points: Any = None
+        self.image = LayerChooser(viewer, self._rank, name="points_image")
+        self.volume, self.form = QCheckBox(), OptionsForm(PointOptions)
+        self.volume.setObjectName("points_volume")
+        self.volume.setToolTip("Otherwise each plane gets a 2D PSF from its own points.")
+        self.tally = Note(_HINT, "points_tally")
+        self._rows = Rows({"Beads or stars": self.image, "Planes are depths": self.volume})
+        self.add(self._rows, self.form, self.button("Find points", "find_points", self.find_points))
+        self.add(self.tally, self.view)
+        self.form.changed.connect(self.outdated)
+        self.volume.toggled.connect(self._forget)
+        self.image.changed.connect(self._image_chosen)
+        self._image_chosen()
+
+    def find_points(self) -> None:
+        (cube, axes), options = self._named(), self.form.values()
+
+        def work() -> list[Points]:
+            images = _images(cube, axes)
+            # The channels of a volume show the same beads.
+            if images[0].ndim == 3 and len(images) > 1:
+                images = [np.sum(images, 0, float)]
+            return [find_points(image, **options) for image in images]
+
+        self.job.abandon()
+        self.work("Finding points", work, partial(self._found, self.image.layer, axes))
+
+    def recipe(self) -> tuple[str, Callable[[], Cube]]:
+        (cube, axes), options, layer = self._named(), self.form.values(), self.image.layer
+        places = None
+        if self.points is not None and self.points in self.viewer.layers:
+            places = np.array(self.points.data)
+
+        def work() -> Cube:
+            psfs, shared = [], dict(options)
+            for channel, image in enumerate(_images(cube, axes)):
+                own = None if places is None else _places_in(image, places, channel)
+                psfs.append(psf_from_points(image, points=own, **shared))
+                shared["shape"] = psfs[0].shape
+            return spots_cube(psfs, cube.voxel_size_m)
+
+        return f"PSF from {layer.name}", work
+
+    def tidy(self) -> None:
+        if self.points is not None:
+            self.points.visible = False
+        if self.image.layer not in (None, self.measurements.layer):
+            self.image.layer.visible = False
+
+    def _rank(self, layer: Any) -> int | None:
+        role = layer_role(layer)
+        return 1 if role == "beads" else 0 if layer == self.measurements.layer else None
+
+    def _named(self) -> tuple[Cube, Axes]:
+        cube = layer_cube(self.image.layer)
+        shape = tuple(cube.data.shape)
+        if len(shape) == 3:
+            return cube, Axes("zyx" if self.volume.isChecked() else "cyx", shape)
+        return cube, Axes((cube.axes or usual_axes(shape)).replace("k", "c"), shape)
+
+    def _image_chosen(self) -> None:
+        layer = self.image.layer
+        shape = () if layer is None else layer_shape(layer)
+        stack = len(shape) == 3 and shape[0] > 1
+        named = stack and layer.metadata.get("axes")
+        self._rows.show_row(self.volume, stack)
+        self.volume.setChecked(stack and ("z" in named if named else shape[0] >= _FEWEST_PLANES))
+        self._forget()
+
+    def _forget(self) -> None:
+        """Let go of points that belong to another image. Their layer is the user's to delete."""
+        if self.points is not None:
+            self.points.events.data.disconnect(self.outdated)
+        self.points = None
+        self.tally.setText(_HINT)
+        self.view.hide()
+
+    def _found(self, image: Any, axes: Axes, found: list[Points]) -> None:
+        if image != self.image.layer:
+            raise ConvinvError("The image has changed meanwhile: press Find points again.")
+        places = [each.kept[:, -2:] for each in found]
+        if len(found) > 1:
+            places = [np.insert(each, 0, index, axis=1) for index, each in enumerate(places)]
+        data, earlier = np.concatenate(places), self.points
+        self._forget()
+        if earlier is not None and earlier in self.viewer.layers:
+            self.viewer.layers.remove(earlier)
+        raise_image(self.viewer, image)
+        if "z" in axes.letters and len(found[0].kept):
+            depth = axes.letters.index("z") - len(axes.letters)
+            focus = image.data_to_world([round(np.median(found[0].kept[:, 0]))] * image.ndim)
+            self.viewer.dims.set_point(self.viewer.dims.ndim + depth, focus[depth])
+        self.points = self.viewer.add_points(
+            data,
+            ndim=data.shape[1],
+            name="PSF points",
+            size=max(8, max(axes.shape[-2:]) / 40),
+            face_color="transparent",
+            border_color=COLOURS[1],
+            **placement(image, data.shape[1]),
+        )
+        self.points.events.data.connect(self.outdated)
+        tallies = "; ".join(map(str, found))
+        self.tally.setText(f"{tallies}. To add or delete some, edit their layer.")
+        self.view.show()
+        self.outdated()
+
+
+def _images(cube: Cube, axes: Axes) -> list[np.ndarray]:
+    """Each channel's image or volume, at the first time."""
+    return [axes.item(cube.data, Place(0, channel))[0] for channel in range(axes.length("c"))]
+
+
+def _places_in(image: np.ndarray, places: np.ndarray, channel: int) -> np.ndarray:
+    """The layer's points as positions in one channel. In a volume, each is at its brightest."""
+    if places.shape[1] == 3:
+        places = places[places[:, 0].round() == channel]
+    places = places[:, -2:]
+    if image.ndim == 2:
+        return places
+    rows, cols = np.clip(places.round().astype(int), 1, np.array(image.shape[1:]) - 2).T
+    around = [image[:, rows + down, cols + across] for down in _NEAR for across in _NEAR]
+    return np.column_stack([np.nansum(around, 0, float).argmax(0), places])

@@ -89,6 +89,6 @@ def test_a_two_channel_stack_with_a_bead_image(user, viewer, qtbot, notices, tmp
     user.press("save_result", tmp_path / "out.ome.tif")
     assert user.clicks <= 8 and not notices
     saved = ci.read_cube(tmp_path / "out.ome.tif").ordered("czyx").data
-    assert ci.psnr(truth, saved) > ci.psnr(truth, seen)
+    assert np.linalg.norm(truth - saved) < np.linalg.norm(truth - seen)
     points.data = np.empty((0, 2))
     qtbot.waitUntil(lambda: not panel.widths.text(), timeout=60_000)

@@ -1,5 +1,6 @@
 """Scores of an estimate against the truth, for cubes of shape ``(bands, rows, cols)``.
 
+Volumes and movies may have more axes after the first; their similarity is that of each plane.
 Values that the truth lacks (NaN) are left out. A NaN in the estimate is a fault, and scores NaN.
 """
 
@@ -21,7 +22,7 @@ def _pair(truth: ArrayLike, estimate: ArrayLike) -> tuple[np.ndarray, np.ndarray
         first, second = (np.array(a, float, ndmin=3, copy=None) for a in arrays)
     except (TypeError, ValueError):
         raise ConvinvError("Only images can be scored: give arrays, as in result.image.") from None
-    if first.shape != second.shape or first.ndim != 3 or first.size == 0:
+    if first.shape != second.shape or first.size == 0:
         raise ConvinvError(
             f"The truth is {first.shape} and the estimate {second.shape}: "
             "give two cubes of the same (bands, rows, cols)."
@@ -43,8 +44,9 @@ def peak_of(truth: np.ndarray) -> float:
     return float(finite.max()) if finite.size else np.nan
 
 
-def _decibels(truth: ArrayLike, estimate: ArrayLike, axis: tuple[int, ...] | None) -> np.ndarray:
+def _decibels(truth: ArrayLike, estimate: ArrayLike, bands: bool) -> np.ndarray:
     truth, estimate, known = _pair(truth, estimate)
+    axis = tuple(range(bands, truth.ndim))
     mean_square = _mean((truth - estimate) ** 2, known, axis)
     with np.errstate(divide="ignore", invalid="ignore"):
         return 10 * np.log10(peak_of(truth[known]) ** 2 / mean_square)
@@ -52,12 +54,12 @@ def _decibels(truth: ArrayLike, estimate: ArrayLike, axis: tuple[int, ...] | Non
 
 def psnr(truth: ArrayLike, estimate: ArrayLike) -> float:
     """Peak signal-to-noise ratio in dB over the whole cube; the peak is the truth's maximum."""
-    return float(_decibels(truth, estimate, None))
+    return float(_decibels(truth, estimate, bands=False))
 
 
 def band_psnr(truth: ArrayLike, estimate: ArrayLike) -> np.ndarray:
     """PSNR of each band, with the whole truth's maximum as the peak."""
-    return _decibels(truth, estimate, (1, 2))
+    return _decibels(truth, estimate, bands=True)
 
 
 def band_ssim(truth: ArrayLike, estimate: ArrayLike, peak: float | None = None) -> np.ndarray:
@@ -72,9 +74,10 @@ def _similarity(first: np.ndarray, second: np.ndarray, known: np.ndarray, peak: 
     """Wang et al.'s index, with each window's moments taken over its known pixels."""
     from scipy.ndimage import gaussian_filter
 
-    inner = (slice(_SSIM_RADIUS, -_SSIM_RADIUS),) * 2
+    inner: Any = (..., *[slice(_SSIM_RADIUS, -_SSIM_RADIUS)] * 2)
     images = (1.0 * known, first, second, first**2 + second**2, first * second)
-    share, *sums = (gaussian_filter(a, _SSIM_SIGMA, radius=_SSIM_RADIUS)[inner] for a in images)
+    window = {"sigma": _SSIM_SIGMA, "radius": _SSIM_RADIUS, "axes": (-2, -1)}
+    share, *sums = (gaussian_filter(image, **window)[inner] for image in images)
     dim, flat = (0.01 * peak) ** 2, (0.03 * peak) ** 2
     with np.errstate(divide="ignore", invalid="ignore"):
         one, other, squares, product = (each / share for each in sums)
@@ -85,7 +88,8 @@ def _similarity(first: np.ndarray, second: np.ndarray, known: np.ndarray, peak: 
 
 def ssim(truth: ArrayLike, estimate: ArrayLike) -> float:
     """Mean structural similarity over the bands."""
-    return float(_mean(band_ssim(truth, estimate), _pair(truth, estimate)[2].any((1, 2))))
+    known = _pair(truth, estimate)[2]
+    return float(_mean(band_ssim(truth, estimate), known.reshape(len(known), -1).any(1)))
 
 
 def spectral_angles(truth: ArrayLike, estimate: ArrayLike) -> np.ndarray:

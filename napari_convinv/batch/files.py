@@ -7,10 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from napari_convinv.atomic import clear_abandoned
 from napari_convinv.batch.fingerprint import values_fingerprint
+from napari_convinv.batch.given import as_measurements, psf_cube
 from napari_convinv.batch.items import Item, list_sources
 from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.plan import Entry, Planner, failed, file_name
@@ -48,7 +47,8 @@ def run_batch(
     ----------
     sources
         A folder, a file or a list of them; or a `Cube` or array. Each is a stack
-        ``(measurements, rows, cols)`` or a time series ``(time, measurements, rows, cols)``.
+        ``(measurements, rows, cols)`` or a time series ``(time, measurements, rows, cols)``,
+        with a result for each time. One with named axes gives one result with the same axes.
     psf
         A file, which is binned as the sources are; or a `Cube` or array, used as it is.
     variants
@@ -64,7 +64,8 @@ def run_batch(
     options, folder = options or BatchOptions(), absolute(output)
     check_target(folder / "result.npz")
     variants = {"": make_settings(settings)} if variants is None else checked(variants)
-    shared = Shared(_bank(psf, selection), variants, options.solver_bytes, selection)
+    axes = next(iter(variants.values())).axes
+    shared = Shared(_bank(psf, selection, axes), variants, options.solver_bytes, selection)
     listed = [sources] if isinstance(sources, str | os.PathLike) else sources
     named: Mapping[str, Path | None]
     if isinstance(listed, list | tuple) and all(isinstance(p, str | os.PathLike) for p in listed):
@@ -75,33 +76,19 @@ def run_batch(
     else:
         named, shared = (
             {file_name(name).strip(".") or "result": None},
-            replace(shared, measurements=_series(sources)),
+            replace(shared, measurements=as_measurements(sources, shared.axes)),
         )
     clear_abandoned(folder)
     entries = yield from Planner(named, shared, options, folder).plan()
     yield from _work_through(entries, shared, options)
 
 
-def _bank(psf: Any, selection: Selection | None) -> Cube:
+def _bank(psf: Any, selection: Selection | None, axes: str | None) -> Cube:
     binning = selection.binning if selection else 1
     cube = read_psf(psf, binning=binning) if isinstance(psf, str | os.PathLike) else psf
     data = as_real(cube, "PSF")
-    survey(as_bank(data))
-    return replace(cube, data=data) if isinstance(cube, Cube) else Cube(data)
-
-
-def _series(measurements: Any) -> Cube:
-    import dask.array as da
-
-    cube = measurements if isinstance(measurements, Cube) else Cube(measurements)
-    lazy = hasattr(cube.data, "chunks")
-    data = da.asarray(cube.data) if lazy else as_real(cube.data, "measurement stack")
-    if data.ndim not in (2, 3, 4):
-        raise ConvinvError(
-            f"The measurements have shape {data.shape}: give (measurements, rows, cols), or "
-            "(time, measurements, rows, cols)."
-        )
-    return replace(cube, data=data[(np.newaxis,) * (4 - data.ndim)])
+    survey(as_bank(data, volume=data.ndim == 5))
+    return psf_cube(cube, axes)
 
 
 def _work_through(
@@ -160,6 +147,6 @@ def _values_seen(context: Context, item: Item) -> str:
 def _solve_item(context: Context, item: Item) -> tuple[str, ...]:
     shared = context.shared
     measured = item.open(shared)
-    result = context.solve(measured.data, shared.psf.data, shared.variants[item.variant])
+    result = context.solve(measured, shared.psf, shared.variants[item.variant])
     dropped = item.receipt.write(result_cube(result, scene_like(measured, shared.psf)))
     return (*item.input_warnings(measured, shared), *result.warnings, *dropped)

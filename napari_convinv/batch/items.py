@@ -17,6 +17,8 @@ from napari_convinv.io.header import at_time
 from napari_convinv.io.labels import inherited_settings, pixel_warnings, simulated_settings
 from napari_convinv.io.reading import extract
 from napari_convinv.io.sources import band_files, open_source
+from napari_convinv.solver.naming import with_axes
+from napari_convinv.solver.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,13 @@ class Item:
     time: int
     variant: str
     receipt: Receipt
+    is_named: bool = False
+    """Whether its axes are named. It is then a whole source, with all its times."""
 
     def open(self, shared: Shared) -> Cube:
         """The measurements, not yet read if they are in a file."""
+        if self.is_named:
+            return _open_whole(self.source, shared)
         series = open_series(self.source, shared)
         return replace(
             series, data=series.data[self.time], header=at_time(series.header, self.time)
@@ -59,8 +65,36 @@ def open_series(source: Path | None, shared: Shared) -> Cube:
     """A source as ``(time, measurements, rows, cols)``."""
     if source is None:
         assert shared.measurements is not None
-        return shared.measurements
+        cube = shared.measurements
+        return replace(cube, data=cube.data[(None,) * (4 - cube.data.ndim)])
     return extract(open_source(source), shared.selection or Selection(), lazy=True, series=True)
+
+
+def open_named(source: Path | None, shared: Shared) -> Cube | None:
+    """A source whole, if the settings name its axes, or if its own letters fit the PSFs better.
+
+    The axis of time does not count: without `axes`, a series of stacks gives a result for each.
+    """
+    if shared.axes:
+        return _open_whole(source, shared)
+    cube = shared.measurements if source is None else open_series(source, shared)
+    assert cube is not None
+    letters = (cube.axes or "").replace("t", "")
+    if len(letters) < 3:
+        return None
+    moment = cube.data[tuple(0 if letter == "t" else slice(None) for letter in cube.axes or "")]
+    one = Cube(moment, axes=letters, voxel_size_m=cube.voxel_size_m)
+    return _open_whole(source, shared) if with_axes(one, shared.psf, Settings()).axes else None
+
+
+def _open_whole(source: Path | None, shared: Shared) -> Cube:
+    if source is None:
+        assert shared.measurements is not None
+        return shared.measurements
+    selection = shared.selection or Selection()
+    return extract(
+        open_source(source), replace(selection, axes=shared.axes or selection.axes), True
+    )
 
 
 def list_sources(

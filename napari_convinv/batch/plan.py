@@ -14,13 +14,14 @@ from napari_convinv.batch.fingerprint import (
     runs_foreign_code,
     values_fingerprint,
 )
-from napari_convinv.batch.items import Item, open_series
+from napari_convinv.batch.items import Item, open_named, open_series
 from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.origins import Names, Origin, place_of
 from napari_convinv.batch.progress import Progress
 from napari_convinv.batch.receipts import Receipt, origins_in
 from napari_convinv.batch.tasks import Failure, Shared
 from napari_convinv.batch.tiles.layout import Layout, choose_layout
+from napari_convinv.batch.tiles.named import named_layout
 from napari_convinv.batch.upgrade import upgrade
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
@@ -70,37 +71,43 @@ class Planner:
             looking = Progress("Looking at the files", count, len(self._sources), name)
             yield looking
             try:
-                series, origins = open_series(source, self._shared), []
+                named, origins = open_named(source, self._shared), []
+                series = named or open_series(source, self._shared)
                 place = place_of(source, self._folder), selection.dataset if selection else None
-                for time in range(len(series.data)):
-                    origins.append(
-                        Origin(name, *place, time, values_fingerprint(series.data[time]))
-                    )
+                for time in range(1 if named else len(series.data)):
+                    values = values_fingerprint(series.data if named else series.data[time])
+                    origins.append(Origin(name, *place, time, values))
                     yield looking
             except Exception as error:
                 entries.append(failed(name, Failure.of(error)))
                 continue
             name = self._names.choose(name, origins, self._options.overwrite)
             for origin in origins:
-                entries += self._variants(source, series, replace(origin, name=name))
+                entries += self._variants(source, series, replace(origin, name=name), bool(named))
         return entries
 
     def _variants(
-        self, source: Path | None, series: Cube, origin: Origin
+        self, source: Path | None, series: Cube, origin: Origin, is_named: bool
     ) -> Iterator[Entry | Progress]:
         options = self._options
-        stem = f"{origin.name}_t{origin.time:04d}" if len(series.data) > 1 else origin.name
+        numbered = len(series.data) > 1 and not is_named
+        stem = f"{origin.name}_t{origin.time:04d}" if numbered else origin.name
         for label, settings in self._shared.variants.items():
             title = "_".join(filter(None, (stem, file_name(label))))
             try:
-                layout = self._layout(series.data.shape[1:], settings)
-                usual = "ome.zarr" if layout else "ome.tif"
+                if is_named:
+                    layout = named_layout(series, self._shared.psf, settings, options)
+                else:
+                    layout = self._layout(series.data.shape[1:], settings)
+                tiled = layout and (len(layout.tiles) > 1 or not is_named)
+                usual = "ome.zarr" if tiled else "ome.tif"
                 ending = usual if options.format == "auto" else options.format
                 key = fingerprint(self._keys[label], origin.values, header_of(series), repr(layout))
                 receipt = Receipt(
                     self._folder / f"{title}.{ending}", key, origin, options.overwrite
                 )
-                yield self._settle(Item(title, source, origin.time, label, receipt), layout)
+                item = Item(title, source, origin.time, label, receipt, is_named)
+                yield self._settle(item, layout)
             except Exception as error:
                 yield failed(title, Failure.of(error))
 

@@ -6,13 +6,15 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
+from napari_convinv.batch.given import as_measurements, psf_cube
 from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.pools import open_pool
 from napari_convinv.batch.progress import Progress
 from napari_convinv.batch.tasks import Context, Failure, Shared
-from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_real, as_stack
+from napari_convinv.model.axes import values_of
+from napari_convinv.solver.naming import with_axes
 from napari_convinv.solver.results import Result
 from napari_convinv.solver.settings import Settings, make_settings
 
@@ -62,9 +64,12 @@ def sweep(
     The event that ends a variant has its label as `name`, and its `result`.
     """
     options, variants = options or BatchOptions(), checked(variants)
-    stack, bank = as_stack(measurements, "measurement stack"), as_real(psf, "PSF")
-    shared = Shared(Cube(bank), variants, options.solver_bytes, None, Cube(stack[None]))
-    labels, done, inputs = list(variants), 0, {"measurements": stack, "psf": bank}
+    variants = {label: with_axes(measurements, psf, each) for label, each in variants.items()}
+    axes = next(iter(variants.values())).axes
+    stack = (as_real if axes else as_stack)(values_of(measurements, axes), "measurement stack")
+    cubes = psf_cube(psf, axes), as_measurements(stack, axes)
+    shared = Shared(cubes[0], variants, options.solver_bytes, None, cubes[1])
+    labels, done, inputs = list(variants), 0, {"measurements": stack, "psf": as_real(psf, "PSF")}
     yield Progress("Starting", done, len(labels))
     with (
         closing(open_pool(shared, options)) as pool,
@@ -86,6 +91,6 @@ def sweep(
 def _solve_variant(context: Context, label: str) -> Result:
     shared = context.shared
     assert shared.measurements is not None
-    result = context.solve(shared.measurements.data[0], shared.psf.data, shared.variants[label])
+    result = context.solve(shared.measurements, shared.psf, shared.variants[label])
     # The caller has the inputs, so they need not travel back.
     return replace(result, settings=Settings(), _inputs={})

@@ -14,7 +14,9 @@ from napari_convinv.compiled import limit_threads, serial_blas
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection
+from napari_convinv.model.axes import values_of
 from napari_convinv.options import Options, describe
+from napari_convinv.solver.naming import with_axes
 from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.resources import estimate
 from napari_convinv.solver.results import Result
@@ -41,12 +43,20 @@ class Shared:
     solver_bytes: float
     selection: Selection | None = None
     measurements: Cube | None = None
-    """As ``(time, measurements, rows, cols)``, when they come from no file."""
+    """When they come from no file."""
 
     def __post_init__(self) -> None:
         variants = {label: _anchored(settings) for label, settings in self.variants.items()}
         object.__setattr__(self, "variants", variants)
         object.__setattr__(self, "selection", self.selection and _anchored(self.selection))
+        if len({settings.axes for settings in variants.values()}) > 1:
+            raise ConvinvError("The variants name different axes: give them all the same.")
+
+    @property
+    def axes(self) -> str | None:
+        """Those of the settings, unless they are the usual ones."""
+        axes = next(iter(self.variants.values())).axes
+        return None if axes == "kyx" else axes
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:
@@ -104,8 +114,10 @@ class Context:
 
     def solve(self, measurements: Any, psf: Any, settings: Settings) -> Result:
         """Reconstruct, once there is memory for it."""
-        with self._admitted(needed_bytes(measurements.shape, psf, settings)):
-            run = Reconstruction(in_memory(measurements), psf, settings)
+        settings = with_axes(measurements, psf, settings)
+        values = values_of(measurements, settings.axes)
+        with self._admitted(needed_bytes(values.shape, psf, settings)):
+            run = Reconstruction(in_memory(values), psf, settings)
             for _ in run.states():
                 self.check()
             result = run.result()

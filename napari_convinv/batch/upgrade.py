@@ -16,7 +16,7 @@ from napari_convinv.solver.results import checksum
 def upgrade(item: Item, shared: Shared, layout: Layout | None) -> None:
     """Rewrite an old receipt as far as its result can be shown to come from `item`."""
     receipt, saved = item.receipt, item.receipt.saved()
-    if saved.origin or not receipt.folder.exists():
+    if saved.origin or item.is_named or not receipt.folder.exists():
         return
     measured, settings, psf = item.open(shared), shared.variants[item.variant], shared.psf
     common = fingerprint_v1(psf.data, psf.wavelengths_nm, shared.selection)

@@ -75,10 +75,10 @@ class Axes:
         """An index that cuts the named axes, and keeps the others whole."""
         return tuple(parts.get(letter, slice(None)) for letter in self.letters)
 
-    def item(self, array: Any, place: Place) -> np.ndarray:
-        """One item of `array`, as `item_shape` has its axes. A NumPy array gives a view."""
-        part = as_real(array[self.index(**place._asdict())], "image")
-        return arranged(part, self.only("kzyx").letters, "k" + self.blurred)
+    def view(self, array: Any, place: Place) -> Any:
+        """One item of `array`, with the axes of `item_shape`. A Dask array stays lazy."""
+        parts = {letter: slice(at, at + 1) for letter, at in place._asdict().items()}
+        return arranged(array[self.index(**parts)], self.letters, "k" + self.blurred)
 
     def banks(self, psf: Any, of_scene: bool = False) -> list[np.ndarray]:
         """The bank ``(K, S, *blurred)`` of each channel, from any of the forms that PSFs may have.

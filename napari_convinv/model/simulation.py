@@ -59,8 +59,8 @@ class Simulation(Options):
 
 
 def simulate(
-    cube: ArrayLike,
-    psf: ArrayLike,
+    cube: Any,
+    psf: Any,
     snr_db: float | None = Simulation.snr_db,
     seed: int = Simulation.seed,
     boundary: Literal["open", "periodic"] = Simulation.boundary,
@@ -123,11 +123,11 @@ def _items(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray:
     require_memory(24 * np.prod(seen.shape, dtype=float))
     out = np.empty(seen.shape)
     for place in axes.places:
-        part = axes.item(scene, place), banks[place.c]
+        part = axes.view(scene, place), banks[place.c]
         if is_volume:
-            seen.item(out, place)[...] = _blur(*part, settings.boundary, False, volume=True)
+            seen.view(out, place)[...] = _blur(*part, settings.boundary, False, volume=True)
         else:
-            seen.item(out, place)[...] = _frames(*part, settings)
+            seen.view(out, place)[...] = _frames(*part, settings)
     return out
 
 

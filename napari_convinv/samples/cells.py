@@ -15,7 +15,7 @@ def cells(shape: tuple[int, int, int], depth_ratio: float) -> np.ndarray:
     for index in range(_CELLS):
         turn, away = 2.4 * index, 0.15 * np.sqrt(index + 0.3)
         where = random.uniform(0.35, 0.65), 0.5 + away * np.sin(turn), 0.5 + away * np.cos(turn)
-        centre, radii = where * stretch * shape, size * random.uniform(0.06, 0.1, 3)
+        centre, radii = stretch * where * shape, size * random.uniform(0.06, 0.1, 3)
         distance = np.linalg.norm((places - centre) / radii, axis=-1)
         nuclei = np.maximum(nuclei, special.expit(2 * radii.mean() * (1 - distance)))
         for _ in range(_FIBRES_A_CELL):

@@ -72,7 +72,7 @@ def richardson_lucy(
                 items=len(places),
                 _picture=partial(items.joined, image, places[:index], place, part),
             )
-        items.image_axes.item(image, place)[...] = part
+        items.image_axes.view(image, place)[...] = part
     return Result(
         image=image,
         iterations=len(places) * iterations,

@@ -1,6 +1,5 @@
 """A run on measurements with named axes: one `Reconstruction` an item, joined as they end."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,9 +10,10 @@ import numpy as np
 from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import large_zeros
 from napari_convinv.model.arrays import as_real
-from napari_convinv.model.axes import Axes, Place
+from napari_convinv.model.axes import Place
+from napari_convinv.solver.gathering import gathered_warnings, of_channels, worst
 from napari_convinv.solver.inputs import Optics
-from napari_convinv.solver.items import Items
+from napari_convinv.solver.items import Items, steadied, typical
 from napari_convinv.solver.naming import with_axes
 from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.results import HISTORY, Result, State
@@ -55,7 +55,7 @@ class Series(Reconstruction):
         self._begin()
         if snapshot is not None:
             self._require_one_item()
-        self._typical = [self._typical_place(c) for c in range(items.axes.length("c"))]
+        self._typical = [typical(items.samples(c), items.values) for c in range(len(items.banks))]
         for place in self._typical[1:]:
             Optics(
                 items.banks[place.c], items.axes.item_shape, items.settings(place, self.settings)
@@ -95,23 +95,21 @@ class Series(Reconstruction):
         if not parts:
             return None
         every = [*self._earlier, *parts.values()]
-        channels = {place.c: part for place, part in parts.items()}.values()
+        channels = list({place.c: part for place, part in parts.items()}.values())
         left = len(self._places) - max(self._at, self._places.index(list(parts)[-1]) + 1)
-        reasons = {part.stop_reason for part in parts.values()} | ({"stopped"} if left else set())
-        found = [*self.warnings, *_gathered(parts, axes), *self._skipped]
+        said = [(axes.label(place), part.warnings) for place, part in parts.items()]
+        found = [*self.warnings, *gathered_warnings(said), *self._skipped]
         if left:
             found.append(f"The run was stopped with {left} items to go, which are left at zero.")
         place, last = list(parts.items())[-1]
         return replace(
-            last,
+            of_channels(channels),
             image=self._image if self._at == len(self._places) else self._so_far(place)(last.image),
             iterations=sum(part.iterations for part in every),
             history={key: np.concatenate([part.history[key] for part in every]) for key in HISTORY},
             settings=self.settings,
-            weight=float(np.mean([part.weight for part in channels])),
-            noise_sigma=np.concatenate([part.noise_sigma for part in channels]),
             warnings=_without_repeats(found),
-            stop_reason=max(reasons, key=["converged", "iteration limit", "stopped"].index),
+            stop_reason="stopped" if left else worst(part.stop_reason for part in parts.values()),
             seconds=self._choosing_seconds + sum(part.seconds for part in every),
             parts={axes.label(p): part for p, part in parts.items() if axes.label(p)},
             _inputs={"measurements": self._items.data, "psf": self._psf},
@@ -147,23 +145,11 @@ class Series(Reconstruction):
         self._steady: dict[int, Result] = {}
         self._skipped: list[str] = []
 
-    def _typical_place(self, channel: int) -> Place:
-        """Of the first, the middle and the last time, the one of middling contrast."""
-        times = self._items.axes.length("t")
-        places = [Place(t, channel) for t in sorted({0, times // 2, times - 1})]
-        if len(places) > 1:
-            places.sort(key=lambda place: np.nan_to_num(self._items.values(place)).std())
-        return places[len(places) // 2]
-
     def _start(self, place: Place, snapshot: dict[str, np.ndarray] | None = None) -> _Item:
         items, most = self._items, self._rounds * self.settings.max_iterations
         settings = replace(items.settings(place, self.settings), max_iterations=most)
         if chosen := self._steady.get(place.c):
-            settings = replace(settings, weight=chosen.weight / settings.smoothing)
-            if self.settings.weight == "auto" and settings.changed().get("calibrate") is None:
-                settings = replace(settings, calibrate="if-clear")
-            if settings.noise == "gaussian":
-                settings = replace(settings, noise_sigma=tuple(chosen.noise_sigma))
+            settings = steadied(settings, chosen)
         return _Item(items.values(place), items.banks[place.c], settings, snapshot)
 
     def _choose(self, channel: int) -> Iterator[State]:
@@ -189,13 +175,13 @@ class Series(Reconstruction):
             return
         place, part = self._places[self._at], run.result()
         assert part is not None
-        (view := axes.item(self._image, place))[...] = part.image
+        (view := axes.view(self._image, place))[...] = part.image
         self._keep_residual(run)
         self._done[place] = replace(part, image=view, _inputs={})
         self._at, self._run_now = self._at + 1, None
 
     def _keep_residual(self, run: _Item) -> None:
-        self._items.axes.item(self._residual, self._places[self._at])[...] = run.residual()
+        self._items.axes.view(self._residual, self._places[self._at])[...] = run.residual()
 
     def _parts(self) -> dict[Place, Result]:
         now = self._run_now and self._run_now.result()
@@ -218,24 +204,6 @@ class Series(Reconstruction):
             items=len(self._places),
             _picture=state._picture and (lambda: whole(state.image)),
         )
-
-
-def _kind(warning: str) -> str:
-    return re.sub(r"[-+]?\d[\d.e+-]*", "", warning)
-
-
-def _gathered(parts: dict[Place, Result], axes: Axes) -> list[str]:
-    """Each kind of warning once, with the first item that gave it unless all gave the same."""
-    kinds: dict[str, list[tuple[Place, str]]] = {}
-    for place, part in parts.items():
-        for warning in part.warnings:
-            kinds.setdefault(_kind(warning), []).append((place, warning))
-    found = []
-    for (place, warning), *others in kinds.values():
-        everywhere = sum(warning in part.warnings for part in parts.values()) == len(parts)
-        more = f" and {len(others)} more" if others else ""
-        found.append(warning if everywhere else f"At {axes.label(place)}{more}: {warning}")
-    return found
 
 
 def _without_repeats(warnings: list[str]) -> list[str]:

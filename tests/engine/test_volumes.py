@@ -110,3 +110,10 @@ def test_the_sample_of_cells_comes_out_sharper():
         sample.truth.data, sample.measurements.data, result.image, strict=True
     ):
         assert ci.psnr(truth, image) > ci.psnr(truth, y) + 1.5
+
+
+def test_a_volume_scores_as_its_planes_do(rng):
+    truth, image = rng.random((2, 2, 3, 16, 16))
+    for score in (ci.psnr, ci.ssim):
+        planes = truth.reshape(6, 16, 16), image.reshape(6, 16, 16)
+        assert score(truth, image) == pytest.approx(score(*planes))

@@ -97,21 +97,21 @@ def choose_layout(
     psf: Any, options: BatchOptions, shape: tuple[int, ...], settings: Settings
 ) -> Layout | None:
     """The tiles for measurements of this shape, or None to solve them whole."""
-    allowed = options.solver_bytes
+    allowed, lead, frame = options.solver_bytes, shape[:-2], shape[-2:]
 
     def fits(rows: int, cols: int, runs: int = 1, each: Settings = settings) -> bool:
         # The first test spares a huge image the estimate, which may itself need much memory.
-        plausible = 32 * rows * cols * shape[0] < allowed
-        return plausible and runs * needed_bytes((shape[0], rows, cols), psf, each) <= allowed
+        plausible = 32 * rows * cols * math.prod(lead) < allowed
+        return plausible and runs * needed_bytes((*lead, rows, cols), psf, each) <= allowed
 
-    if fits(shape[1], shape[2]) if options.tile == "auto" else max(shape[1:]) <= options.tile:
+    if fits(frame[0], frame[1]) if options.tile == "auto" else max(frame) <= options.tile:
         return None
-    optics = Optics(psf, (shape[0], 1, 1), settings)
+    optics = Optics(psf, (*lead, 1, 1), settings)
     overlap = _overlap(optics) if options.overlap == "auto" else options.overlap
 
     def cut(side: int) -> Layout:
         periodic = settings.boundary == "periodic"
-        return Layout(*(Axis(n, math.ceil(n / side), overlap, periodic) for n in shape[1:]))
+        return Layout(*(Axis(n, math.ceil(n / side), overlap, periodic) for n in frame))
 
     if options.tile != "auto":
         return cut(options.tile)
@@ -130,7 +130,7 @@ def choose_layout(
 
 def _overlap(optics: Optics) -> int:
     reach = 0
-    for light in (optics.survey.row_light, optics.survey.col_light):
+    for light in optics.survey.lights[-2:]:
         # For blur that varies, the first mode stands for the whole field.
         light = light.reshape(-1, light.shape[-1])[: optics.frames * optics.bands]
         offsets = np.abs(np.arange(light.shape[1]) - light.shape[1] // 2)

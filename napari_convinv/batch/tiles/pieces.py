@@ -22,7 +22,7 @@ from napari_convinv.solver.choices.calibration import calibration_warnings
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.results import Result
 
-_BLOCK_SIDE = 1024
+BLOCK_SIDE = 1024
 _FAINT_MEAN = 0.05
 
 
@@ -30,9 +30,16 @@ def calibration_path(item: Item) -> Path:
     return item.receipt.scratch / "calibration.npz"
 
 
-def piece_path(item: Item, tile: Tile) -> Path:
+def piece_path(scratch: Path, tile: Tile) -> Path:
     """A folder, which exists only once the tile is solved."""
-    return item.receipt.scratch / f"{tile[0]}-{tile[1]}"
+    return scratch / f"{tile[0]}-{tile[1]}"
+
+
+def save_piece(path: Path, image: np.ndarray, facts: dict[str, Any]) -> None:
+    with atomic_path(path) as folder:
+        folder.mkdir()
+        np.save(folder / "image.npy", image)
+        (folder / "facts.json").write_text(json.dumps(facts))
 
 
 def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None:
@@ -68,10 +75,7 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
     image = image * share.astype(image.dtype)
     totals = {"light": image.sum((1, 2), dtype=float).tolist(), "area": float(share.sum())}
     context.check()
-    with atomic_path(piece_path(item, tile)) as folder:
-        folder.mkdir()
-        np.save(folder / "image.npy", image)
-        (folder / "facts.json").write_text(json.dumps(facts | totals))
+    save_piece(piece_path(item.receipt.scratch, tile), image, facts | totals)
 
 
 def _left_to_guide(problem: TileProblem) -> np.ndarray:
@@ -83,13 +87,13 @@ def _left_to_guide(problem: TileProblem) -> np.ndarray:
 
 def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
     """Write the result a block at a time, and return its warnings."""
-    import dask
     import dask.array as da
 
     shared, calibration = context.shared, Calibration.load(calibration_path(item))
     measured, cube = Measured(shared, item), item.open(shared)
     settings, bands = measured.settings, len(calibration.guide)
-    facts = [json.loads((piece_path(item, t) / "facts.json").read_text()) for t in layout.tiles]
+    paths = [piece_path(item.receipt.scratch, tile) for tile in layout.tiles]
+    facts = [json.loads((path / "facts.json").read_text()) for path in paths]
     scale, shift = np.ones(bands), np.zeros(bands)
     if settings.band_means is not None:
         # The guide has the means already; this takes up what blending and clipping moved.
@@ -103,11 +107,11 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
         context.check()
         (band, _), rows, cols = block_info[None]["array-location"]
         spans = range(*rows), range(*cols)
-        image = _blend(item, layout, band, *spans) * scale[band]
+        image = blend(item.receipt.scratch, layout, band, *spans) * scale[band]
         return (image + shift[band] * measured.support(*spans)).astype(settings.precision)[None]
 
     shape = (bands, layout.rows.size, layout.cols.size)
-    chunks = da.core.normalize_chunks((1, _BLOCK_SIDE, _BLOCK_SIDE), shape)
+    chunks = da.core.normalize_chunks((1, BLOCK_SIDE, BLOCK_SIDE), shape)
     meta = np.empty((0, 0, 0), settings.precision)
     name = f"join-{item.receipt.key}"
     image = da.map_blocks(block, chunks=chunks, dtype=meta.dtype, meta=meta, name=name)
@@ -128,23 +132,27 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
         _inputs={"psf": shared.psf.data},
         calibration=frames,
     )
-    recorded = _recorded(result_cube(result, scene_like(cube, shared.psf)), layout, calibration)
-    # The writers compute on the default scheduler, which may be a cluster of the caller's.
-    with dask.config.set(scheduler="threads"):
-        dropped = item.receipt.write(recorded)
-    item.receipt.clear_scratch()
+    recorded = result_cube(result, scene_like(cube, shared.psf))
+    recorded.metadata["record"]["checksums"]["measurement_tiles"] = calibration.checksum
+    dropped = write_lazy(item, layout, recorded)
     return (*item.input_warnings(cube, shared), *warnings, *dropped)
 
 
-def _recorded(cube: Cube, layout: Layout, calibration: Calibration) -> Cube:
-    record = cube.metadata["record"]
-    record["checksums"]["measurement_tiles"] = calibration.checksum
-    record["tiles"] = {"rows": layout.rows.count, "cols": layout.cols.count}
-    record["tiles"]["overlap"] = layout.rows.overlap
-    return cube
+def write_lazy(item: Item, layout: Layout, cube: Cube) -> tuple[str, ...]:
+    """Write a result that is made from pieces, then remove those. Return what had to be dropped."""
+    import dask
+
+    counts = {"rows": layout.rows.count, "cols": layout.cols.count}
+    cube.metadata["record"]["tiles"] = counts | {"overlap": layout.rows.overlap}
+    # The writers compute on the default scheduler, which may be a cluster of the caller's.
+    with dask.config.set(scheduler="threads"):
+        dropped = item.receipt.write(cube)
+    item.receipt.clear_scratch()
+    return dropped
 
 
-def _blend(item: Item, layout: Layout, band: int, rows: range, cols: range) -> np.ndarray:
+def blend(scratch: Path, layout: Layout, band: int, rows: range, cols: range) -> np.ndarray:
+    """A part of one plane, from the pieces in `scratch`."""
     out = np.zeros((len(rows), len(cols)))
     down, across = (
         [(index, axis.kept(index)) for index in range(axis.count) if common(axis.kept(index), span)]
@@ -152,7 +160,7 @@ def _blend(item: Item, layout: Layout, band: int, rows: range, cols: range) -> n
     )
     for i, tall in down:
         for j, wide in across:
-            piece = np.load(piece_path(item, (i, j)) / "image.npy", mmap_mode="r")
+            piece = np.load(piece_path(scratch, (i, j)) / "image.npy", mmap_mode="r")
             high, broad = common(tall, rows), common(wide, cols)
             part = piece[band, within(high, tall), within(broad, wide)]
             out[within(high, rows), within(broad, cols)] += part

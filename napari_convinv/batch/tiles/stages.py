@@ -22,6 +22,7 @@ from napari_convinv.batch.tiles.calibration import (
     try_tile,
 )
 from napari_convinv.batch.tiles.layout import Layout
+from napari_convinv.batch.tiles.named import Pieces, choose_for_channel, join_pieces, solve_piece
 from napari_convinv.batch.tiles.pieces import calibration_path, join_tiles, piece_path, solve_tile
 from napari_convinv.batch.tiles.windows import Measured
 from napari_convinv.model.spikes import spike_warnings
@@ -50,10 +51,21 @@ def solve_in_tiles(
                 raise _ItemFailedError(outcome)
         return ordered
 
+    def in_pieces(here: Pool) -> Generator[Progress, None, tuple[str, ...]]:
+        (pieces,) = yield from stage("Reading", _pieces, [()], here)
+        channels = [(channel,) for channel in range(len(pieces.items.banks))]
+        chosen = yield from stage("Choosing the weight", choose_for_channel, channels)
+        left = [(place, tile, chosen[place.c]) for place, tile in pieces.left()]
+        yield from stage("Solving pieces", solve_piece, left, done=len(pieces.all) - len(left))
+        return (yield from stage("Joining the pieces", join_pieces, [(chosen,)], here))[0]
+
+    scratch = item.receipt.scratch
     # The first and last steps join many outcomes, so they run where those arrive.
     with closing(LocalPool(shared, 1)) as here:
         try:
             yield from stage("Reading", _begin, [()], here)
+            if item.is_named:
+                return (yield from in_pieces(here))
             if not calibration_path(item).exists():
                 yield from stage("Calibrating", calibrate_frames, [()])
                 looks = yield from stage("Reading", look_at_tile, [(t,) for t in layout.tiles])
@@ -73,7 +85,7 @@ def solve_in_tiles(
                 yield from stage(
                     "Solving a coarse whole", _keep, [(overview, choice, *guide)], here
                 )
-            left = [(tile,) for tile in layout.tiles if not piece_path(item, tile).exists()]
+            left = [(tile,) for tile in layout.tiles if not piece_path(scratch, tile).exists()]
             yield from stage("Solving tiles", solve_tile, left, done=len(layout.tiles) - len(left))
             (warnings,) = yield from stage("Joining the tiles", join_tiles, [()], here)
         except _ItemFailedError as error:
@@ -84,6 +96,10 @@ def solve_in_tiles(
 def _begin(context: Context, item: Item, layout: Layout) -> None:
     item.receipt.claim()
     item.receipt.clear_scratch(keep_own=not item.receipt.overwrite)
+
+
+def _pieces(context: Context, item: Item, layout: Layout) -> Pieces:
+    return Pieces(context.shared, item, layout)
 
 
 def _overview(context: Context, item: Item, layout: Layout, looks: list[Look]) -> Overview:

@@ -16,10 +16,14 @@ from napari_convinv.calibration.spectra import adjoint
 # What is thought possible beforehand, which settles whatever the data does not.
 _PLAUSIBLE_SHIFT_PX, _PLAUSIBLE_ZOOM = 10.0, 0.01
 _STEPS, _HALVINGS, _SECTORS = 8, 5, 6
+# Patches overlap, and a bright feature cut by their tapers misleads every frequency at once.
+_OVERCOUNT = 4
 # A gain in log-likelihood that is not worth another step.
 _SETTLED = 0.3
-# Contrast is averaged over this many of the finest details, and has this floor.
-_NEIGHBOURHOOD, _QUIETEST = 1.3, 0.03
+# Contrast is averaged over this many samples, and has this floor.
+_NEIGHBOURHOOD, _QUIETEST = 1.5, 0.05
+# Samples to the finest wave. With fewer its square would alias, and the cost would ripple.
+_SAMPLES = 2.6
 _NUDGE_PX, _SAME_CURVATURE_PX = 0.05, 0.25
 
 
@@ -73,7 +77,8 @@ class Gaussian:
     def evidence(self, lengths: np.ndarray) -> float:
         """The gain in log-likelihood over frames that did not move, for each shift fitted."""
         unmoved, moved = (self._of(self._aligned(each))[0] for each in (0 * lengths, lengths))
-        return (unmoved - moved) / (2 * len(lengths) - 2)
+        overcount = 1 if self._patches.periodic else _OVERCOUNT
+        return (unmoved - moved) / (2 * len(lengths) - 2) / overcount
 
     def agreement(self, lengths: np.ndarray) -> float:
         """How much the frames have in common, over what they should: near 0 if unrelated."""
@@ -175,7 +180,10 @@ class Patchy(Gaussian):
     def _of(self, spectra: np.ndarray) -> tuple[float, np.ndarray]:
         count, scale = len(spectra), np.sqrt(self._factor / len(spectra) / 2)[..., None]
         rows, cols = self._patches.cycles[:count].T
-        shape = [fft.next_fast_len(2 * np.abs(cycles).max() + 2, True) for cycles in (rows, cols)]
+        shape = [
+            fft.next_fast_len(int(_SAMPLES * np.abs(cycles).max()) + 2, True)
+            for cycles in (rows, cols)
+        ]
         grid = np.zeros((*spectra.shape[1:], shape[0], shape[1] // 2 + 1), np.complex64)
         grid[..., rows, cols] = (spectra @ self._root * scale).transpose(1, 2, 0)
         grid[..., 0] *= 2

@@ -12,7 +12,7 @@ from napari_convinv.calibration.patches import Patches
 from napari_convinv.calibration.spectra import adjoint, responses
 
 # No PSF is exact: this share of each frame's power is taken as its own.
-_MODEL_ERROR = 1e-4
+_MODEL_ERROR = 1e-6
 # Unrelated bands correlate up to here by chance, and believing that would move the frames.
 _CHANCE_CORRELATION = 0.3
 _RIDGE = 1e-3

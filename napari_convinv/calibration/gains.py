@@ -34,7 +34,10 @@ class Gains(NamedTuple):
 def fit_gains(frames: np.ndarray, bank: np.ndarray, periodic: bool, quick: bool) -> Gains:
     """Fit complete frames of about unit contrast; if `quick`, from fewer components."""
     most = math.isqrt((_QUICK_COMPONENTS if quick else _COMPONENTS) // len(frames))
-    side = 3 if periodic else min(max(most, 2), _MOST_A_SIDE)
+    side = min(max(most, 2), _MOST_A_SIDE)
+    if periodic:
+        # The means are exact, wherever the frames lie. The rest only tells gains from offsets.
+        side = 1 if quick else 3
     seen, means = _whitened(frames, bank, side, periodic)
     # Only the means are asked to fit: how busy a frame is depends on its bands as well.
     probes, strengths, _ = np.linalg.svd(means, full_matrices=False)
@@ -66,7 +69,7 @@ def _whitened(frames: np.ndarray, bank: np.ndarray, side: int, periodic: bool) -
     # Scale the model to the power that is left once each frame's mean is taken out.
     own = np.einsum("kakb->ab", features.reshape(count, len(flat), count, -1))
     expected = np.trace(own) - flat @ own @ flat / (flat @ flat)
-    features *= np.sum((seen - np.outer(levels, flat)) ** 2) / expected
+    features *= np.sum((seen - np.outer(levels, flat)) ** 2) / expected if side > 1 else 0
     noise = np.repeat(noise_variances(frames), len(flat)) + _MODEL_ERROR * np.diag(features)
     sums *= np.sqrt(
         np.mean(levels**2) / (np.mean(sums.sum(1) ** 2) + 1e-6 * np.mean(sums**2) + 1e-30)

@@ -13,11 +13,13 @@ from napari_convinv.steps import Steps
 
 # How far out of line the frames are taken to be, level by level. Doubt smooths the cost, and so
 # leads past its local minima.
-_DOUBTS_PX, _QUICK_DOUBTS_PX = (12.0, 4.0, 1.5, 0.5, 0.1), (1.5, 0.3)
+_DOUBTS_PX, _QUICK_DOUBTS_PX = (12.0, 4.0, 1.0, 0.02), (1.5, 0.3)
 # A phase ramp drags the taper along, so patches are cut afresh once they have moved this far.
 _RECUT_PX = 0.3
 # A few frames of several bands say little, and need the dearer cost. Many could not afford it.
 _FEW_FRAMES = 6
+# Too little noise in the model misleads the fit, and too much costs it next to nothing.
+_NOISE_MARGIN = 4
 _FEWEST_FREQUENCIES = 20
 
 
@@ -46,7 +48,7 @@ def fit_motion(frames: np.ndarray, bank: np.ndarray, periodic: bool, quick: bool
     A `quick` fit is only good for telling whether anything has moved.
     """
     patches = Patches(frames.shape[1:], max(bank.shape[:2]), periodic, quick)
-    model = Covariance(bank, patches, noise_variances(frames) + 1e-8)
+    model = Covariance(bank, patches, _NOISE_MARGIN * noise_variances(frames) + 1e-8)
     widest = max(patches.size.min() / 12, 4)
     doubts = _QUICK_DOUBTS_PX if quick else [doubt for doubt in _DOUBTS_PX if doubt <= widest]
     radius, spectra = np.hypot(*patches.frequencies.T), patches.spectra(frames)
@@ -54,11 +56,11 @@ def fit_motion(frames: np.ndarray, bank: np.ndarray, periodic: bool, quick: bool
     few = not quick and len(frames) <= _FEW_FRAMES and bank.shape[1] > 1
     for level, doubt in enumerate(doubts):
         yield level / len(doubts)
-        if not (periodic or quick) and doubt < 1 and np.abs(lengths - cut_at).max() > _RECUT_PX:
+        if not (periodic or quick) and doubt <= 1 and np.abs(lengths - cut_at).max() > _RECUT_PX:
             factors = 1 + lengths[:, 2:] @ (1, 1j) / patches.arm_px
             spectra, cut_at = patches.spectra(warp(frames, lengths[:, :2], factors)), lengths
         count = max(int(np.searchsorted(radius, 2 / doubt)), _FEWEST_FREQUENCIES)
-        kind = Patchy if few and doubt < 1 else Gaussian
+        kind = Patchy if few and doubt == doubts[-1] else Gaussian
         cost = kind(model, patches, spectra[:count], cut_at, lengths, doubt)
         lengths = cost.minimise(lengths)
     checks = cost.errors(lengths), cost.evidence(lengths), cost.agreement(lengths)

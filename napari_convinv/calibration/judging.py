@@ -7,6 +7,7 @@ from napari_convinv.calibration.geometry import Motion
 
 # A finding is clear at this gain in log-likelihood, and at this many standard errors.
 _EVIDENCE, _SIGMAS = 12.0, 3.0
+_CERTAINTY = 50.0
 # The bands of a real scene are themselves out of line by about this much, which no fit can tell
 # from frames that moved. It counts as an error of the fit.
 _SCENE_PX, _SCENE_ZOOM = 0.05, 0.0005
@@ -21,12 +22,16 @@ def is_suspect(glance: Motion) -> bool:
     if disagree(glance):
         return True
     far = _by_kind(glance.lengths)[0] > _VAGUEST_PX / 2
-    return glance.evidence > _EVIDENCE / 4 and bool(far or _sigmas(glance).max() > 2 / 3 * _SIGMAS)
+    return glance.evidence > _EVIDENCE / 6 and bool(far or _sigmas(glance).max() > 2 / 3 * _SIGMAS)
 
 
 def believed(motion: Motion, insist: bool) -> np.ndarray:
     """Which of the four lengths to correct: the clear ones, or all that are well measured."""
     clear = (_sigmas(motion) > _SIGMAS) & (motion.evidence > _EVIDENCE)
+    if motion.evidence > _CERTAINTY:
+        # Something has moved, so even a vague shift is better than none.
+        size, error = _by_kind(motion.lengths)[0], _by_kind(motion.errors)[0]
+        clear[:2] |= size > max(_SIGMAS / 2 * error, _SIGMAS * _SCENE_PX)
     wanted = clear | insist & (_by_kind(motion.errors) < _SIGMAS * _SCENE_PX)
     sound = motion.errors[:, :2].max() < _VAGUEST_PX and not disagree(motion)
     return wanted & sound
@@ -39,7 +44,7 @@ def disagree(motion: Motion) -> bool:
 
 def seems_moved(motion: Motion) -> bool:
     """Whether a fit that is not believed still shows that something is wrong."""
-    return bool(_by_kind(motion.lengths)[0] > _VAGUEST_PX and motion.evidence > _EVIDENCE)
+    return bool(_by_kind(motion.lengths)[0] > _VAGUEST_PX and motion.evidence > _EVIDENCE / 2)
 
 
 def flickers(gains: Gains, moved: bool) -> bool:

@@ -28,6 +28,9 @@ contributions:
     - id: napari-convinv.drifting
       title: Make the sample of a drifting instrument
       python_name: napari_convinv.widgets.sample_data:drifting
+    - id: napari-convinv.cells
+      title: Make the volume sample
+      python_name: napari_convinv.widgets.sample_data:cells
     - id: napari-convinv.read
       title: Read a spectral cube
       python_name: napari_convinv.widgets.reader:get_reader
@@ -50,6 +53,9 @@ contributions:
     - command: napari-convinv.drifting
       key: drifting
       display_name: Drifting instrument, 16 bands (synthetic)
+    - command: napari-convinv.cells
+      key: cells
+      display_name: Cells, 2-channel volume (synthetic)
   readers:
     - command: napari-convinv.read
       accepts_directories: true

@@ -35,6 +35,7 @@ class ReconstructDock(ReconstructWidget):
         self.opener.opened.connect(self._opened)
         self.opener.corrected.connect(self._take)
         self.inputs.changed.connect(self._leave_empty_start)
+        self.inputs.measurements_changed.connect(self._show_middle)
         self.inputs.change.show()
         self.inputs.change.clicked.connect(self._back_to_data)
         self.job.running_changed.connect(self._show_work)
@@ -83,7 +84,6 @@ class ReconstructDock(ReconstructWidget):
     def _take(self, layers: dict[str, Any]) -> None:
         self.folder = self.opener.folder
         self.inputs.take(layers)
-        self._show_middle()
 
     def _opened(self, layers: dict[str, Any]) -> None:
         self._take(layers)

@@ -23,6 +23,11 @@ def drifting(size: int | None = None) -> list[Any]:
     return _layers("drifting", size)
 
 
+def cells(size: int | None = None) -> list[Any]:
+    """A two-channel volume of synthetic cells, through a microscope."""
+    return _layers("cells", size)
+
+
 def _layers(name: str, size: int | None) -> list[Any]:
     from napari_convinv.samples import make_sample
 

@@ -9,16 +9,20 @@ from qtpy.QtGui import QDropEvent
 from qtpy.QtWidgets import (
     QAbstractButton,
     QApplication,
+    QCheckBox,
     QComboBox,
     QFileDialog,
     QLabel,
     QLineEdit,
     QListWidget,
     QSlider,
+    QSpinBox,
 )
 from scipy import ndimage
 
 import napari_convinv as ci
+from napari_convinv.samples import make_sample
+from napari_convinv.steps import finish
 
 BLUR = np.outer([1, 4, 6, 4, 1], [1, 2, 1]) / 64
 SCENE = ndimage.gaussian_filter(np.random.default_rng(0).random((24, 28)), 1.5)
@@ -170,6 +174,15 @@ def test_nothing_happens_in_silence(viewer, dock, click, settle, notices):
     assert len(viewer.layers) == 5 and "colour" in notices[0]
 
 
+def test_learned_atoms_go_to_the_form(widget, click):
+    learn = widget.steps.turn_to("Learn")
+    learn.form.set_values({"iterations": 1, "atom_size": 4, "atom_count": 16})
+    click(learn, "run")
+    click(learn, "use_atoms")
+    np.testing.assert_array_equal(widget.settings().prior.dictionary, learn.atoms)
+    assert widget.steps.title == "Reconstruct"
+
+
 def test_long_names_stay_apart(viewer, widget):
     chooser, shown = widget.inputs.measurements, set()
     chooser.setFixedWidth(200)
@@ -203,6 +216,21 @@ def test_axes_are_proposed_chosen_and_previewed(viewer, dock, click, notices):
     preview = viewer.layers["y preview"].data
     assert np.corrcoef(preview.ravel(), volume[4, 4:17, 4:17].ravel())[0, 1] > 0.9
     assert not notices
+
+
+def test_the_volume_sample_is_compared_with_richardson_lucy(viewer, dock, click, notices):
+    widget = dock("Reconstruct")
+    viewer.open_sample("napari-convinv", "cells", size=16)
+    widget.set_settings(replace(QUICK, max_iterations=2))
+    widget.findChild(QCheckBox, "compare_baseline").setChecked(True)
+    widget.findChild(QSpinBox, "baseline_iterations").setValue(2)
+    click(widget, "compare")
+    sample = make_sample("cells", 16)
+    expected = finish(ci.richardson_lucy(sample.measurements, sample.psf, iterations=2)).image
+    np.testing.assert_allclose(viewer.layers[-1].data[1], expected, rtol=1e-5)
+    assert float(widget.compare.table.item(1, 2).text()) > 0 and not notices
+    widget.compare.table.cellClicked.emit(1, 0)
+    assert "settings" not in widget.results.outcome.cube.metadata["record"]
 
 
 def test_a_microscope_is_filled_in_from_the_file(dock, click, settle, tmp_path):

@@ -9,13 +9,14 @@ import tracemalloc
 import numpy as np
 from napari.utils.notifications import ErrorNotification, notification_manager
 from qtpy.QtCore import QThreadPool
-from qtpy.QtWidgets import QAbstractButton, QComboBox, QLineEdit, QSlider
+from qtpy.QtWidgets import QAbstractButton, QComboBox, QLineEdit, QListWidget, QSlider
 
 import napari_convinv as ci
 from napari_convinv.solver.reconstruction import Reconstruction
 
 ENDLESS = {"prior": "tv", "weight": 1e-3, "max_iterations": 10**8, "tolerance": 0}
 BUTTONS = ["run"] * 4 + ["pause", "cancel", "cancel", "continue", "preview", "restore", "compare"]
+BUTTONS += ["before_after"]
 
 
 def live_runs():
@@ -62,10 +63,13 @@ def test_two_hundred_random_actions(viewer, dock, qtbot, settle, monkeypatch):
         lambda name=name: widget.findChild(QAbstractButton, name).click() for name in BUTTONS
     ]
     actions += [
-        lambda: pick(chance.choice(["measurements", "psf", "truth", "support", "boundary"])),
+        lambda: pick(
+            chance.choice(["measurements", "psf", "truth", "support", "boundary", "axes"])
+        ),
         lambda: widget.findChild(QSlider, "smoothing").setValue(chance.randint(-8, 8)),
         lambda: viewer.dims.set_current_step(0, chance.randrange(3)),
         with_a_layer(lambda layer: setattr(layer, "name", f"layer {chance.random():.3f}")),
+        lambda: widget.findChild(QListWidget, "history").setCurrentRow(chance.randrange(3)),
         type_in,
     ]
     slow_actions = [

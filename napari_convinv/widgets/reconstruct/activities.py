@@ -9,7 +9,7 @@ from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.io import result_cube
 from napari_convinv.solver.results import State
 from napari_convinv.widgets.reconstruct.batch_view import LINES_SHOWN, Tally
-from napari_convinv.widgets.reconstruct.compare import Comparison
+from napari_convinv.widgets.reconstruct.compare import BASELINE, Comparison
 from napari_convinv.widgets.reconstruct.output import OutputLayer
 from napari_convinv.widgets.reconstruct.runs import Outcome, Run
 from napari_convinv.widgets.reconstruct.session import Picture, Session
@@ -109,7 +109,7 @@ class Comparing:
             self._widget.results.show_stacked()
         cautions = [text for result in comparison.results.values() for text in result.warnings]
         self._widget.warnings.show_warnings([*comparison.failures, *dict.fromkeys(cautions)])
-        return f"Compared {len(self._labels)} of {len(comparison.variants)} runs."
+        return f"Compared {len(self._labels)} of {len(comparison.labels)} runs."
 
     def _draw(self) -> None:
         comparison = self._comparison
@@ -124,7 +124,11 @@ class Comparing:
             if label not in self._runs:
                 result, psnr = comparison.results[label], comparison.scores[label].get("psnr")
                 cube = result_cube(result, given.labelled(result.image))
-                outcome = Outcome(given, result, cube, psnr=psnr)
+                baseline = BASELINE if label == BASELINE else ""
+                if baseline:
+                    # Its settings would replay as a run of ours.
+                    cube.metadata["record"] = {"method": baseline, "iterations": result.iterations}
+                outcome = Outcome(given, result, cube, psnr=psnr, baseline=baseline)
                 self._runs[label] = results.record(outcome, self._output.like)
         results.stacked = [self._runs[label] for label in labels]
         self._labels = labels

@@ -7,18 +7,28 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QCheckBox, QHeaderView, QLineEdit, QTableWidget, QTableWidgetItem
+from qtpy.QtWidgets import (
+    QCheckBox,
+    QHeaderView,
+    QLineEdit,
+    QSpinBox,
+    QTableWidget,
+    QTableWidgetItem,
+)
 
+from napari_convinv.batch import Progress, sweep
 from napari_convinv.errors import ConvinvError
 from napari_convinv.metrics import scores
 from napari_convinv.numerals import with_decimal_points
 from napari_convinv.priors import PRIORS
+from napari_convinv.solver.baseline import richardson_lucy
 from napari_convinv.solver.results import Result
 from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.panel import Note, Rows, Section, button, shrinkable
+from napari_convinv.widgets.panel import Note, Rows, Section, button, row, shrinkable
 from napari_convinv.widgets.reconstruct.given import Given
 
-_COLUMNS = ("Run", "Weight", "PSNR", "SSIM", "SAM", "s")
+BASELINE = "Richardson-Lucy"
+_COLUMNS = ("Run", "Weight", "PSNR", "SSIM", "SAM", "Time (s)")
 
 
 @dataclass(eq=False)
@@ -27,16 +37,20 @@ class Comparison:
 
     given: Given
     variants: dict[str, Settings]
+    baseline: tuple[Settings, int] | None = None
+    """The settings and the iterations of Richardson-Lucy, if it is to run too."""
     results: dict[str, Result] = field(default_factory=dict)
     scores: dict[str, dict[str, float]] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
     stack: tuple[list[str], np.ndarray] | None = None
     """Their labels, and their images along a first axis."""
 
+    @property
+    def labels(self) -> list[str]:
+        return [*self.variants, *[BASELINE] * (self.baseline is not None)]
+
     def steps(self, options: Any) -> Generator[Any, None, None]:
         """Run them on Dask, as the `BatchOptions` say, yielding its progress."""
-        from napari_convinv.batch import sweep
-
         calls = {label: self.given.arguments(each) for label, each in self.variants.items()}
         measurements, psf, _ = next(iter(calls.values()))
         variants = {label: call[2] for label, call in calls.items()}
@@ -47,6 +61,19 @@ class Comparison:
                 elif event.result is not None:
                     self._keep(event.name, event.result)
                 yield event
+        if self.baseline is not None:
+            yield from self._baseline_steps(*self.baseline)
+
+    def _baseline_steps(self, settings: Settings, iterations: int) -> Generator[Any, None, None]:
+        states = richardson_lucy(*self.given.arguments(settings), iterations)
+        try:
+            while True:
+                state = next(states)
+                yield Progress(state.stage, state.iteration, iterations * state.items)
+        except StopIteration as end:
+            self._keep(BASELINE, end.value)
+        except ConvinvError as error:
+            self.failures.append(f"{BASELINE}: {error}")
 
     def _keep(self, label: str, result: Result) -> None:
         truth = self.given.truth_for(result.image)
@@ -55,7 +82,7 @@ class Comparison:
             {} if truth is None else scores(truth.reshape(planes), result.image.reshape(planes))
         )
         self.results[label] = result
-        labels = [each for each in self.variants if each in self.results]
+        labels = [each for each in self.labels if each in self.results]
         self.stack = labels, np.stack([self.results[each].image for each in labels])
 
 
@@ -72,6 +99,14 @@ class CompareView(Section):
         for name, box in self._boxes.items():
             box.setObjectName(f"compare_{name}")
             self.add(box)
+        self._baseline, self._iterations = QCheckBox(BASELINE), QSpinBox()
+        self._baseline.setObjectName("compare_baseline")
+        self._baseline.setToolTip("The classic method. Only stopping early keeps its noise down.")
+        self._iterations.setObjectName("baseline_iterations")
+        self._iterations.setRange(1, 100_000)
+        self._iterations.setValue(30)
+        self._iterations.setSuffix(" iterations")
+        self.add(row(self._baseline, shrinkable(self._iterations)))
         self._factors = QLineEdit()
         self._factors.setObjectName("compare_smoothing")
         self._factors.setPlaceholderText("such as 0.5, 1, 2")
@@ -92,7 +127,7 @@ class CompareView(Section):
         across.setMinimumSectionSize(20)
         across.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         across.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
-        self.table.cellClicked.connect(lambda row, _: self.row_chosen.emit(row))
+        self.table.cellClicked.connect(lambda line, _: self.row_chosen.emit(line))
         self.add(self.table)
         self.table.hide()
 
@@ -114,17 +149,20 @@ class CompareView(Section):
             for factor in factors or [base.smoothing]:
                 times = f" \N{MULTIPLICATION SIGN} {factor:g}" if factors else ""
                 variants[base.prior.title + times] = replace(base, smoothing=factor)
-        if len(variants) < 2:
-            raise ConvinvError("There is only one run: tick two priors, or type two smoothings.")
+        if len(variants) + self._baseline.isChecked() < 2:
+            raise ConvinvError("There is only one run: tick two methods, or type two smoothings.")
         return variants
+
+    def baseline(self, settings: Settings) -> tuple[Settings, int] | None:
+        return (settings, self._iterations.value()) if self._baseline.isChecked() else None
 
     def show_table(self, comparison: Comparison, labels: list[str]) -> None:
         self.table.setRowCount(len(labels))
-        for row, label in enumerate(labels):
+        for line, label in enumerate(labels):
             result, found = comparison.results[label], comparison.scores[label]
-            cells = [label, f"{result.weight:.2g}"]
+            cells = [label, "" if label == BASELINE else f"{result.weight:.2g}"]
             for score, digits in (("psnr", 2), ("ssim", 3), ("sam", 1)):
                 cells.append(f"{found[score]:.{digits}f}" if found else "")
             for place, text in enumerate([*cells, f"{result.seconds:.1f}"]):
-                self.table.setItem(row, place, QTableWidgetItem(text))
+                self.table.setItem(line, place, QTableWidgetItem(text))
         self.table.setVisible(bool(labels))

@@ -59,6 +59,7 @@ class HistoryView(Section):
         self._list.setCurrentRow(self.runs.index(run) if run in self.runs else -1)
         self._list.blockSignals(False)
         words = {} if run is None else settings_words(run.settings, changed_only=True)
+        words.pop("Prior", None)  # The run's name has it.
         self._settings.setText("; ".join(f"{label}: {value}" for label, value in words.items()))
 
     def _picked(self) -> None:

@@ -80,7 +80,7 @@ class KeepView(Section):
             wavelengths_nm=outcome.cube.wavelengths_nm,
         )
         name = f"{self._stem()}_report.html"
-        self._save("report", write, outcome.result, name, "Web page (*.html *.htm)")
+        self._save("report", write, outcome.own_result(), name, "Web page (*.html *.htm)")
 
     def _stem(self) -> str:
         return file_stem(self._panel.results.shown.like.name)

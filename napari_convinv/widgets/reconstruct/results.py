@@ -55,7 +55,8 @@ class Results(QObject):
         """List a run that was made from the layer `like`."""
         settings = outcome.result.settings
         factor = f" \N{MULTIPLICATION SIGN} {settings.smoothing:g}" * (settings.smoothing != 1)
-        run = Run(f"{like.name}, {settings.prior.title}{factor}", settings, outcome, like)
+        method = outcome.baseline or settings.prior.title + factor
+        run = Run(f"{like.name}, {method}", settings, outcome, like)
         self.history.record(run)
         return run
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
 from napari_convinv.solver.legs import Leg
 from napari_convinv.solver.results import Result
 from napari_convinv.solver.settings import Settings
@@ -26,6 +27,14 @@ class Outcome:
     residual: np.ndarray | None = None
     legs: Sequence[Leg] = ()
     psnr: float | None = None
+    baseline: str = ""
+    """The name of another method that made it, to which the prior and the weight mean nothing."""
+
+    def own_result(self) -> Result:
+        """The result, for something that describes it by its settings."""
+        if self.baseline:
+            raise ConvinvError(f"{self.baseline} is there to compare with: select another run.")
+        return self.result
 
     @property
     def summary(self) -> str:

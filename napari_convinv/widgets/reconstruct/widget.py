@@ -134,7 +134,7 @@ class ReconstructWidget(Panel):
         if outcome is None:
             given = self.inputs.given()
             return given, given.arguments(self.settings())[2], []
-        legs, settings = list(outcome.legs), outcome.result.settings
+        legs, settings = list(outcome.legs), outcome.own_result().settings
         return outcome.given, replace(settings, smoothing=legs[0][0]) if legs else settings, legs
 
     def run(self) -> None:
@@ -186,7 +186,8 @@ class ReconstructWidget(Panel):
 
     def _run_comparison(self) -> None:
         if not self.job.running:
-            comparison = Comparison(self.inputs.given(), self.compare.variants(self.settings))
+            given, variants = self.inputs.given(), self.compare.variants(self.settings)
+            comparison = Comparison(given, variants, self.compare.baseline(self.settings()))
             activity = Comparing(self, comparison, self.results.stack)
             self.results.clear()
             self.results.stack.aim(self.inputs.measurements.layer)
@@ -283,9 +284,13 @@ class ReconstructWidget(Panel):
         """A saved result that is opened brings its settings."""
         layer = event.value
         record = layer.metadata.get("record")
-        if isinstance(record, dict) and not (self.job.running or self.results.holds(layer)):
+        if (
+            isinstance(record, dict)
+            and "settings" in record
+            and not (self.job.running or self.results.holds(layer))
+        ):
             try:
-                self.set_settings(settings_from_document(record.get("settings")))
+                self.set_settings(settings_from_document(record["settings"]))
             except ConvinvError as error:
                 self.say(f"The settings of {layer.name} were not restored. {plain(error)}")
 

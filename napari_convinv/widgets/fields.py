@@ -14,7 +14,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Spec
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import layer_cube
-from napari_convinv.widgets.panel import button, shrinkable
+from napari_convinv.widgets.pieces import button, shrinkable
 from napari_convinv.widgets.regions import region_mask
 
 _LARGEST_INT = 2**31 - 1

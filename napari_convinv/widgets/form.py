@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_convinv.options import Options, describe
 from napari_convinv.widgets.fields import Field
-from napari_convinv.widgets.panel import Rows, Section
+from napari_convinv.widgets.pieces import Rows, Section
 
 
 class OptionsForm(QWidget):

@@ -11,7 +11,8 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io import write_csv
 from napari_convinv.widgets.job import Work
 from napari_convinv.widgets.pages import Pages
-from napari_convinv.widgets.panel import Panel, button, row
+from napari_convinv.widgets.panel import Panel
+from napari_convinv.widgets.pieces import button, row
 
 _PNG_SCALE = 3
 

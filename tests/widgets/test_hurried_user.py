@@ -15,7 +15,7 @@ import napari_convinv as ci
 from napari_convinv.solver.reconstruction import Reconstruction
 
 ENDLESS = {"prior": "tv", "weight": 1e-3, "max_iterations": 10**8, "tolerance": 0}
-BUTTONS = ["run"] * 4 + ["pause", "cancel", "cancel", "continue", "preview", "restore", "compare"]
+BUTTONS = ["run"] * 6 + ["pause", "cancel", "cancel", "continue", "preview", "restore", "compare"]
 BUTTONS += ["before_after"]
 
 

@@ -12,7 +12,7 @@ from napari_convinv.io import parse_wavelengths
 from napari_convinv.optics import Design
 from napari_convinv.options import Spec, describe
 from napari_convinv.widgets.fields import Field
-from napari_convinv.widgets.panel import Rows, Section, shrinkable
+from napari_convinv.widgets.pieces import Rows, Section, shrinkable
 
 _UNITS = {
     "diameter_m": ("mm", 1e3),

@@ -26,7 +26,7 @@ from napari_convinv.widgets.design.pictures import PicturesTab
 from napari_convinv.widgets.design.view import FigureView
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import add_cube, layer_cube, layer_role
-from napari_convinv.widgets.panel import CAUTION_STYLE, Note, Rows, column, row, shrinkable
+from napari_convinv.widgets.pieces import CAUTION_STYLE, Note, Rows, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _DESIGN_FILES = "Designs (*.json)"

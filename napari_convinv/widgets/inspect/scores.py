@@ -10,7 +10,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_convinv.widgets.panel import Note, row, shrinkable
+from napari_convinv.widgets.pieces import Note, row, shrinkable
 from napari_convinv.widgets.plots import Plot
 from napari_convinv.widgets.workbench import Workbench
 

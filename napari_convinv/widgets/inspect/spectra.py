@@ -14,7 +14,7 @@ from napari_convinv.widgets.inspect import places
 from napari_convinv.widgets.inspect.checklist import Checklist
 from napari_convinv.widgets.inspect.spectrum_plot import SpectrumPlot
 from napari_convinv.widgets.layers import layer_cube, placement
-from napari_convinv.widgets.panel import Note, Rows, row
+from napari_convinv.widgets.pieces import Note, Rows, row
 from napari_convinv.widgets.plots import COLOURS
 from napari_convinv.widgets.workbench import Workbench
 

@@ -17,7 +17,7 @@ from napari_convinv.widgets.chooser import LayerChooser, by_role
 from napari_convinv.widgets.inspect.scores import ScoresView
 from napari_convinv.widgets.inspect.spectra import SpectraTab
 from napari_convinv.widgets.layers import layer_cube, layer_role, placement, raise_image
-from napari_convinv.widgets.panel import Note, Rows, column, row, shrinkable
+from napari_convinv.widgets.pieces import Note, Rows, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _NO_VERDICT = (
@@ -115,6 +115,7 @@ class InspectWidget(Workbench):
         nm = truth.wavelengths_nm if cube.wavelengths_nm is None else cube.wavelengths_nm
         nm = nm if cube.data.ndim == 3 else None
         steps = score_steps(_planes(truth.data), _planes(cube.data))
+        self.scores.table.setColumnHidden(3, "z" in (cube.axes or ""))  # SAM needs spectra.
         self.work("Scoring", steps, lambda table: self.scores.show_scores(title, table, nm))
 
     def _truth(self) -> tuple[Any, Cube]:

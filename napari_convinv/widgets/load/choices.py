@@ -8,7 +8,7 @@ from napari_convinv.io.choice import AmbiguityError, choose_dataset, describe_ax
 from napari_convinv.io.dataset import times
 from napari_convinv.io.sources import Source
 from napari_convinv.widgets.form import OptionsForm
-from napari_convinv.widgets.panel import Rows, shrinkable
+from napari_convinv.widgets.pieces import Rows, shrinkable
 
 _ROLES = {
     "automatic": None,

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QLabel, QSlider, QVBoxLayout, QWidget
 from napari_convinv.cube import Cube
 from napari_convinv.io.summary import summarise
 from napari_convinv.widgets.job import Job
-from napari_convinv.widgets.panel import GreyPicture, Note, row
+from napari_convinv.widgets.pieces import GreyPicture, Note, row
 
 _WIDTH, _HEIGHT = 310, 130
 

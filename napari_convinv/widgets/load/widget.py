@@ -19,7 +19,8 @@ from napari_convinv.widgets.chooser import LayerChooser, by_role
 from napari_convinv.widgets.layers import add_cube, layer_cube
 from napari_convinv.widgets.load.choices import Choices
 from napari_convinv.widgets.load.preview import Preview
-from napari_convinv.widgets.panel import Note, Panel, Rows, Section, row, shrinkable
+from napari_convinv.widgets.panel import Panel
+from napari_convinv.widgets.pieces import Note, Rows, Section, row, shrinkable
 from napari_convinv.widgets.save_names import cube_filters, file_stem
 from napari_convinv.widgets.writer import save_cube
 

@@ -11,7 +11,7 @@ from napari_convinv.options import Options, option
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import layer_cube
-from napari_convinv.widgets.panel import Note
+from napari_convinv.widgets.pieces import Note
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
 
 

@@ -21,7 +21,7 @@ from napari_convinv.widgets.layers import (
     placement,
     raise_image,
 )
-from napari_convinv.widgets.panel import Note, Rows
+from napari_convinv.widgets.pieces import Note, Rows
 from napari_convinv.widgets.plots import COLOURS
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
 

@@ -12,7 +12,7 @@ from napari_convinv.optics import Design
 from napari_convinv.options import Options, option
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.form import OptionsForm
-from napari_convinv.widgets.panel import Note
+from napari_convinv.widgets.pieces import Note
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
 
 # The PSF reaches this many widths from its centre; an Airy pattern's rings fade slowly.

@@ -14,7 +14,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.optics import psf_width
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import add_cube
-from napari_convinv.widgets.panel import CAUTION_STYLE, GreyPicture, Note, column
+from napari_convinv.widgets.pieces import CAUTION_STYLE, GreyPicture, Note, column
 from napari_convinv.widgets.workbench import Workbench
 
 _TYPING_MS = 250

@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.design import DesignWidget
 from napari_convinv.widgets.pages import Pages
-from napari_convinv.widgets.panel import Note, button, row
+from napari_convinv.widgets.pieces import Note, button, row
 from napari_convinv.widgets.psf.microscope import MicroscopePanel
 from napari_convinv.widgets.psf.points import PointsPanel
 from napari_convinv.widgets.psf.simple import SimpleBlurPanel

@@ -3,7 +3,7 @@
 import numpy as np
 from qtpy.QtCore import Signal
 
-from napari_convinv.widgets.panel import GreyPicture, Section, button
+from napari_convinv.widgets.pieces import GreyPicture, Section, button
 
 
 class AtomsView(Section):

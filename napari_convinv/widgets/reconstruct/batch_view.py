@@ -14,7 +14,8 @@ from napari_convinv.analysis.wording import plain
 from napari_convinv.batch import BatchOptions, run_batch
 from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.form import OptionsForm
-from napari_convinv.widgets.panel import Note, Panel, Rows, Section, button, row, shrinkable
+from napari_convinv.widgets.panel import Panel
+from napari_convinv.widgets.pieces import Note, Rows, Section, button, row, shrinkable
 
 LINES_SHOWN = 10
 

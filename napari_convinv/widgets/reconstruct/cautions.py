@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_convinv.analysis.wording import cure_words, headline, named_cures, plain
-from napari_convinv.widgets.panel import CAUTION_STYLE, Note, button
+from napari_convinv.widgets.pieces import CAUTION_STYLE, Note, button
 
 _CURES = {
     "psf_background": ("Subtract the PSF's background", "auto"),

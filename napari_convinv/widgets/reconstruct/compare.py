@@ -24,7 +24,7 @@ from napari_convinv.priors import PRIORS
 from napari_convinv.solver.baseline import richardson_lucy
 from napari_convinv.solver.results import Result
 from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.panel import Note, Rows, Section, button, row, shrinkable
+from napari_convinv.widgets.pieces import Note, Rows, Section, button, row, shrinkable
 from napari_convinv.widgets.reconstruct.given import Given
 
 BASELINE = "Richardson-Lucy"
@@ -77,10 +77,7 @@ class Comparison:
 
     def _keep(self, label: str, result: Result) -> None:
         truth = self.given.truth_for(result.image)
-        planes = (-1, *result.image.shape[-2:])
-        self.scores[label] = (
-            {} if truth is None else scores(truth.reshape(planes), result.image.reshape(planes))
-        )
+        self.scores[label] = {} if truth is None else scores(truth, result.image)
         self.results[label] = result
         labels = [each for each in self.labels if each in self.results]
         self.stack = labels, np.stack([self.results[each].image for each in labels])
@@ -165,4 +162,5 @@ class CompareView(Section):
                 cells.append(f"{found[score]:.{digits}f}" if found else "")
             for place, text in enumerate([*cells, f"{result.seconds:.1f}"]):
                 self.table.setItem(line, place, QTableWidgetItem(text))
+        self.table.setColumnHidden(_COLUMNS.index("SAM"), comparison.given.axes is not None)
         self.table.setVisible(bool(labels))

@@ -6,7 +6,7 @@ import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
-from napari_convinv.widgets.panel import Note, Section, button, row, shrinkable
+from napari_convinv.widgets.pieces import Note, Section, button, row, shrinkable
 from napari_convinv.widgets.plots import COLOURS, Plot
 
 

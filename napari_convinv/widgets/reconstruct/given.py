@@ -45,6 +45,12 @@ class Given:
         settings = replace(settings, **lone)
         return self.measurements.data, self.bank, with_axes(self.measurements, self.bank, settings)
 
+    def for_batch(self, settings: Settings) -> tuple[Cube, Settings]:
+        """The measurements and the settings. A plain series of stacks gives a file a time."""
+        if self.axes == "tkyx" and settings.axes is None:
+            return replace(self.measurements, axes=None), settings
+        return self.measurements, self.arguments(settings)[2]
+
     def labelled(self, image: np.ndarray) -> Cube:
         """`image` with what is known of the inputs and still true of it."""
         axes = self.axes and (self.axes if "c" in self.axes else self.axes.replace("k", "c"))

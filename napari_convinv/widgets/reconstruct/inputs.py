@@ -2,26 +2,23 @@
 
 import math
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
 from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.roles import peakiness
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import (
-    layer_array,
     layer_cube,
     layer_files,
     layer_role,
     layer_shape,
 )
-from napari_convinv.widgets.panel import Note, Rows, button, row, shrinkable
+from napari_convinv.widgets.pieces import Note, Rows, button, row, shrinkable
+from napari_convinv.widgets.reconstruct import ranking
 from napari_convinv.widgets.reconstruct.axes import AxesChooser
 from napari_convinv.widgets.reconstruct.given import Given
 from napari_convinv.widgets.reconstruct.readings import (
@@ -49,9 +46,15 @@ class InputsView(QWidget):
         super().__init__()
         self._viewer = viewer
         self._problem: str | None = None
-        self.measurements = LayerChooser(viewer, _rank_measurements, name="measurements")
-        self.psf = LayerChooser(viewer, self._rank_psf, name="psf")
-        self.truth = LayerChooser(viewer, self._rank_truth, name="truth")
+        self.measurements = LayerChooser(viewer, ranking.as_measurements, name="measurements")
+        self.psf = LayerChooser(
+            viewer, lambda layer: ranking.as_psf(layer, self.measurements.layer), name="psf"
+        )
+        self.truth = LayerChooser(
+            viewer,
+            lambda layer: ranking.as_truth(layer, self.measurements.layer, self.psf.layer),
+            name="truth",
+        )
         self.axes, self.reading = AxesChooser(), QComboBox()
         self.reading.setObjectName("reading")
         self.truth.setToolTip("Optional. It is used for scores only, never by the solver.")
@@ -90,7 +93,7 @@ class InputsView(QWidget):
             return "There is no PSF: open one, or make one on the PSF tab."
         if self.reading.currentText() == _ASK:
             return (
-                f"The data has {_count(self.measurements.layer)} measurements and the PSF layer "
+                f"The data has {ranking.plane_count(self.measurements.layer)} measurements and the PSF layer "
                 f"has shape {layer_shape(self.psf.layer)}: say what the PSFs are, or choose others."
             )
         return ""
@@ -148,8 +151,10 @@ class InputsView(QWidget):
 
     def companion(self, role: str) -> Any:
         """The layer with this role that was opened with the measurements, or None."""
-        problem = _problem(self.measurements.layer)
-        fellows = (each for each in self._viewer.layers if problem and _problem(each) == problem)
+        problem = ranking.problem_of(self.measurements.layer)
+        fellows = (
+            each for each in self._viewer.layers if problem and ranking.problem_of(each) == problem
+        )
         return next((each for each in fellows if layer_role(each) == role), None)
 
     def _describe(self) -> None:
@@ -164,7 +169,7 @@ class InputsView(QWidget):
             return
         self.axes.show_proposal(None if self.axes.letters else axes)
         sentence = problem_sentence(cube.data.shape, axes, psf and layer_shape(psf))
-        foreign = psf is not None and self._is_foreign(psf)
+        foreign = psf is not None and ranking.is_foreign(psf, self.measurements.layer)
         self.sentence.setText(sentence + " The PSF came with other measurements." * foreign)
 
     def _mixes(self) -> bool:
@@ -182,12 +187,8 @@ class InputsView(QWidget):
         self._paired()
         self.measurements_changed.emit()
 
-    def _is_foreign(self, layer: Any) -> bool:
-        """Whether `layer` was opened with other measurements than those chosen."""
-        return _problem(layer) not in (None, _problem(self.measurements.layer))
-
     def _paired(self) -> None:
-        problem, self._problem = self._problem, _problem(self.measurements.layer)
+        problem, self._problem = self._problem, ranking.problem_of(self.measurements.layer)
         for chooser in (self.psf, self.truth):
             if problem != self._problem:
                 chooser.release()
@@ -196,7 +197,7 @@ class InputsView(QWidget):
         measurements, psf = self.measurements.layer, self.psf.layer
         choices = []
         if psf is not None and self._mixes():
-            choices = readings(layer_shape(psf), _count(measurements))
+            choices = readings(layer_shape(psf), ranking.plane_count(measurements))
         # Colour channels do not mix; any other stack is read as the solver would read it.
         likely = (OWN, SHARED) if choices and measurements.rgb else (VIEWS,)
         first = next((choice for choice in choices if choice in likely), _ASK)
@@ -204,54 +205,3 @@ class InputsView(QWidget):
         self.reading.addItems(list(dict.fromkeys([first, *choices])) if choices else [])
         self._rows.show_row(self.reading, bool(choices))
         self.changed.emit()
-
-    def _rank_psf(self, layer: Any) -> tuple[Any, ...] | None:
-        role, shape, image = layer_role(layer), layer_shape(layer), self.measurements.layer
-        if role not in ("psf", None) or layer == image or self._is_foreign(layer):
-            return None
-        count = 1 if image is None else _count(image)
-        planes = shape[-4] if len(shape) > 3 else _count(layer)
-        fits = planes == count or (count == 1 and len(shape) == 3)
-        if role == "psf":
-            return True, fits, _folder(layer) in (None, _folder(image))
-        return False, fits, len(shape) > 3, -shape[-2] * shape[-1], _peakiness(layer)
-
-    def _rank_truth(self, layer: Any) -> int | None:
-        image, psf = self.measurements.layer, self.psf.layer
-        if image is None or layer == image or layer_role(layer) not in ("truth", "scene"):
-            return None
-        if self._is_foreign(layer):
-            return None
-        bank = () if psf is None else layer_shape(psf)
-        fits = len(bank) < 4 or bank[-3] == _count(layer) or len(layer_shape(layer)) > 3
-        return 0 if fits and layer_shape(layer)[-2:] == layer_shape(image)[-2:] else None
-
-
-def _problem(layer: Any) -> str | None:
-    return None if layer is None else layer.metadata.get("problem")
-
-
-def _folder(layer: Any) -> Path | None:
-    files = [] if layer is None else layer_files(layer)
-    return Path(files[0]).parent if files else None
-
-
-def _count(layer: Any) -> int:
-    return (1, *layer_shape(layer)[:-2])[-1]
-
-
-def _rank_measurements(layer: Any) -> tuple[Any, ...] | None:
-    role, shape = layer_role(layer), layer_shape(layer)
-    if role == "measurements":
-        return (True,)
-    if role not in (None, "beads"):
-        return None
-    return False, role is None, len(shape) < 4, shape[-2] * shape[-1], -_peakiness(layer)
-
-
-def _peakiness(layer: Any) -> float:
-    """Lazy data is not read."""
-    data = layer_array(layer)
-    if not isinstance(data, np.ndarray) or not data.size:
-        return 0.0
-    return peakiness(data[(0,) * (data.ndim - 2)])

@@ -14,7 +14,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io import load_settings, save_settings
 from napari_convinv.io.replay import Recipe, make_recipe
 from napari_convinv.learning import save_dictionary
-from napari_convinv.widgets.panel import Section, row
+from napari_convinv.widgets.pieces import Section, row
 from napari_convinv.widgets.save_names import cube_filters, file_stem
 from napari_convinv.widgets.writer import save_cube
 

@@ -40,14 +40,16 @@ def proposed_axes(measurements: Cube, psf: Cube | None) -> str | None:
     if measurements.axes:
         implied = with_axes(measurements, psf, Settings()).axes if psf else measurements.axes
         return None if shape[:-2] == (1,) else implied
-    psfs = None if psf is None else psf.data
-    deep = psf is not None and "z" in (psf.axes or "") and bool(psf.voxel_size_m)
+    if psf is None:
+        return None if len(shape) == 3 else usual_axes(shape)
+    psfs, outer = psf.data, psf.data.shape[:-2]
+    spot = len(outer) == 1 and outer[0] > 2 and is_through_focus(np.asarray(psfs))
+    deep = spot or ("z" in (psf.axes or "") and bool(psf.voxel_size_m))
     if len(shape) == 3:
-        stacks = psfs is not None and psfs.ndim == 3 and min(len(psfs), shape[0]) > 2
-        return "zyx" if stacks and (deep or is_through_focus(np.asarray(psfs))) else None
-    if psfs is not None and not deep and psfs.ndim > 3 and psfs.shape[-4] == shape[1]:
+        return "zyx" if deep and len(outer) == 1 and shape[0] > 2 else None
+    if not deep and outer[-2:][0] == shape[1]:
         return "tkyx"
-    return "tcyx" if psfs is not None and psfs.shape[:-2] == (1,) else usual_axes(shape)
+    return "tcyx" if outer == (1,) else usual_axes(shape)
 
 
 def problem_sentence(

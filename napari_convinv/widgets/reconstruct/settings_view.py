@@ -13,7 +13,7 @@ from napari_convinv.priors.base import Prior
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.fields import Field
 from napari_convinv.widgets.form import OptionsForm
-from napari_convinv.widgets.panel import Rows, Section, column, shrinkable
+from napari_convinv.widgets.pieces import Rows, Section, column, shrinkable
 
 _DETECTOR = (
     "noise",

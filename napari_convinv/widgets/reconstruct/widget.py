@@ -1,39 +1,25 @@
-"""The parent that wires the views to one another and to the worker."""
+"""Starts, steers and ends the work that the Reconstruct widget's controls ask for."""
 
 import math
 from dataclasses import replace
 from typing import Any
 
-from napari.layers import Labels, Shapes
 from qtpy.QtCore import QTimer
 
-from napari_convinv.analysis.wording import cure_words, plain
+from napari_convinv.analysis.wording import plain
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.settings_file import settings_from_document
-from napari_convinv.learning import atom_mosaic
 from napari_convinv.solver.legs import Leg
 from napari_convinv.solver.preview import Window, bounding_window
-from napari_convinv.solver.settings import Settings, make_settings
-from napari_convinv.widgets.chooser import LayerChooser
+from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.overlay import band_index
-from napari_convinv.widgets.panel import Note, Panel, Rows, Section, row
 from napari_convinv.widgets.reconstruct.activities import Activity, Batching, Comparing, Solving
 from napari_convinv.widgets.reconstruct.advice import Advice, forecast
-from napari_convinv.widgets.reconstruct.atoms import AtomsView
-from napari_convinv.widgets.reconstruct.batch_view import BatchView
-from napari_convinv.widgets.reconstruct.cautions import WarningsView
-from napari_convinv.widgets.reconstruct.compare import CompareView, Comparison
-from napari_convinv.widgets.reconstruct.controls import RunControls, SmoothingControl
-from napari_convinv.widgets.reconstruct.convergence import ConvergencePlot
-from napari_convinv.widgets.reconstruct.corrections import CorrectionsView
+from napari_convinv.widgets.reconstruct.compare import Comparison
 from napari_convinv.widgets.reconstruct.given import Given
-from napari_convinv.widgets.reconstruct.inheriting import Inheritance
-from napari_convinv.widgets.reconstruct.inputs import InputsView
 from napari_convinv.widgets.reconstruct.keeping import KeepView
-from napari_convinv.widgets.reconstruct.results import Results
 from napari_convinv.widgets.reconstruct.session import Session
-from napari_convinv.widgets.reconstruct.settings_view import SettingsView
+from napari_convinv.widgets.reconstruct.view import ReconstructView
 from napari_convinv.widgets.regions import region_mask
 from napari_convinv.widgets.save_names import file_stem
 
@@ -41,7 +27,7 @@ _TYPING_MS = 250
 _SILENCE_MS = 3000
 
 
-class ReconstructWidget(Panel):
+class ReconstructWidget(ReconstructView):
     """Recover the bands from measurement and PSF layers, and watch it happen."""
 
     def __init__(self, napari_viewer: Any) -> None:
@@ -52,50 +38,19 @@ class ReconstructWidget(Panel):
         """Whether the form still describes `session`."""
         self._activity: Activity | None = None
         self._failed = self._stopped = False
-        self.job, self._adviser = self.new_job(), self.new_job(announced=False)
-        self.results = Results(self)
+        self._adviser = self.new_job(announced=False)
         self._advice_due = self._timer(_TYPING_MS, self._advise)
         self._silence = self._timer(_SILENCE_MS, self._explain_silence)
-        self._lay_out()
-        self._inheritance = Inheritance(self.inputs, self.form)
+        self.keep = KeepView(self)
+        self.lay_out(self.keep)
         self._connect()
-        self._inheritance.follow_measurements()
         self._changed()
-
-    def _lay_out(self) -> None:
-        self.inputs = InputsView(self.viewer)
-        self.warnings = WarningsView()
-        self.form = SettingsView(self.viewer, lambda: self.inputs.measurements.layer)
-        self.atoms, self.compare, self.history = AtomsView(), CompareView(), self.results.history
-        self.batch, self.keep = BatchView(self), KeepView(self)
-        self.region = LayerChooser(self.viewer, lambda _: 0, (Shapes, Labels), name="region")
-        preview = Section(
-            "Preview",
-            Rows({"Region": self.region}),
-            row(
-                self.button("Draw a region", "draw_region", self._draw_region),
-                self.button("Preview", "preview", self.preview, "A quick run on the region."),
-            ),
-        )
-        truth = Section("Score against a truth", Rows({"Truth": self.inputs.truth}))
-        for section in (truth, preview, self.compare, self.keep, self.batch):
-            self.form.more.add(section)
-        self.plot, self.smoothing = ConvergencePlot(self.viewer), SmoothingControl()
-        self.details = Section("Details", self.smoothing.readout, self.plot.residuals)
-        self.details.hide()
-        self.corrections = CorrectionsView(self.viewer)
-        self.add(self.inputs, self.warnings, self.form, self.corrections, self.history, self.atoms)
-        self.add(self.plot, self.details)
-        self.estimate = Note(name="estimate")
-        self.controls = RunControls(self.keep.save, self.results.wiping, self.keep.report)
-        self.pin(self.results.wipe, self.smoothing, self.controls, self.estimate)
 
     def _connect(self) -> None:
         for signal, action in (
-            (self.inputs.measurements_changed, self._inheritance.follow_measurements),
-            (self.inputs.psf.changed, self._inheritance.follow_psf),
             (self.inputs.changed, self._changed),
             (self.form.changed, self._changed),
+            (self.preview_asked, self.preview),
             (self.controls.run_asked, self.run),
             (self.controls.pause_asked, self._toggle_pause),
             (self.controls.cancel_asked, self.cancel),
@@ -107,26 +62,12 @@ class ReconstructWidget(Panel):
             (self.job.ended, self._ended),
         ):
             signal.connect(self.guarded(action))
-        self.warnings.cure_chosen.connect(self._cure)
-        self.corrections.reuse_asked.connect(self._cure)
-        self.history.restored.connect(self.set_settings)
         self.keep.settings_loaded.connect(self.set_settings)
         self.compare.row_chosen.connect(self._show_compared)
         self.results.changed.connect(self._show_result)
-        self.viewer.layers.events.inserted.connect(self._layer_added)
         self.job.progressed.connect(self._progressed)
         self.job.failed.connect(self._note_failure)
         self._adviser.progressed.connect(self._advised)
-
-    def settings(self, prior: str | None = None) -> Settings:
-        """The settings on show."""
-        return replace(self.form.value(self.smoothing.value, prior), axes=self.inputs.axes.letters)
-
-    def set_settings(self, settings: Settings) -> None:
-        self.form.set_value(settings)
-        self.inputs.axes.set_letters(settings.axes)
-        self.smoothing.set_value(settings.smoothing)
-        self.say("The settings are restored: press Run.")
 
     def repeatable(self) -> tuple[Given, Settings, list[Leg]]:
         """The run on show, or with none what Run would do."""
@@ -200,8 +141,9 @@ class ReconstructWidget(Panel):
         settings = self.settings()
         if source is None or self.inputs.psf.layer is None or not self.inputs.missing():
             given = self.inputs.given()
-            settings = settings if source else given.arguments(settings)[2]
-            source, psf = source or given.measurements, given.bank
+            psf = given.bank
+            if source is None:
+                source, settings = given.for_batch(settings)
         else:
             psf = layer_cube(self.inputs.psf.layer)
         options = self.batch.options.value()
@@ -257,42 +199,13 @@ class ReconstructWidget(Panel):
         else:
             self.run()
 
-    def _cure(self, cure: dict[str, Any]) -> None:
-        if "axes" in cure:
-            self.inputs.axes.set_letters(cure["axes"])
-        if "smoothing" in cure:
-            self.smoothing.set_value(cure["smoothing"])
-        if "prior" in cure:
-            self.form.set_prior(make_settings(prior=cure["prior"]).prior)
-        self.form.set_values(cure)
-        self.say(f"{cure_words(cure)}: press Run.")
-
     def _show_result(self) -> None:
         self._show_state()
         outcome, session = self.results.outcome, self.session
-        self.corrections.show_calibration(outcome and outcome.result.calibration)
-        if outcome is not None:
-            self.warnings.show_warnings(outcome.result.warnings)
-            atoms = outcome.result.atoms
-            self.atoms.show_mosaic(None if atoms is None else atom_mosaic(atoms))
-            if session is None or outcome.result is not session.result:
-                self.plot.hide()
-                self.details.hide()
-                self.say(f"On show: {self.results.shown.name}.")
-
-    def _layer_added(self, event: Any) -> None:
-        """A saved result that is opened brings its settings."""
-        layer = event.value
-        record = layer.metadata.get("record")
-        if (
-            isinstance(record, dict)
-            and "settings" in record
-            and not (self.job.running or self.results.holds(layer))
-        ):
-            try:
-                self.set_settings(settings_from_document(record["settings"]))
-            except ConvinvError as error:
-                self.say(f"The settings of {layer.name} were not restored. {plain(error)}")
+        if outcome is not None and (session is None or outcome.result is not session.result):
+            self.plot.hide()
+            self.details.hide()
+            self.say(f"On show: {self.results.shown.name}.")
 
     def _show_state(self) -> None:
         job = self.job
@@ -325,14 +238,6 @@ class ReconstructWidget(Panel):
             self.estimate.hide()
         else:
             self.warnings.show_warnings(advice[1])
-
-    def _draw_region(self) -> None:
-        layer = self.viewer.add_shapes(
-            name="preview region", ndim=2, face_color="transparent", edge_color="#e69f00"
-        )
-        layer.mode = "add_rectangle"
-        self.region.choose(layer)
-        self.say("Drag a rectangle on the image, then press Preview.")
 
     def _show_compared(self, index: int) -> None:
         if not self.job.running:

@@ -1,0 +1,128 @@
+"""The parts of the Reconstruct widget, and how they show settings and results."""
+
+from dataclasses import replace
+from typing import Any
+
+from napari.layers import Labels, Shapes
+from qtpy.QtCore import Signal
+
+from napari_convinv.analysis.wording import cure_words, plain
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io.settings_file import settings_from_document
+from napari_convinv.learning import atom_mosaic
+from napari_convinv.solver.settings import Settings, make_settings
+from napari_convinv.widgets.chooser import LayerChooser
+from napari_convinv.widgets.panel import Panel
+from napari_convinv.widgets.pieces import Note, Rows, Section, button, row
+from napari_convinv.widgets.reconstruct.atoms import AtomsView
+from napari_convinv.widgets.reconstruct.batch_view import BatchView
+from napari_convinv.widgets.reconstruct.cautions import WarningsView
+from napari_convinv.widgets.reconstruct.compare import CompareView
+from napari_convinv.widgets.reconstruct.controls import RunControls, SmoothingControl
+from napari_convinv.widgets.reconstruct.convergence import ConvergencePlot
+from napari_convinv.widgets.reconstruct.corrections import CorrectionsView
+from napari_convinv.widgets.reconstruct.inheriting import Inheritance
+from napari_convinv.widgets.reconstruct.inputs import InputsView
+from napari_convinv.widgets.reconstruct.keeping import KeepView
+from napari_convinv.widgets.reconstruct.results import Results
+from napari_convinv.widgets.reconstruct.settings_view import SettingsView
+
+
+class ReconstructView(Panel):
+    """Everything but the running, which is done by `job`."""
+
+    preview_asked = Signal()
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(viewer)
+        self.job, self.results = self.new_job(), Results(self)
+
+    def lay_out(self, keep: KeepView) -> None:
+        self.inputs = InputsView(self.viewer)
+        self.warnings = WarningsView()
+        self.form = SettingsView(self.viewer, lambda: self.inputs.measurements.layer)
+        self.atoms, self.compare, self.history = AtomsView(), CompareView(), self.results.history
+        self.batch = BatchView(self)
+        self.region = LayerChooser(self.viewer, lambda _: 0, (Shapes, Labels), name="region")
+        preview = Section(
+            "Preview",
+            Rows({"Region": self.region}),
+            row(
+                self.button("Draw a region", "draw_region", self._draw_region),
+                button("Preview", "preview", self.preview_asked, "A quick run on the region."),
+            ),
+        )
+        truth = Section("Score against a truth", Rows({"Truth": self.inputs.truth}))
+        for section in (truth, preview, self.compare, keep, self.batch):
+            self.form.more.add(section)
+        self.plot, self.smoothing = ConvergencePlot(self.viewer), SmoothingControl()
+        self.details = Section("Details", self.smoothing.readout, self.plot.residuals)
+        self.details.hide()
+        self.corrections = CorrectionsView(self.viewer)
+        self.add(self.inputs, self.warnings, self.form, self.corrections, self.history, self.atoms)
+        self.add(self.plot, self.details)
+        self.estimate = Note(name="estimate")
+        self.controls = RunControls(keep.save, self.results.wiping, keep.report)
+        self.pin(self.results.wipe, self.smoothing, self.controls, self.estimate)
+        self._wire()
+
+    def _wire(self) -> None:
+        inheritance = Inheritance(self.inputs, self.form)
+        self.inputs.measurements_changed.connect(self.guarded(inheritance.follow_measurements))
+        self.inputs.psf.changed.connect(self.guarded(inheritance.follow_psf))
+        self.guarded(inheritance.follow_measurements)()
+        self.results.changed.connect(self._show_findings)
+        self.warnings.cure_chosen.connect(self._cure)
+        self.corrections.reuse_asked.connect(self._cure)
+        self.history.restored.connect(self.set_settings)
+        self.viewer.layers.events.inserted.connect(self._layer_added)
+
+    def settings(self, prior: str | None = None) -> Settings:
+        """The settings on show."""
+        return replace(self.form.value(self.smoothing.value, prior), axes=self.inputs.axes.letters)
+
+    def set_settings(self, settings: Settings) -> None:
+        self.form.set_value(settings)
+        self.inputs.axes.set_letters(settings.axes)
+        self.smoothing.set_value(settings.smoothing)
+        self.say("The settings are restored: press Run.")
+
+    def _cure(self, cure: dict[str, Any]) -> None:
+        if "axes" in cure:
+            self.inputs.axes.set_letters(cure["axes"])
+        if "smoothing" in cure:
+            self.smoothing.set_value(cure["smoothing"])
+        if "prior" in cure:
+            self.form.set_prior(make_settings(prior=cure["prior"]).prior)
+        self.form.set_values(cure)
+        self.say(f"{cure_words(cure)}: press Run.")
+
+    def _show_findings(self) -> None:
+        outcome = self.results.outcome
+        result = None if outcome is None else outcome.result
+        self.corrections.show_calibration(result and result.calibration)
+        if result is not None:
+            self.warnings.show_warnings(result.warnings)
+            self.atoms.show_mosaic(None if result.atoms is None else atom_mosaic(result.atoms))
+
+    def _layer_added(self, event: Any) -> None:
+        """A saved result that is opened brings its settings."""
+        layer = event.value
+        record = layer.metadata.get("record")
+        if (
+            isinstance(record, dict)
+            and "settings" in record
+            and not (self.job.running or self.results.holds(layer))
+        ):
+            try:
+                self.set_settings(settings_from_document(record["settings"]))
+            except ConvinvError as error:
+                self.say(f"The settings of {layer.name} were not restored. {plain(error)}")
+
+    def _draw_region(self) -> None:
+        layer = self.viewer.add_shapes(
+            name="preview region", ndim=2, face_color="transparent", edge_color="#e69f00"
+        )
+        layer.mode = "add_rectangle"
+        self.region.choose(layer)
+        self.say("Drag a rectangle on the image, then press Preview.")

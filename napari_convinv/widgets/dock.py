@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from napari_convinv.widgets.inspect import InspectWidget
+from napari_convinv.widgets.layers import layer_shape
 from napari_convinv.widgets.learn import LearnWidget
 from napari_convinv.widgets.load import LoadCubeWidget
 from napari_convinv.widgets.opening import OpenPanel
+from napari_convinv.widgets.overlay import turn_to
 from napari_convinv.widgets.pages import Pages
 from napari_convinv.widgets.psf import PsfSources
 from napari_convinv.widgets.reconstruct import ReconstructWidget
@@ -106,11 +106,10 @@ class ReconstructDock(ReconstructWidget):
 
     def _show_middle(self) -> None:
         """Turn to the middle of a volume, since its first plane is usually empty."""
-        layer, dims = self.inputs.measurements.layer, self.viewer.dims
+        layer = self.inputs.measurements.layer
         if "z" in (axes := self.inputs.letters() or ""):
             depth = axes.index("z") - len(axes)
-            middle = layer.data_to_world(np.array(layer.data.shape) // 2)
-            dims.set_point(dims.ndim + depth, middle[depth])
+            turn_to(self.viewer, layer, depth, layer_shape(layer)[depth] // 2)
 
     def _use_dictionary(self, prior: Any) -> None:
         self.form.set_prior(prior)

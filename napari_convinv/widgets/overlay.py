@@ -1,4 +1,4 @@
-"""The slider's wavelength, written on the canvas."""
+"""Where the sliders are, and their wavelength written on the canvas."""
 
 from typing import Any
 from weakref import WeakSet
@@ -37,6 +37,13 @@ def band_index(viewer: Any, layer: Any, axis: int = -3) -> int | None:
         return None
     index = round(layer.world_to_data(dims.point)[axis])
     return index if 0 <= index < layer.data.shape[axis] else None
+
+
+def turn_to(viewer: Any, layer: Any, axis: int, index: int) -> None:
+    """Move the slider to a plane along a layer's `axis`, which is counted from the end."""
+    if layer.ndim >= -axis:
+        place = layer.data_to_world([index] * layer.ndim)
+        viewer.dims.set_point(viewer.dims.ndim + axis, place[axis])
 
 
 def _caption(viewer: Any) -> str:

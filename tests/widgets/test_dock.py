@@ -1,6 +1,7 @@
 """Problems and results as things: opening, pairing, the list of runs, and what acts on them."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,6 +24,7 @@ from scipy import ndimage
 import napari_convinv as ci
 from napari_convinv.samples import make_sample
 from napari_convinv.steps import finish
+from napari_convinv.widgets.reconstruct import runs
 
 BLUR = np.outer([1, 4, 6, 4, 1], [1, 2, 1]) / 64
 SCENE = ndimage.gaussian_filter(np.random.default_rng(0).random((24, 28)), 1.5)
@@ -181,6 +183,19 @@ def test_learned_atoms_go_to_the_form(widget, click):
     click(learn, "use_atoms")
     np.testing.assert_array_equal(widget.settings().prior.dictionary, learn.atoms)
     assert widget.steps.title == "Reconstruct"
+
+
+def test_old_and_cancelled_images_are_let_go_but_never_the_newest(monkeypatch):
+    def kept(*reasons):
+        results = (SimpleNamespace(image=SEEN, stop_reason=reason) for reason in reasons)
+        listed = [runs.Run("", QUICK, runs.Outcome(None, each, None), None) for each in results]
+        runs.trim(listed)
+        return [run.outcome is not None for run in listed]
+
+    monkeypatch.setattr(runs, "KEPT_BYTES", 3 * SEEN.nbytes)
+    assert kept("stopped", "stopped", "converged", "converged", "converged") == [1, 0, 1, 1, 0]
+    monkeypatch.setattr(runs, "KEPT_BYTES", 1)
+    assert kept("converged", "converged") == [1, 0]
 
 
 def test_long_names_stay_apart(viewer, widget):

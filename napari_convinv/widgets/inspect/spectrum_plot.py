@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 
 from napari_convinv.widgets.inspect.places import Spectra, Trace
 from napari_convinv.widgets.layers import layer_cube
-from napari_convinv.widgets.overlay import band_index
+from napari_convinv.widgets.overlay import band_index, turn_to
 from napari_convinv.widgets.plots import COLOURS, Plot
 
 _STYLES = (Qt.PenStyle.DashLine, Qt.PenStyle.DotLine, Qt.PenStyle.DashDotLine)
@@ -94,9 +94,9 @@ class SpectrumPlot(Plot):
             self.marker.setValue(self._bands(self._layers[0])[band])
 
     def _move_slider(self) -> None:
-        layer, dims = self._layers[0], self._viewer.dims
+        layer = self._layers[0]
         band = np.argmin(np.abs(self._bands(layer) - self.marker.value()))
-        dims.set_point(dims.ndim - 3, layer.data_to_world((band, 0, 0))[0])
+        turn_to(self._viewer, layer, -3, int(band))
 
 
 def _short(name: str) -> str:

@@ -21,6 +21,7 @@ from napari_convinv.widgets.layers import (
     placement,
     raise_image,
 )
+from napari_convinv.widgets.overlay import turn_to
 from napari_convinv.widgets.pieces import Note, Rows
 from napari_convinv.widgets.plots import COLOURS
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
@@ -125,8 +126,7 @@ class PointsPanel(PsfSource):
         raise_image(self.viewer, image)
         if "z" in axes.letters and len(found[0].kept):
             depth = axes.letters.index("z") - len(axes.letters)
-            focus = image.data_to_world([round(np.median(found[0].kept[:, 0]))] * image.ndim)
-            self.viewer.dims.set_point(self.viewer.dims.ndim + depth, focus[depth])
+            turn_to(self.viewer, image, depth, round(np.median(found[0].kept[:, 0])))
         self.points = self.viewer.add_points(
             data,
             ndim=data.shape[1],
@@ -145,7 +145,8 @@ class PointsPanel(PsfSource):
 
 def _images(cube: Cube, axes: Axes) -> list[np.ndarray]:
     """Each channel's image or volume, at the first time."""
-    return [axes.item(cube.data, Place(0, channel))[0] for channel in range(axes.length("c"))]
+    places = (Place(0, channel) for channel in range(axes.length("c")))
+    return [np.asarray(axes.view(cube.data, place)[0]) for place in places]
 
 
 def _places_in(image: np.ndarray, places: np.ndarray, channel: int) -> np.ndarray:

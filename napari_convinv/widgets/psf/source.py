@@ -114,7 +114,7 @@ def _sections(psf: np.ndarray) -> np.ndarray:
 
 def _widths(psfs: Cube) -> str:
     letters, lines = (psfs.axes or "")[1:], ["Width at half maximum:"]
-    sizes = (psfs.voxel_size_m or (None,) * 3)[-len(letters) :]
+    sizes: Any = (psfs.voxel_size_m or (None,) * 3)[-len(letters) :]
     for psf in psfs.data[:_MOST_DESCRIBED]:
         widths = psf_width(psf)
         line = ", ".join(f"{a} {width:.1f} px" for a, width in zip(letters, widths, strict=True))

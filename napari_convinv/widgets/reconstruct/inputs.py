@@ -92,8 +92,9 @@ class InputsView(QWidget):
                 )
             return "There is no PSF: open one, or make one on the PSF tab."
         if self.reading.currentText() == _ASK:
+            count = ranking.plane_count(self.measurements.layer)
             return (
-                f"The data has {ranking.plane_count(self.measurements.layer)} measurements and the PSF layer "
+                f"The data has {count} measurements and the PSF layer "
                 f"has shape {layer_shape(self.psf.layer)}: say what the PSFs are, or choose others."
             )
         return ""

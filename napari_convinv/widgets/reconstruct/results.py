@@ -7,7 +7,7 @@ from qtpy.QtCore import QObject, Signal
 from napari_convinv.analysis.display import before_image, contrast_limits
 from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.layers import raise_image
-from napari_convinv.widgets.overlay import band_index
+from napari_convinv.widgets.overlay import band_index, turn_to
 from napari_convinv.widgets.panel import Panel
 from napari_convinv.widgets.reconstruct.history import HistoryView
 from napari_convinv.widgets.reconstruct.output import OutputLayer
@@ -78,7 +78,7 @@ class Results(QObject):
 
     def show_stacked(self, index: int | None = None) -> None:
         """Put the comparison on top, at one of its runs or else where its slider is."""
-        layer, dims = self.stack.layer, self._viewer.dims
+        layer = self.stack.layer
         if layer is None or layer not in self._viewer.layers:
             if self.stacked:
                 self.show(self.stacked[index or 0])
@@ -87,7 +87,7 @@ class Results(QObject):
         self.wipe.clear()
         raise_image(self._viewer, layer)
         if index is not None:
-            dims.set_point(dims.ndim - layer.ndim, index)
+            turn_to(self._viewer, layer, -layer.ndim, index)
         self._following = True
         self._follow_stack()
 

@@ -68,4 +68,5 @@ def trim(runs: Sequence[Run]) -> None:
             stopped = run.outcome.result.stop_reason == "stopped"
             total, cancelled = total + run.outcome.nbytes, cancelled + stopped
             if run is not runs[0] and (total > KEPT_BYTES or (stopped and cancelled > 1)):
+                total -= run.outcome.nbytes
                 run.outcome = run.like = None

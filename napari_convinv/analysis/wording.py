@@ -2,16 +2,11 @@
 
 import re
 from contextlib import suppress
-from functools import cache
+from dataclasses import is_dataclass
 from typing import Any
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import Selection
-from napari_convinv.learning.training import Training
-from napari_convinv.model.simulation import Simulation
-from napari_convinv.optics import Design, Microscope, PointOptions
-from napari_convinv.options import Spec, describe
-from napari_convinv.priors import PRIORS
+from napari_convinv.options import Options, Spec, describe
 from napari_convinv.solver.settings import Settings
 
 # A name that is part of a path or of a file's name is left alone.
@@ -31,18 +26,13 @@ _HEADLINES = {
 }
 
 
-@cache
+def _kinds_of(base: type) -> list[type]:
+    return [kind for child in base.__subclasses__() for kind in (child, *_kinds_of(child))]
+
+
 def _labels() -> dict[str, str]:
-    forms = (
-        Design,
-        Microscope,
-        PointOptions,
-        Simulation,
-        Training,
-        Selection,
-        *PRIORS.values(),
-        Settings,
-    )
+    """Of every form that has been imported. Where two share a name, that of `Settings` holds."""
+    forms = (*filter(is_dataclass, _kinds_of(Options)), Settings)
     labels = {spec.name: spec.label for form in forms for spec in describe(form)}
     return {name.removesuffix("_m"): label for name, label in labels.items()} | labels
 

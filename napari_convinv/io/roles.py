@@ -39,7 +39,7 @@ _WORDS = {
 # area, or if its light is this many times as concentrated.
 _SMALL_FRAME = 0.3
 _CONCENTRATED = 4
-_MOST_CHANNELS = 4
+MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ def named_role(name: str) -> str | None:
 
 def usual_axes(shape: Sequence[int]) -> str:
     """The likeliest letters for a microscope's stack of three to five axes that names none."""
-    if len(shape) == 4 and min(shape[:2]) <= _MOST_CHANNELS:
+    if len(shape) == 4 and min(shape[:2]) <= MOST_CHANNELS:
         return "czyx" if shape[0] <= shape[1] else "zcyx"
     return {3: "zyx", 4: "tzyx"}.get(len(shape), "tczyx")
 

@@ -40,7 +40,7 @@ class Field(QWidget):
         self.chooser: LayerChooser | None = None
         if self.editor is not None:
             self.editor.native.setObjectName(spec.name)
-            self._layout.addWidget(shrinkable(self.editor.native))
+            self._layout.addWidget(shrinkable(self.editor.native), 1)
             self.editor.changed.connect(self._edited)
         if "path" in spec.kinds:
             self._layout.addWidget(
@@ -54,7 +54,7 @@ class Field(QWidget):
                 blank="none" if drawn else "layer",
                 name=spec.name if drawn else f"{spec.name}_layer",
             )
-            self._layout.addWidget(self.chooser)
+            self._layout.addWidget(self.chooser, 1)
             self.chooser.changed.connect(self._edited)
         self._forget = button("Loaded ✕", f"{spec.name}_forget", self._edited, "Stop using it")
         self._layout.addWidget(self._forget)

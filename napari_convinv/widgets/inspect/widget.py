@@ -88,7 +88,7 @@ class InspectWidget(Workbench):
         )
 
     def _colour(self) -> None:
-        layer, cube = _chosen(self.cube, "cube")
+        layer, cube = self._bands()
         title = "true colour" if analysis.is_visible(cube.wavelengths_nm) else "false colour"
 
         def then(rgb: np.ndarray) -> None:
@@ -97,16 +97,16 @@ class InspectWidget(Workbench):
         self.work("Mixing colours", lambda: analysis.colour_view(cube), then)
 
     def _montage(self) -> None:
-        layer, cube = _chosen(self.cube, "cube")
+        layer, cube = self._bands()
         self._map(layer, "montage", lambda: analysis.montage(cube), "gray")
 
     def _difference(self) -> None:
-        (layer, cube), (_, truth) = _chosen(self.cube, "cube"), self._truth()
+        (layer, cube), (_, truth) = self._bands(), self._truth()
         make = partial(analysis.difference_map, truth, cube)
         self._map(layer, "difference", make, "inferno", cube.wavelengths_nm)
 
     def _angle(self) -> None:
-        (layer, cube), (_, truth) = _chosen(self.cube, "cube"), self._truth()
+        (layer, cube), (_, truth) = self._bands(), self._truth()
         self._map(layer, "spectral angle", lambda: analysis.angle_map(truth, cube), "viridis")
 
     def _score(self) -> None:
@@ -117,6 +117,15 @@ class InspectWidget(Workbench):
         steps = score_steps(_planes(truth.data), _planes(cube.data))
         self.scores.table.setColumnHidden(3, "z" in (cube.axes or ""))  # SAM needs spectra.
         self.work("Scoring", steps, lambda table: self.scores.show_scores(title, table, nm))
+
+    def _bands(self) -> tuple[Any, Cube]:
+        layer, cube = _chosen(self.cube, "cube")
+        if cube.data.ndim > 3:
+            raise ConvinvError(
+                f"This view is of one stack of bands, and {layer.name} has more axes: choose "
+                "another layer, or use Scores or Residual."
+            )
+        return layer, cube
 
     def _truth(self) -> tuple[Any, Cube]:
         if self.truth.layer is not None and self.truth.layer == self.cube.layer:

@@ -9,8 +9,8 @@ from napari_convinv.widgets.pieces import shrinkable
 _WORDS = {"t": "time", "c": "channels", "k": "frames that mix", "z": "depth"}
 
 
-def _title(letters: str) -> str:
-    return f"{', '.join(_WORDS[letter] for letter in letters if letter in _WORDS)} ({letters})"
+def _title(letters: str, remark: str = "") -> str:
+    return f"{', '.join(_WORDS[letter] for letter in letters if letter in _WORDS)} ({remark or letters})"
 
 
 class AxesChooser(QComboBox):
@@ -47,4 +47,4 @@ class AxesChooser(QComboBox):
         self.setCurrentIndex(self.findData(letters) if letters else 0)
 
     def show_proposal(self, letters: str | None) -> None:
-        self.setItemText(0, f"automatic: {letters}" if letters else "automatic")
+        self.setItemText(0, _title(letters, "auto") if letters else "automatic")

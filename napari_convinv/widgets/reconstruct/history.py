@@ -1,7 +1,7 @@
 """The list of runs."""
 
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QListWidget, QListWidgetItem
+from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSizePolicy
 
 from napari_convinv.analysis.wording import settings_words
 from napari_convinv.widgets.pieces import Note, Section, button
@@ -26,6 +26,7 @@ class HistoryView(Section):
         self._list.setObjectName("history")
         self._list.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self._list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self._list.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
         self._list.currentRowChanged.connect(self._picked)
         self._list.itemClicked.connect(self._picked)
         self._list.itemActivated.connect(self._restore)

@@ -116,9 +116,10 @@ class InputsView(QWidget):
     def named_measurements(self) -> tuple[Cube, str | None]:
         """The measurements with the letters that were chosen or proposed, and those letters."""
         cube, letters = layer_cube(self.measurements.layer), self.axes.letters
-        if letters in (None, "yx"):
+        if letters is None and self.measurements.layer.rgb and cube.data.ndim == 3:
             # A colour picture's channels share a prior, through the readings of its PSFs.
-            cube = replace(cube, axes=None) if self.measurements.layer.rgb else cube
+            return replace(cube, axes=None), None
+        if letters in (None, "yx"):
             letters = proposed_axes(cube, self.psf.layer and layer_cube(self.psf.layer))
         if letters is None or letters == cube.axes:
             return cube, letters

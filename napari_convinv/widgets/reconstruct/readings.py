@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.io.dataset import times
-from napari_convinv.io.roles import usual_axes
+from napari_convinv.io.roles import MOST_CHANNELS, usual_axes
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real
 from napari_convinv.model.measured_psf import is_through_focus
@@ -45,6 +45,8 @@ def proposed_axes(measurements: Cube, psf: Cube | None) -> str | None:
     psfs, outer = psf.data, psf.data.shape[:-2]
     spot = len(outer) == 1 and outer[0] > 2 and is_through_focus(np.asarray(psfs))
     deep = spot or ("z" in (psf.axes or "") and bool(psf.voxel_size_m))
+    if len(shape) == 3 and outer == (1,) and 1 < shape[0] <= MOST_CHANNELS:
+        return "cyx"
     if len(shape) == 3:
         return "zyx" if deep and len(outer) == 1 and shape[0] > 2 else None
     if not deep and outer[-2:][0] == shape[1]:

@@ -24,16 +24,45 @@ MODEL_ERROR_DECAY = 1 / 3  # unless it falls as the iterations to this power: he
 NOTCH_DOUBT = 16.0  # Twice the log likelihood by which white noise must lose in the notches.
 NOTCH_MARGIN = 1.5  # Error in the notches gathers at edges, so it counts this much more: smoother.
 
+# The noise model of an adaptive run. A higher doubt misses more, and invents less.
+SHOT_DOUBT = 8.0  # The log likelihood by which shot noise must win.
+LEAST_SHOT = 0.1  # The share of the variance, at the mean light, below which it is ignored.
+COLOUR_DOUBT = Formula(4.4, 4.0)  # The same for coloured noise: a block, by the bump's width.
+STRIPE_DOUBT, CODEC_DOUBT = 2.0, 11.0  # A ratio of amplitudes; standard errors.
+GLARE_DOUBT = 5.0  # The ratio of the residual's power at bright spots to that elsewhere.
+COLOUR_WIDTHS = (0.4, 1.0)  # In pixels. Wider noise is found, and more texture taken for it.
+NOISE_SCATTER, SCENE_SCATTER = 0.1, 0.6  # In log power: each is allowed to stray from its form.
+OUTLIER_COST = 3.0  # A bin. Blocks that fit nothing have more say.
+COLOUR_FLOOR = 0.05  # Of the bump's peak. The finest detail is trusted less.
+CODEC_SHARE = 0.6  # Of the variance of the jumps between a codec's squares: smoother.
+ERROR_MARGIN = 2.2  # A fit hides error, which gathers at edges, so it counts this much more.
+MOST_ERROR = 0.05  # Of the data at each frequency, unless measurements outnumber bands: smoother.
+BRIGHT = 30.0  # In noise levels above the median: fainter spots are fitted more closely.
+SPOT_WIDTH = 2.0  # In pixels: broader light counts as a spot, so crowded fields are smoother.
+GLARE_MARGIN, MOST_GLARE = 4.0, 0.2  # The same at bright spots: fewer rings, softer stars.
+NOTCH_CALM = 4.0  # Times the median over the mean of the blocks' power: stars count for more.
+
+# Faulty areas. Higher values of the last two miss more, and of the first less.
+BLANK_CONTRAST = 0.1  # A blank frame's broad contrast, over the others'.
+FILL_STEP = 3.0  # The step from a fill into the picture, over the next one within it.
+CLIPPED_HEAP = 3.0  # The pixels at the top value, over those at any of the next dozen.
+
 # The scene's statistics.
 CORRELATED_DECAY = 1.0  # Fewer cubes are treated as having bands that are alike.
 INDEPENDENCE_DOUBT = 20.0  # With K < S: bands are mixed up less often, and smoothed more often.
 STEEPEST_DECAY = 1.2  # Spectral TV flattens spectra more. Its norm already squares the ratios.
+DETAIL_POWER = 0.1  # Of the mean of the slopes: stars and edges have more say, so sharper.
+LEAST_DETAIL = 0.5  # In noise levels: calm areas keep more faint detail, and more grain.
+MOST_ROUGHNESS = 4.0  # In details: bright spots lower the other priors' weights more.
+UNEVEN_BANDS = 2.0  # The ratio of details beyond which each band gets a scale of its own.
 LEAST_CONTRAST = 0.02  # Flat scenes converge sooner, and faint ones later.
 
 # The start.
 WIENER_DAMPING = 0.01  # Made-up pixels are magnified less, and the start is softer.
 PILOT_ROUND, PILOT_ROUNDS = 20, 5  # Iterations between checks, and the most checks: better, slower.
 PILOT_SETTLED, PILOT_SETTLED_IN_A_HURRY = 1e-3, 3e-3  # A pilot's last change: quicker, rougher.
+FIRST_THRESHOLD, GRADE_STEPS, MOST_GRADES = 2.0, 5, 50  # An adaptive pilot: better, slower.
+GRADE_FACTOR = 2.5  # How fast that pilot's penalty rises: quicker, with more rings around stars.
 
 # Each prior's weight, as `Scene.weight_from` reads it: smoother, with less noise and less detail.
 TV_WEIGHT = Formula(0.38, 1.75)
@@ -52,6 +81,11 @@ NUDGE = 0.2  # Less rounding error in Stein's estimate, and more bias.
 
 # The default prior. Each term's strength is relative to weight * roughness: smoother.
 SLICE_EDGES, SLICE_TEXTURE = 0.3, 1.2
+LOCAL_EDGES, LOCAL_TEXTURE = 0.3, 1.0  # The same two, in an adaptive run.
+LOCAL_CALM = 0.5  # In details, the slope that halves TV's weight: calm areas are smoothed less.
+MIXED_DETAIL = 1.3  # Several bands hide more of their detail than one does: sharper.
+LOCAL_COSINES = 1.0  # In details. Stronger cosines are shrunk, each of them less.
+SLOPE_WINDOW = 1.0  # In pixels: an edge lowers the weight farther from itself, and by less.
 EDGES, TEXTURE, SHADE = Formula(0.11, -0.35), Formula(1.3, -0.15), Formula(0.006, -0.5)
 TEXTURE_THRESHOLD = Formula(2.0, 0.3)  # Stronger cosines are shrunk, each of them less.
 TEXTURED_COMPONENTS = 3  # Texture is kept in weaker components, at a cost in time.
@@ -64,6 +98,7 @@ SHADE_DARKEST, SHADE_DIM = 0.2, 2.0  # Dark pixels may be more colourful; and th
 
 # Penalties change how soon a convex prior converges, never where to. Each has a broad optimum.
 TV_THRESHOLD, SPECTRAL_TV_THRESHOLD, SPARSITY_THRESHOLD = 0.4, 0.25, 2.5  # In contrasts.
+LOCAL_THRESHOLD = 3.0  # In details.
 LEAST_WEIGHT = 0.05  # Below this share of Bayes' weight, the penalty stops following the weight.
 CONSTRAINT_SHARE, SUPPORT_SHARE = 0.3, 1.5  # Of the prior's. A support holds far more pixels.
 FIT_PENALTIES = Formula(15.0, 1.0), Formula(0.35, 0.5)  # Of v = Hx, by the prior's: the larger.
@@ -74,3 +109,10 @@ BALANCE_MOVES, SIGMA_RANGE = 40, 64.0  # Bounds, so that the usual proof of conv
 
 # Stopping.
 RESIDUAL_SLACK = 20.0  # In tolerances: sooner, and more easily fooled by a large penalty.
+SETTLED = 0.025  # The last step for correlated bands, in noise levels: sooner, rougher.
+SETTLED_ALONE, SETTLED_MIXED = 0.01, 0.001  # In details: for one band, and for independent ones.
+FEWEST_STEPS = 15  # Before which no run has settled: the local models learn at the tenth.
+
+# The verdict, in noise levels. Higher values miss more, and raise fewer false alarms.
+VERDICT_EXCESS = 3.0  # The last residual, beyond any error that was allowed for.
+VERDICT_ERROR = 4.5  # The error that was allowed for. A slow start can leave a smaller one.

@@ -31,6 +31,8 @@ def watch(run: Reconstruction, states: Iterator[State], quiet: bool) -> tuple[Re
         print(replace(result.calibration, doubt=""))
     for warning in result.warnings:
         warn(warning)
+    if result.verdict.sentence not in result.warnings:
+        (print if result.verdict.trusted else warn)(result.verdict.sentence)
     return result, stop.asked
 
 

@@ -50,6 +50,7 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
         "iterations": int(result.iterations),
         "stop_reason": result.stop_reason,
         "warnings": list(result.warnings),
+        "verdict": {"trusted": result.verdict.trusted, "sentence": result.verdict.sentence},
         "checksums": result.checksums(),
     }
     if result.calibration is not None:

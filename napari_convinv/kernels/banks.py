@@ -41,7 +41,7 @@ def _measure(start: int, stop: int, psfs: np.ndarray, probe: np.ndarray, found: 
 
 
 @kernel
-def fold(psfs: np.ndarray, gain: float, out: np.ndarray) -> None:
+def fold(psfs: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
     """Add up the up to four pixels at each (|row offset|, |column offset|)."""
     count, rows, cols = psfs.shape
     middle = cols // 2
@@ -50,6 +50,6 @@ def fold(psfs: np.ndarray, gain: float, out: np.ndarray) -> None:
         for i in range(rows):
             line, target = psfs[n, i], out[n, abs(i - rows // 2)]
             for j in range(cols - middle):
-                target[j] += gain * line[np.uintp(middle + j)]
+                target[j] += gains[n] * line[np.uintp(middle + j)]
             for j in range(1, middle + 1):
-                target[np.uintp(j)] += gain * line[np.uintp(middle - j)]
+                target[np.uintp(j)] += gains[n] * line[np.uintp(middle - j)]

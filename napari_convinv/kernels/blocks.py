@@ -145,12 +145,16 @@ def _substitute(factors: Array, block: int, tile: Array) -> None:
 
 
 @inlined
-def _invert_diagonal(
-    laplacian: Array, block: int, level: Array, gradient: Array, out: Array
-) -> None:
-    steepness = like(out, load(laplacian, block * LANES))
+def _entry(tables: Array, block: int, level: float, gradient: float) -> Any:
+    """An entry of D. The first table is the gradient's factor, and any second one the level's."""
+    slack = load(tables, tables[0].size + block * LANES) if len(tables) > 1 else splat(tables, 1)
+    return splat(tables, level) * slack + splat(tables, gradient) * load(tables, block * LANES)
+
+
+@inlined
+def _invert_diagonal(tables: Array, block: int, level: Array, gradient: Array, out: Array) -> None:
     for s in range(len(level)):
-        diagonal = splat(out, level[s, s]) + splat(out, gradient[s, s]) * steepness
+        diagonal = like(out, _entry(tables, block, level[s, s], gradient[s, s]))
         store(out, s * LANES, splat(out, 1) / diagonal)
 
 
@@ -177,34 +181,34 @@ def factorise(
     start: int,
     stop: int,
     transfer: Array,
-    laplacian: Array,
+    tables: Array,
     level: Array,
     gradient: Array,
     transposed: bool,
     factors: Array,
 ) -> None:
-    """Cholesky factors of H^H H + level + laplacian * gradient, worked in float64.
+    """Cholesky factors of H^H H + D, worked in float64.
 
-    With `transposed`, D = level + laplacian * gradient is diagonal and the factors are those of
+    With `transposed`, D is diagonal and the factors are those of
     the K x K matrix H D^-1 H^H + I.
     """
     _, chunks, frames, bands, parts, _ = transfer.shape
     size, terms = (frames, bands) if transposed else (bands, frames)
     across, along = (bands, 1) if transposed else (1, bands)
-    work = scratch(factors.shape[2] * 2 * LANES, laplacian)
-    inverse = scratch(bands * LANES, laplacian)
+    work = scratch(factors.shape[2] * 2 * LANES, tables)
+    inverse = scratch(bands * LANES, tables)
     zero, one, sign = splat(work, 0), splat(work, 1), splat(work, -1 if transposed else 1)
     for block in range(start * chunks, stop * chunks):
         first = block * frames * bands
         if transposed:
-            _invert_diagonal(laplacian, block, level, gradient, inverse)
+            _invert_diagonal(tables, block, level, gradient, inverse)
         for i in range(size):
             row_i = i * (i + 1) // 2
             for j in range(i + 1):
                 row_j = j * (j + 1) // 2
-                real, imaginary = splat(work, i == j if transposed else level[i, j]), zero
+                real, imaginary = splat(work, i == j), zero
                 if not transposed:
-                    real += splat(work, gradient[i, j]) * load(laplacian, block * LANES)
+                    real = _entry(tables, block, level[i, j], gradient[i, j])
                 for k in range(terms):
                     p = (first + i * across + k * along) * parts * LANES
                     q = (first + j * across + k * along) * parts * LANES
@@ -242,7 +246,7 @@ def solve(
     start: int,
     stop: int,
     transfer: Array,
-    laplacian: Array,
+    tables: Array,
     level: Array,
     gradient: Array,
     transposed: bool,
@@ -271,7 +275,7 @@ def solve(
                 _gather(pull, rows[side], chunk, step, 2 * side)
                 _gather(misfit, rows[side], chunk, left, 2 * side)
             if transposed:
-                _invert_diagonal(laplacian, block, level, gradient, inverse)
+                _invert_diagonal(tables, block, level, gradient, inverse)
                 for i in range(bands):
                     gain = splat(pull, scale) * load(inverse, i * LANES)
                     _blend(step, i, gain, zero, (zero, zero, zero, zero))

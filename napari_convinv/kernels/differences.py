@@ -73,13 +73,15 @@ def _variation_step(
 
     Also returns what is still to be added to planes that are behind it, or another thread's.
     """
-    planes, split, dual, pull = arrays
+    planes, split, dual, pull, local = arrays
     field, before, totals = np.empty_like(split[0]), np.zeros_like(planes[0]), np.zeros(5)
     values, owed = field.reshape(members, -1), []
     for plane in range(start, stop):
         _gradient(planes, plane, depth, scales, field)
         z, u = split[plane].reshape(values.shape), dual[plane].reshape(values.shape)
-        threshold_columns(np.intp(0), values.shape[1], (values, z, u), numbers, totals)
+        threshold_columns(
+            np.intp(0), values.shape[1], (values, z, u, local[plane]), numbers, totals
+        )
         _add_adjoint(field, before, scales, pull[plane])
         if len(scales) == 3:
             before[:] = field[0]
@@ -110,11 +112,18 @@ def gradient_adjoints(fields: Array, out: Array, scales: Scales = FLAT) -> None:
 
 
 def variation_step(
-    image: Array, pull: Array, split: Split, members: int, weight: float, scales: Scales = FLAT
+    image: Array,
+    pull: Array,
+    split: Split,
+    members: int,
+    weight: float,
+    scales: Scales,
+    local: Array | None = None,
 ) -> Array:
     planes, *grid = _planes(image, scales)
     pull = pull.reshape(planes.shape, copy=False)
-    arrays = planes, _fields(split.auxiliary), _fields(split.dual), pull
+    shares = np.empty((len(planes), 0), image.dtype) if local is None else local
+    arrays = planes, _fields(split.auxiliary), _fields(split.dual), pull, shares
     rest, totals = (*grid, members, split.numbers(weight)), np.zeros(5)
     for sums, owed in in_parallel(_variation_step, len(planes), arrays, *rest, size=image.size):
         totals += sums

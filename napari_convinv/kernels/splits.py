@@ -67,24 +67,27 @@ def record(totals: Array, cost: Any, norms: tuple) -> None:
         totals[index + 1] += norms[index]
 
 
-def threshold_and_update_dual(values: Array, split: Split, weight: float) -> Array:
-    arrays = (values, split.auxiliary, split.dual)
+def threshold_and_update_dual(
+    values: Array, split: Split, weight: float, local: Array | None = None
+) -> Array:
+    shares = np.empty((len(values), 0), values.dtype) if local is None else local
+    arrays = (values, split.auxiliary, split.dual, shares)
     return summed(_threshold, values.shape[2], arrays, split.numbers(weight), size=values.size // 2)
 
 
 @kernel
 def _threshold(start: int, stop: int, arrays: tuple, numbers: tuple) -> Array:
-    (values, split, dual), totals = arrays, np.zeros(5)
+    (values, split, dual, local), totals = arrays, np.zeros(5)
     for n in range(len(values)):
-        threshold_columns(start, stop, (values[n], split[n], dual[n]), numbers, totals)
+        threshold_columns(start, stop, (values[n], split[n], dual[n], local[n]), numbers, totals)
     return totals
 
 
 @kernel
 def threshold_columns(start: int, stop: int, arrays: tuple, numbers: tuple, totals: Array) -> None:
-    (values, split, dual), (penalty, relaxation, weight) = arrays, numbers
+    (values, split, dual, local), (penalty, relaxation, weight) = arrays, numbers
     real = values.dtype.type
-    zero, threshold = real(0), weight / penalty
+    zero, threshold, even = real(0), weight / penalty, np.ones(_BATCH, values.dtype)
     squares, shares = np.empty(_BATCH, values.dtype), np.empty(_BATCH, values.dtype)
     for first in range(start, stop, _BATCH):
         last = min(first + _BATCH, stop)
@@ -97,9 +100,11 @@ def threshold_columns(start: int, stop: int, arrays: tuple, numbers: tuple, tota
                 squares[j] += a[j] * a[j]
                 shares[j] += u[j] * u[j]
         length, norms = zero, (zero, zero, zero, zero)
+        own = local[first:last] if len(local) else even
         for j in range(last - first):
-            length += np.sqrt(squares[j])
-            shares[j] = threshold / max(np.sqrt(shares[j]), threshold, real(1e-30))
+            length += own[j] * np.sqrt(squares[j])
+            limit = own[j] * threshold
+            shares[j] = limit / max(np.sqrt(shares[j]), limit, real(1e-30))
         for m in range(len(values)):
             a, t, u = values[m, first:last], split[m, first:last], dual[m, first:last]
             for j in range(last - first):

@@ -51,12 +51,12 @@ def _add(first: Any, second: Any) -> Any:
 class Convolution:
     """Periodic convolution with a bank ``(K, S, ...)``, over any number of axes, on spectra.
 
-    Measurement k is scaled by ``gains[k]``. This is the plain form; `packed` has its fast twin.
+    `gains` scale its K x S entries. This is the plain form; `packed` has its fast twin.
     """
 
     def __init__(self, bank: Array, fourier: Fourier, gains: Any = 1.0) -> None:
         self.fourier, (self.frames, self.bands) = fourier, bank.shape[:2]
-        bank = bank * np.reshape(gains, (-1, *[1] * (bank.ndim - 1)))
+        bank = (bank.T * np.broadcast_to(gains, bank.shape[:2]).T).T
         self.sums = bank.reshape(self.frames, self.bands, -1).sum(-1, float)
         """H at zero frequency, in float64."""
         self.matrices = fourier.forward(wrap(bank, fourier.grid, fourier.dtype))
@@ -78,12 +78,16 @@ class Convolution:
         """The mean over k of ``sum_s |H_ks|^2`` at each frequency."""
         return np.sum(np.abs(self.matrices) ** 2, axis=(0, 1)) / self.frames
 
-    def factorise(self, curvature: Curvature) -> Any:
-        """What `solve` needs of ``H^H H + D``: the paper's Psi^-1, in line 2 of Algorithm 1."""
+    def factorise(self, curvature: Curvature, slack: Array | None = None) -> Any:
+        """What `solve` needs of ``H^H H + D``: the paper's Psi^-1, in line 2 of Algorithm 1.
+
+        D is the `curvature`, times any `slack` at each frequency.
+        """
         blocks = self.at(np.arange(np.prod(self.fourier.shape)))
         laplacian = self.fourier.laplacian().reshape(-1, 1, 1)
-        normal = blocks.conj().mT @ blocks + as_matrix(curvature.level, self.bands)
-        normal += laplacian * as_matrix(curvature.gradient, self.bands)
+        level, gradient = (as_matrix(part, self.bands) for part in vars(curvature).values())
+        scale = np.broadcast_to(1 if slack is None else slack, self.fourier.shape).reshape(-1, 1, 1)
+        normal = blocks.conj().mT @ blocks + scale * (level + laplacian * gradient)
         normal[0] = np.eye(self.bands)
         return np.linalg.inv(normal).reshape(*self.fourier.shape, self.bands, self.bands)
 
@@ -97,7 +101,7 @@ class Convolution:
 
 
 class NormalEquations:
-    """Solves ``(penalty H^T H + D) step = penalty H^T misfit + pull`` exactly.
+    """Solves ``(H^T W H + D) step = H^T W misfit + pull`` exactly; W is ``penalty / slack``.
 
     Solving for the step, not the image, keeps float32 accurate where H is nearly singular.
     Zero frequency is solved apart in float64. A direction there that neither the data nor D
@@ -111,11 +115,13 @@ class NormalEquations:
         penalty: float = 1.0,
         blind_below: float = 1e-6,
         fixed_means: bool = False,
+        slack: Array | None = None,
     ) -> None:
         self._operator, self._scale = operator, 1 / penalty
         self.fourier, self.workspace = operator.fourier, operator.fourier.empty(operator.bands)
         curvature = curvature * self._scale
-        self._factors = operator.factorise(curvature)
+        self._factors, self._slack = operator.factorise(curvature, slack), slack
+        curvature *= 1.0 if slack is None else float(slack.flat[0])
         gram = operator.sums.T @ operator.sums
         values, vectors = np.linalg.eigh(gram + as_matrix(curvature.level, operator.bands))
         floor = 1e-14 * values[-1] if np.any(curvature.level) else blind_below**2 * values[-1]
@@ -124,6 +130,8 @@ class NormalEquations:
 
     def solve(self, pull: Array, misfit: Array, keep: float) -> None:
         """Spectra in place: `pull` becomes the step, `misfit` becomes keep misfit - H step."""
+        if self._slack is not None:
+            pull *= self._slack
         sums, zeros = self._operator.sums, (zero_frequency(pull), zero_frequency(misfit))
         mean_pull, mean_misfit = (part.real.astype(float) for part in zeros)
         self._operator.solve(self._factors, self._scale, pull, misfit, keep)

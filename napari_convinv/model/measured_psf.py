@@ -60,8 +60,9 @@ def psf_warnings(bank: np.ndarray, survey: Survey) -> list[str]:
     lit = light > 0
     if min(shape[-2:]) >= 9:
         index = np.unravel_index(np.argmax(light), light.shape)
-        level = _border_level(bank[index], len(shape)).item()
-        if level * np.prod(shape) > 0.25 * light[index] and level < 0.5 * bank[index].max():
+        level, peak = _border_level(bank[index], len(shape)).item(), bank[index].max()
+        is_heavy = level * np.prod(shape) > 0.25 * light[index] and level < 0.5 * peak
+        if is_heavy and not _is_computed_halo(bank, survey, index):
             found.append(
                 f"The PSF seems to sit on a background of about {level:.3g}, or is cut off at its "
                 "edge. If it was measured, set psf_background to 'auto'."
@@ -74,7 +75,12 @@ def psf_warnings(bank: np.ndarray, survey: Survey) -> list[str]:
     if len(shape) == 3:
         # Every plane of a widefield PSF holds as much light, so only its peak shows the focus.
         offsets[0] = float(np.median(bank[lit].max((2, 3)).argmax(1)) - shape[0] // 2)
-    if any(abs(offset) > max(2, size / 10) for offset, size in zip(offsets, shape, strict=True)):
+    if all(_straddles(x.reshape(-1, x.shape[-1]).sum(0)) for x in survey.lights[-2:]):
+        found.append(
+            "The PSF's origin seems to be in its corner, as an FFT leaves it, and not in its "
+            "middle: set psf_recentre."
+        )
+    elif any(abs(offset) > max(2, size / 10) for offset, size in zip(offsets, shape, strict=True)):
         place = " and ".join(map("{:+.0f} {}".format, offsets, _AXES[-len(shape) :]))
         found.append(
             f"The PSF lies {place} from its origin at {tuple(size // 2 for size in shape)}, so the "
@@ -106,6 +112,22 @@ def is_through_focus(stack: np.ndarray) -> bool:
     return bool(np.abs(np.diff(peaks)).sum() < _RIPPLE * rise_and_fall and overlaps.min() > _ALIKE)
 
 
+def _is_computed_halo(bank: np.ndarray, survey: Survey, index: tuple) -> bool:
+    """A camera's background is constant or noisy. A sieve's other orders are smooth, and faint."""
+    edge, peak = bank[index][..., 0, :], bank[index[:-1]].max()
+    is_symmetric = survey.asymmetry.sum() < 1e-3 * survey.row_light.sum()
+    return bool(is_symmetric and 1e-3 * edge.max() < np.ptp(edge) and edge.max() < 0.01 * peak)
+
+
+def _straddles(profile: np.ndarray) -> bool:
+    """Whether the light lies at both ends of an axis, and not between them."""
+    if len(profile) < 5:
+        return False
+    quarter = len(profile) // 4
+    first, middle, last = map(np.mean, np.split(profile, [quarter, len(profile) - quarter]))
+    return bool(first + last > 4 * middle and min(profile[0], profile[-1]) > middle)
+
+
 def _border_level(psfs: np.ndarray, axes: int) -> np.ndarray:
     """The median of the outer rows and columns of each PSF, which has so many `axes`."""
     edges = (psfs[..., 0, :], psfs[..., -1, :], psfs[..., :, 0], psfs[..., :, -1])
@@ -114,6 +136,10 @@ def _border_level(psfs: np.ndarray, axes: int) -> np.ndarray:
 
 def _centred(psf: np.ndarray) -> np.ndarray:
     """`psf` moved so that the centroid of what stands clear of its background is at the origin."""
+    lines = (np.moveaxis(np.abs(psf), axis, 0).reshape(n, -1) for axis, n in enumerate(psf.shape))
+    wrapped = [_straddles(each.sum(1)) for each in lines]
+    if all(wrapped[-2:]):
+        psf = np.fft.fftshift(psf, np.flatnonzero(wrapped).tolist())
     above = psf - np.median(psf)
     core = np.where(above > 0.02 * above.max(), above, 0)
     if not core.any():

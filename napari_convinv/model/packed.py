@@ -61,8 +61,8 @@ class PackedConvolution(Convolution):
 
     def __init__(self, bank: np.ndarray, survey: Survey, fourier: Fourier, gains: Any) -> None:
         self.fourier, (self.frames, self.bands) = fourier, bank.shape[:2]
-        gains = np.broadcast_to(gains, self.frames)
-        self.sums = survey.sums.reshape(self.frames, self.bands, -1).sum(-1) * gains[:, None]
+        gains = np.broadcast_to(gains, bank.shape[:2])
+        self.sums = survey.sums.reshape(self.frames, self.bands, -1).sum(-1) * gains
         self.symmetric = is_symmetric(survey, fourier)
         self._rows, self._cols = math.prod(fourier.shape[:-1]), fourier.shape[-1]
         rows, parts = (self._rows // 2 + 1, 1) if self.symmetric else (self._rows, 2)
@@ -91,7 +91,7 @@ class PackedConvolution(Convolution):
             )
         )
         for k in range(start, stop):
-            banks.fold(np.ascontiguousarray(bank[k]), gains[k], quadrants)
+            banks.fold(np.ascontiguousarray(bank[k]), np.array(gains[k], float), quadrants)
             values = (quadrants @ along).swapaxes(1, 2) @ down
             self.matrices[:, :, k, :, 0] = values.reshape(-1, rows, chunks, LANES).transpose(
                 1, 2, 0, 3
@@ -102,7 +102,7 @@ class PackedConvolution(Convolution):
         padded = np.zeros((self.bands, rows, chunks * LANES), fourier.empty(0).dtype)
         parts = padded.view(fourier.dtype).reshape(self.bands, rows, chunks, LANES, 2)
         for k in range(self.frames):
-            psfs = wrap(bank[k] * gains[k], fourier.grid, fourier.dtype)
+            psfs = wrap((bank[k].T * gains[k]).T, fourier.grid, fourier.dtype)
             padded[..., : self._cols] = fourier.forward(psfs).reshape(self.bands, rows, -1)
             self.matrices[:, :, k] = parts.transpose(1, 2, 0, 4, 3)
 
@@ -131,11 +131,11 @@ class PackedConvolution(Convolution):
     def _stored(self, rows: np.ndarray) -> np.ndarray:
         return np.minimum(rows, self._rows - rows) if self.symmetric else rows
 
-    def factorise(self, curvature: Curvature) -> "Factors":
+    def factorise(self, curvature: Curvature, slack: np.ndarray | None = None) -> "Factors":
         """Cholesky factors, on the smaller side when K < S. The last ones are kept."""
         level, gradient = (as_matrix(part, self.bands) for part in vars(curvature).values())
         key, kept = level.tobytes() + gradient.tobytes(), self._factors
-        if kept is not None and kept[0] == key:
+        if kept is not None and kept[0] == key and slack is None:
             return kept[1]
         kept = self._factors = None
         transposed = uses_smaller_side(self.frames, self.bands, not curvature.is_scalar)
@@ -150,11 +150,21 @@ class PackedConvolution(Convolution):
         rows, chunks, _, _, parts, _ = matrices.shape
         size = self.frames if transposed else self.bands
         triangles = np.empty((rows, chunks, size * (size + 1) // 2, parts, LANES), matrices.dtype)
-        arguments = (matrices, self.laplacian, level, gradient, transposed, triangles)
+        arguments = (matrices, self._tables(slack), level, gradient, transposed, triangles)
         self._each_row(blocks.factorise, *arguments)
         factors = Factors(arguments, basis)
-        self._factors = (key, factors)
+        self._factors = (key, factors) if slack is None else None
         return factors
+
+    def _tables(self, slack: np.ndarray | None) -> np.ndarray:
+        """What multiplies the gradient's part of D at each frequency; and the level's, if not 1."""
+        if slack is None:
+            return self.laplacian[None]
+        tables = np.ones((2, *self.laplacian.shape))
+        spread = np.broadcast_to(slack, self.fourier.shape).reshape(self._rows, -1)
+        tables[:, :, : self._cols] = spread[: len(self.laplacian)]
+        tables[0] *= self.laplacian
+        return tables
 
     def solve(
         self, factors: "Factors", scale: float, pull: np.ndarray, misfit: np.ndarray, keep: float

@@ -1,7 +1,8 @@
 """The default prior: it finds out whether the bands are alike, then adapts to the scene.
 
 Correlated bands get local spectral models, and cosine shrinkage of their leading principal
-components. Independent bands get light total variation, and cosine shrinkage of each.
+components. Independent bands get light total variation, which in an adaptive run follows the
+scene from place to place, and cosine shrinkage of each.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from napari_convinv.model.terms import Term
 from napari_convinv.options import option
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.local_spectra import LocalEdges, Shade
+from napari_convinv.priors.local_variation import LocalVariation, local_slopes
 from napari_convinv.priors.sliding_cosines import PATCH, SlidingCosines
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
@@ -26,23 +28,28 @@ class Automatic(Prior):
     name = "auto"
     title = "Automatic"
     solves_volumes = True
+    evens_bands = True
 
     correlated_bands: bool | Literal["auto"] = option(
         "auto", "Whether neighbouring bands look alike. Auto finds out.", advanced=True
     )
 
     def pilot(self, scene: Scene) -> Prior:
-        return SpectralTV() if self._correlated(scene) else TotalVariation()
+        return SpectralTV() if self.correlated(scene) else TotalVariation()
 
     def guess_weight(self, scene: Scene) -> float:
+        if scene.detail:
+            return scene.highlight_allowance * scene.noise**2 / scene.detail
         # The local models of correlated bands spare the highlights by themselves.
-        return (1.0 if self._correlated(scene) else scene.highlight_allowance) * scene.weight_for(2)
+        return (1.0 if self.correlated(scene) else scene.highlight_allowance) * scene.weight_for(2)
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
+        if scene.detail:
+            return _following(scene, weight, scene.detail)
         image, roughness = scene.image, scene.statistics().roughness
         # Each term is a Gaussian model: `variance` stands where the noise variance would.
         variance, noisiness = weight * roughness, 10 * scene.noise / roughness
-        if not self._correlated(scene):
+        if not self.correlated(scene):
             edges = TotalVariation().terms(scene, tuning.SLICE_EDGES * weight)
             if len(scene.frame) == 3:
                 return TotalVariation().terms(scene, weight)
@@ -59,8 +66,16 @@ class Automatic(Prior):
             Shade(image, whitened[1:], weight, variance * tuning.SHADE.at(noisiness)),
         ]
 
+    def settled_motion(self, scene: Scene) -> float:
+        if not scene.detail:
+            return tuning.SETTLED * scene.noise
+        # Light moves between bands far more slowly than within one.
+        return scene.detail * (
+            tuning.SETTLED_MIXED if len(scene.image) > 1 else tuning.SETTLED_ALONE
+        )
+
     def ignores_means(self, scene: Scene) -> bool:
-        return not self._correlated(scene)
+        return not self.correlated(scene)
 
     def footprint(self, bands: int) -> tuple[float, float]:
         return 15.0 + 70 / max(bands, 6), 5.0
@@ -72,12 +87,25 @@ class Automatic(Prior):
     def couples_bands(self) -> bool:
         return self.correlated_bands is not False
 
-    def _correlated(self, scene: Scene) -> bool:
+    def correlated(self, scene: Scene) -> bool:
+        """Whether the bands are treated together."""
         if len(scene.image) == 1 or len(scene.frame) == 3 or min(scene.frame) < PATCH:
             return False
         if self.correlated_bands == "auto":
             return scene.statistics().correlated
         return self.correlated_bands
+
+
+def _following(scene: Scene, weight: float, detail: float) -> list[Term]:
+    """The terms for independent bands in an adaptive run."""
+    edges = LocalVariation(scene, weight, weight / (tuning.LOCAL_THRESHOLD * detail))
+    is_textured = len(scene.frame) == 2 and min(scene.frame) >= PATCH
+    level = tuning.LOCAL_EDGES / tuning.LOCAL_CALM
+    edges.learn(local_slopes(scene.image, scene), tuning.LOCAL_CALM * detail, level)
+    if not is_textured:
+        return [edges]
+    variance, threshold = tuning.LOCAL_TEXTURE * weight * detail, tuning.LOCAL_COSINES * detail
+    return [edges, SlidingCosines(scene.image, None, weight, variance, threshold)]
 
 
 def _principal_axes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

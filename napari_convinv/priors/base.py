@@ -57,6 +57,8 @@ class Scene:
     """Whether the fit is Poisson's, which trusts bright pixels less than dark ones."""
     lit: np.ndarray | None = None
     """Where on the grid the scene is known to be lit, or else seems to be."""
+    detail: float | None = None
+    """The slope at a typical pixel, in an adaptive run whose bands are independent."""
     noise_is_provisional: bool = False
     """Whether `noise` is a first estimate, which the model's own error may yet replace."""
 
@@ -104,6 +106,8 @@ class Prior(Options, ABC):
     """Whether it is convex and quick, so that a rule may try many weights on it."""
     solves_volumes: ClassVar[bool] = False
     """Whether its terms take ``(bands, planes, rows, cols)`` too."""
+    evens_bands: ClassVar[bool] = False
+    """Whether an adaptive run may first scale independent bands to a like brightness."""
     fit_factor: ClassVar[float] = 1.0
     """With many bands, its own run settles sooner if the penalty of v = Hx is this much higher."""
 
@@ -121,6 +125,10 @@ class Prior(Options, ABC):
     @abstractmethod
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         """The terms of ``weight R(x)``, started at ``scene.image``."""
+
+    def settled_motion(self, scene: Scene) -> float:
+        """In an adaptive run, a step of this root mean square ends it, though not converged."""
+        return 0.0
 
     def ignores_means(self, scene: Scene) -> bool:
         """Whether R stays the same when a constant is added to any band."""

@@ -29,14 +29,17 @@ class Shrunk(Term):
         return ResidualNorms(*threshold_and_update_dual(a, split, self.weight))
 
 
-def soft_threshold(values: Array, threshold: float) -> Array:
+def soft_threshold(values: Array, threshold: Array | float) -> Array:
     """The paper's ``soft``, with each vector along axis 1 shortened as a whole."""
     lengths = np.linalg.vector_norm(values, axis=1, keepdims=True)
-    return values * (1 - threshold / np.maximum(lengths, max(threshold, 1e-30)))
+    return values * (1 - threshold / np.maximum(lengths, np.maximum(threshold, 1e-30)))
 
 
 @twin(splits.threshold_and_update_dual)
-def threshold_and_update_dual(values: Array, split: Split, weight: float) -> Array:
-    """`split_step` with ``t = soft(Tx + u, lambda / rho)``."""
-    cost = weight * float(np.linalg.vector_norm(values, axis=1).sum())
-    return split_step(values, split, lambda x: soft_threshold(x, weight / split.penalty), cost)
+def threshold_and_update_dual(
+    values: Array, split: Split, weight: float, local: Array | None = None
+) -> Array:
+    """`split_step` with ``t = soft(Tx + u, lambda / rho)``; `local` multiplies lambda."""
+    weights = weight if local is None else weight * local[:, None]
+    cost = float(np.sum(weights * np.linalg.vector_norm(values, axis=1, keepdims=True)))
+    return split_step(values, split, lambda x: soft_threshold(x, weights / split.penalty), cost)

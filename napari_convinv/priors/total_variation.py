@@ -10,7 +10,7 @@ from napari_convinv import tuning
 from napari_convinv.compiled import in_parallel, twin
 from napari_convinv.errors import ConvinvError
 from napari_convinv.kernels import differences
-from napari_convinv.kernels.differences import FLAT, Scales
+from napari_convinv.kernels.differences import Scales
 from napari_convinv.kernels.splits import Split
 from napari_convinv.model.convolution import Curvature
 from napari_convinv.model.terms import ResidualNorms, Term, split_step
@@ -31,6 +31,7 @@ class TotalVariation(Prior):
     name = "tv"
     title = "Total variation"
     searchable = True
+    evens_bands = True
     solves_volumes = True
     fit_factor = tuning.MANY_BANDS_FIT_FACTOR
 
@@ -75,7 +76,7 @@ class TotalVariation(Prior):
             return [_Chambolle(scene, weight, self.inner_iterations)]
         if self.band_smoothness:
             return [_AcrossBands(scene, weight, self.isotropic, self.band_smoothness)]
-        return [_Gradient(scene, weight, self.isotropic)]
+        return [Variation(scene, weight, self.isotropic)]
 
     def ignores_means(self, scene: Scene) -> bool:
         return not self.band_smoothness
@@ -90,8 +91,11 @@ class TotalVariation(Prior):
         return self.band_smoothness > 0
 
 
-class _Gradient(Shrunk):
+class Variation(Shrunk):
     """The split t = Gx."""
+
+    local: Array | None = None
+    """What multiplies the weight at each pixel, as ``(planes of all bands, pixels)``."""
 
     def __init__(self, scene: Scene, weight: float, isotropic: bool) -> None:
         image, self._scales = scene.image, scene.fourier.scales
@@ -105,20 +109,26 @@ class _Gradient(Shrunk):
 
     def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
         split = self.as_split(relaxation)
-        norms = variation_step(image, pull, split, self._members, self.weight, self._scales)
-        return ResidualNorms(*norms)
+        rest = self._members, self.weight, self._scales, self.local
+        return ResidualNorms(*variation_step(image, pull, split, *rest))
 
 
 @twin(differences.variation_step)
 def variation_step(
-    image: Array, pull: Array, split: Split, members: int, weight: float, scales: Scales = FLAT
+    image: Array,
+    pull: Array,
+    split: Split,
+    members: int,
+    weight: float,
+    scales: Scales,
+    local: Array | None = None,
 ) -> Array:
     """Threshold the gradient, `members` of its components at a time, and add to the pull."""
     field, back = np.empty_like(split.dual), np.empty_like(image)
     gradients(image, field, scales)
     planes = math.prod(image.shape[:-2])
     a, t, u = (x.reshape(planes, members, -1) for x in (field, split.auxiliary, split.dual))
-    norms = threshold_and_update_dual(a, split._replace(auxiliary=t, dual=u), weight)
+    norms = threshold_and_update_dual(a, split._replace(auxiliary=t, dual=u), weight, local)
     gradient_adjoints(field, back, scales)
     pull += back
     return norms

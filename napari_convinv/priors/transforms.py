@@ -26,6 +26,7 @@ Transform = Callable[[np.ndarray, np.ndarray], Any]
 @dataclass(frozen=True, eq=False)
 class _Sparsity(Prior):
     searchable = True
+    evens_bands = True
 
     correlated_bands: bool = option(
         True, "Neighbouring bands look alike: transform across the bands too, by a DCT."

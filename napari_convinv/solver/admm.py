@@ -12,6 +12,7 @@ Lines 5 and 6 are each `Term`'s `update`, which `split_steps` calls. A dictionar
 import math
 import weakref
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,18 +37,18 @@ Fit = DirectFit | SplitFit
 
 def image_step(
     image: Array, pull: Array, fit: Fit, psi: NormalEquations, frame: tuple[int, ...], out: Array
-) -> float:
+) -> tuple[float, float]:
     """Line 4, the paper's "Image update", written as a step from `image` into `out`:
 
         out = image + Psi^-1 (H^T (y - H image) + sum_i rho_i T_i^T (t_i - u_i - T_i image))
 
     `fit` holds y - H image, and is kept up to date. The sum is `pull`, which is cleared.
-    Returns the relative change on the frame.
+    Returns the step's length over the image's, and its root mean square, both on the frame.
     """
     spectra = psi.fourier.forward(pull, psi.workspace)
     psi.solve(spectra, fit.misfit, fit.keep)
     moved, size = _advance(psi.fourier.inverse(spectra, out), image, pull, frame)
-    return math.sqrt(moved / (size or 1))
+    return math.sqrt(moved / (size or 1)), math.sqrt(moved / (len(image) * math.prod(frame)))
 
 
 def split_steps(
@@ -66,6 +67,8 @@ class Step:
     primal_residual: float
     dual_residual: float
     change: float
+    motion: float
+    """The root mean square of the image's step, on the frame."""
     ends_a_schedule: bool
     """Whether a term with a fixed number of steps has taken them."""
 
@@ -87,12 +90,12 @@ class Admm:
         seen, feasible = problem.observations, problem.feasible
         stiffness = self._curvature().typical
         self.fit: Fit
-        if seen.are_the_papers:
+        if seen.are_even and seen.detector.sees_everything:
             self.fit = DirectFit(seen, self.image)
         else:
             factor = min(settings.prior.fit_factor, max(1, len(self.image) / 4))
-            usual = penalties.fit_penalty(stiffness, seen.detector, scene.lit, factor)
-            self.fit = SplitFit(seen, self.image, fit_penalty or usual)
+            self._fit_penalty = partial(penalties.fit_penalty, seen.detector, scene.lit, factor)
+            self.fit = SplitFit(seen, self.image, fit_penalty or self._fit_penalty(stiffness))
         if feasible.needs_a_split:
             penalty = penalties.constraint_penalty(stiffness, feasible)
             self.terms.append(Constraints(feasible, self.image, penalty))
@@ -103,14 +106,18 @@ class Admm:
         self.sums = np.array(split_steps(self.image, self.pull, self.fit, self.terms, 1.0))
         """A row of `ResidualNorms` for the fit, and for each term."""
 
-    def step(self) -> Step:
-        """Take one iteration."""
+    def step(self, stiffen: float = 1.0) -> Step:
+        """Take one iteration, in which every penalty may be multiplied by `stiffen`."""
         image, fit, pull, settings = self._free_buffer(), self.fit, self.pull, self.settings
-        change = image_step(self.image, pull, fit, self._factorised(), self._frame, image)
+        change, motion = image_step(self.image, pull, fit, self._factorised(), self._frame, image)
         self.image, self.iterations = image, self.iterations + 1
         if settings.adapt_penalty and self.iterations % tuning.BALANCE_EVERY == 0:
             self._balance()
+        for term in self.terms if stiffen != 1 else ():
+            term.rescale(stiffen)
         self.sums = np.array(split_steps(image, pull, fit, self.terms, settings.relaxation))
+        if stiffen != 1 and isinstance(fit, SplitFit):
+            fit.set_penalty(self._fit_penalty(self._curvature().typical))
 
         cost = sum(ResidualNorms(*row).cost for row in self.sums)
         if not math.isfinite(cost + change):
@@ -119,7 +126,8 @@ class Admm:
                 "or check what a plug-in denoiser returns."
             )
         norms = ResidualNorms(*[part.penalty for part in self._parts()] @ self.sums)
-        step = Step(image, cost, norms.relative_primal, norms.relative_dual, change, self.finished)
+        residuals = norms.relative_primal, norms.relative_dual
+        step = Step(image, cost, *residuals, change, motion, self.finished)
         self._buffers.append((image, weakref.ref(step)))
         return step
 
@@ -171,7 +179,8 @@ class Admm:
         if self._psi is None or self._psi[0] != key:
             self._psi = None
             limits = (self.fit.penalty, problem.blind_below, problem.feasible.fixes_zero_frequency)
-            self._psi = (key, NormalEquations(problem.observations.operator, curvature, *limits))
+            operator = problem.observations.operator
+            self._psi = (key, NormalEquations(operator, curvature, *limits, self.fit.slack))
         return self._psi[1]
 
     def _balance(self) -> None:

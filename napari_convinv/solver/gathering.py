@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_convinv.solver.choices.verdict import least_trusted
 from napari_convinv.solver.results import Result
 
 _REASONS = ("converged", "iteration limit", "stopped")
@@ -15,6 +16,8 @@ def of_channels(results: Sequence[Result]) -> Result:
     """The last of one result a channel, with the mean weight and every noise level."""
     return replace(
         results[-1],
+        verdict=least_trusted(each.verdict for each in results),
+        choices=results[0].choices if len(results) == 1 else None,
         weight=float(np.mean([each.weight for each in results])),
         noise_sigma=np.concatenate([each.noise_sigma for each in results]),
     )

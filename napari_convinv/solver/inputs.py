@@ -17,6 +17,8 @@ from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.psf import Survey, as_bank, survey
 from napari_convinv.model.varying import blur_modes
 from napari_convinv.priors import PRIORS
+from napari_convinv.solver.choices.faults import find_faults
+from napari_convinv.solver.choices.kept import Choices
 from napari_convinv.solver.naming import merging_warnings
 from napari_convinv.solver.settings import Settings
 
@@ -106,6 +108,11 @@ class Inputs:
             self.flat = _fitted(factors, "flat field", raw.shape)
         check_geometry(settings, raw.shape)
         self.valid = self._valid_pixels(settings)
+        self.faults = find_faults(raw, self.valid, optics.bank)
+        if settings.is_adaptive:
+            self.warnings += [f"{fault.finding}, so that was left out." for fault in self.faults]
+        else:
+            self.warnings += [fault.advice for fault in self.faults]
         if settings.noise == "poisson" and _mean(raw, self.valid) <= _mean(self.dark, self.valid):
             raise ConvinvError(
                 "Poisson noise needs counts above zero, and the mean is not: "
@@ -116,6 +123,9 @@ class Inputs:
             self.support = _fitted(settings.support, "support", optics.frame) != 0
             if not self.support.any():
                 raise ConvinvError("The support is empty: mark where the scene is not dark.")
+        self.counts, self.choices = (len(raw), optics.bands), None
+        if isinstance(settings.adaptive, tuple):
+            self.choices = Choices.from_numbers(settings.adaptive, *self.counts)
         means, sigma = settings.band_means, settings.noise_sigma
         if means is not None and len(means) != optics.bands:
             raise ConvinvError(
@@ -130,10 +140,12 @@ class Inputs:
                 "give one value, or one for each."
             )
 
-    def frames(self) -> Frames:
+    def frames(self, without_faults: bool = False) -> Frames:
         """The first stage of a run."""
         values = np.subtract(self.raw, self.dark, dtype=float)
         values[~self.valid] = np.nan
+        for fault in self.faults if without_faults else ():
+            values[fault.where] = np.nan
         if self.flat is None:
             return Frames(values, self.optics)
         flat = np.nan_to_num(self.flat, nan=1.0).astype(float)

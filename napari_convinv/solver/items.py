@@ -86,6 +86,8 @@ def typical(samples: list[T], read: Callable[[T], np.ndarray]) -> T:
 
 def steadied(settings: Settings, chosen: Result) -> Settings:
     """`settings`, with the automatic choices that were made for another time or tile."""
+    if chosen.choices is not None:
+        return replace(settings, adaptive=tuple(np.array(chosen.choices)))
     if settings.weight == "auto" and settings.changed().get("calibrate") is None:
         settings = replace(settings, calibrate="if-clear")
     if settings.noise == "gaussian":

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.compiled import serial_blas
 from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
 from napari_convinv.model.terms import Regulariser
 from napari_convinv.solver.admm import Admm, Step
-from napari_convinv.solver.choices.calibration import kept_calibration
 from napari_convinv.solver.choices.stopping import stop_reason
+from napari_convinv.solver.choices.verdict import UNJUDGED, Verdict
 from napari_convinv.solver.inputs import Inputs
 from napari_convinv.solver.naming import with_axes
 from napari_convinv.solver.preparation import Preparation
@@ -21,7 +22,6 @@ from napari_convinv.solver.resources import estimate_for
 from napari_convinv.solver.results import HISTORY, Result, State
 from napari_convinv.solver.settings import Settings, make_settings
 
-_SNAPSHOT_VERSION = 1
 Callback = Callable[[State], object]
 
 
@@ -51,7 +51,7 @@ class Reconstruction:
         require_memory(
             estimate_for(inputs.optics, self.settings, bool(inputs.valid.all())).memory_bytes
         )
-        if snapshot is not None and int(snapshot.get("version", 0)) != _SNAPSHOT_VERSION:
+        if snapshot is not None and int(snapshot.get("version", 0)) not in (1, 2):
             raise ConvinvError("This checkpoint is from a newer release: upgrade, or start again.")
         self._snapshot = snapshot
         self.warnings = list(inputs.warnings)
@@ -60,6 +60,7 @@ class Reconstruction:
         self._latest: State | None = None
         self._history: list[list[float]] = []
         self._seconds, self._stop_reason = 0.0, "stopped"
+        self._fresh_until, self._judged = tuning.FEWEST_STEPS, (0, UNJUDGED)
 
     def states(self, smoothing: float | None = None) -> Iterator[State]:
         """Run, yielding a `State` during set-up too, so that the caller can always stop.
@@ -82,7 +83,7 @@ class Reconstruction:
     def result(self) -> Result | None:
         """The outcome so far, or None before there is a picture."""
         state, problem, scene = self._latest, self._found.problem, self._found.scene
-        if state is None or state.image is None or problem is None or scene is None:
+        if state is None or state.image is None or problem is None:
             return None
         columns = np.array(self._history).reshape(-1, len(HISTORY)).T
         return Result(
@@ -91,13 +92,15 @@ class Reconstruction:
             history=dict(zip(HISTORY, columns, strict=True)),
             settings=self.settings,
             weight=self._found.weight * problem.units.weight,
-            noise_sigma=scene.noise * problem.units.measurements.ravel(),
+            noise_sigma=(scene or problem).noise * problem.units.measurements.ravel(),
             warnings=list(self.warnings),
             stop_reason=self._stop_reason,
             seconds=self._seconds,
             atoms=state.atoms,
             _inputs={"measurements": self._inputs.raw, "psf": self._inputs.psf},
             calibration=self._found.calibration,
+            verdict=self._verdict(),
+            choices=self._found.adaptation.choices if self._found.adaptation else None,
         )
 
     def residual(self) -> np.ndarray:
@@ -112,9 +115,12 @@ class Reconstruction:
         """Arrays from which a new `Reconstruction` goes on exactly as this one would."""
         if self._admm is None or self._found.scene is None:
             raise ConvinvError("There is nothing to save yet: run at least one iteration first.")
-        own = {"version": _SNAPSHOT_VERSION, "weight": self._found.weight, "history": self._history}
-        own |= {"stop_reason": self._stop_reason, "noise": self._found.scene.noise}
-        own |= kept_calibration(self._found.calibration)
+        # Version 1 is that of a run that is not adaptive.
+        own: dict[str, Any] = {
+            "version": 2 if self._found.adaptation else 1,
+            "history": self._history,
+        }
+        own |= {"stop_reason": self._stop_reason} | self._found.saved()
         return self._admm.snapshot() | {key: np.array(value) for key, value in own.items()}
 
     def _run(self, smoothing: float | None) -> Iterator[State]:
@@ -130,20 +136,36 @@ class Reconstruction:
         factor, self.settings = settings.smoothing / self.settings.smoothing, settings
         if factor != 1 or self._admm.finished:
             self._found.weight *= factor
+            self._found.settings = settings
             self._admm.reweigh(factor)
         admm, done = self._admm, len(self._history)
         ended = self._stop_reason != "stopped" or factor != 1
         remaining = settings.max_iterations - (0 if ended else done % settings.max_iterations)
+        if ended:
+            self._fresh_until = done + tuning.FEWEST_STEPS
         self._stop_reason = "stopped"
         for count in range(remaining):
             step = admm.step()
             state = self._state(admm, step, len(self._history) + 1)
             self._history.append([getattr(state, name) for name in HISTORY])
-            reason = stop_reason(step, settings.tolerance, count == remaining - 1)
+            reason = stop_reason(step, settings.tolerance, self._settled(), count == remaining - 1)
             self._stop_reason = reason or "stopped"
             yield state
             if reason:
                 return
+
+    def _verdict(self) -> Verdict:
+        done = len(self._history)
+        if self._admm is not None and self._judged[0] != done:
+            self._judged = done, self._found.verdict(self._admm.image)
+        return self._judged[1]
+
+    def _settled(self) -> float:
+        """The motion at which the image has settled; none while it is still getting under way."""
+        found = self._found
+        if not (found.adaptation and found.scene) or len(self._history) < self._fresh_until:
+            return 0.0
+        return self.settings.prior.settled_motion(found.scene)
 
     def _set_up(self) -> Generator[State, None, Admm]:
         settings, snapshot, inputs = self.settings, self._snapshot, self._inputs

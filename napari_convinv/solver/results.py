@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from napari_convinv.model.motion import Calibration
+from napari_convinv.solver.choices.kept import Choices
+from napari_convinv.solver.choices.verdict import UNJUDGED, Verdict
 from napari_convinv.solver.settings import Settings
 
 HISTORY = ("cost", "primal_residual", "dual_residual", "change", "penalty")
@@ -75,6 +77,10 @@ class Result:
     then has their iterations end to end, their mean weight, and each channel's noise levels."""
     calibration: Calibration | None = field(default=None, repr=False)
     """How each frame had moved and flickered; None if that was neither fitted nor given."""
+    verdict: Verdict = field(default=UNJUDGED, repr=False)
+    """One sentence on whether the model explains the data, and if not, why and what to do."""
+    choices: Choices | None = field(default=None, repr=False)
+    """What an adaptive run found: its model of the noise among others. None for any other run."""
 
     def checksums(self) -> dict[str, str]:
         """The SHA-256 of the measurements and of the PSF, as they were given."""

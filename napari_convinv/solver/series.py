@@ -11,6 +11,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import large_zeros
 from napari_convinv.model.arrays import as_real
 from napari_convinv.model.axes import Place
+from napari_convinv.solver.choices.verdict import least_trusted
 from napari_convinv.solver.gathering import gathered_warnings, of_channels, worst
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.items import Items, steadied, typical
@@ -108,6 +109,7 @@ class Series(Reconstruction):
             iterations=sum(part.iterations for part in every),
             history={key: np.concatenate([part.history[key] for part in every]) for key in HISTORY},
             settings=self.settings,
+            verdict=least_trusted(part.verdict for part in parts.values()),
             warnings=_without_repeats(found),
             stop_reason="stopped" if left else worst(part.stop_reason for part in parts.values()),
             seconds=self._choosing_seconds + sum(part.seconds for part in every),

@@ -63,18 +63,27 @@ class Settings(Options):
     band_means: tuple[float, ...] | None = option(
         None, "The known mean of each band over the frame.", advanced=True
     )
-    noise: Literal["gaussian", "poisson"] = option(
-        "gaussian", "Poisson suits faint light, where the noise follows the signal."
+    noise: Literal["gaussian", "shot-read", "poisson"] = option(
+        "gaussian",
+        "Gaussian: an adaptive run finds out whether it grows with the light. Shot-read: it does, "
+        "as in a camera. Poisson: counts of photons, for the faintest light.",
+    )
+    adaptive: bool | Literal["auto"] | tuple[float, ...] = option(
+        "auto",
+        "Fit a model of the noise, follow each band's and each place's brightness, leave out "
+        "faulty areas, and stop when the image has settled. Auto does, unless the weight is your "
+        "own. Or give another run's choices.",
+        advanced=True,
     )
     noise_sigma: float | tuple[float, ...] | Literal["auto"] = option(
         "auto",
-        "Standard deviation of Gaussian noise: one value, or one for each measurement.",
+        "Standard deviation of white or read noise: one value, or one for each measurement.",
         label="Noise level",
         above=0,
         advanced=True,
     )
     gain: float | Literal["auto"] = option(
-        "auto", "The value of one photon, for Poisson noise.", above=0, advanced=True
+        "auto", "The value of one photon, for shot-read or Poisson noise.", above=0, advanced=True
     )
     dark: float | np.ndarray | None = option(
         None, "A dark level, a dark frame, or a frame for each measurement, to subtract."
@@ -154,8 +163,8 @@ class Settings(Options):
     max_iterations: int = option(200, "Stop after this many iterations.", minimum=1, advanced=True)
     tolerance: float = option(
         1e-4,
-        "Stop when the image's relative change is below this and the residuals are small. "
-        "0 runs every iteration.",
+        "Stop when the image's relative change is below this and the residuals are small, or when "
+        "an adaptive run has settled in proportion. 0 runs every iteration.",
         minimum=0,
         advanced=True,
     )
@@ -182,6 +191,11 @@ class Settings(Options):
             object.__setattr__(self, "axes", checked_letters(self.axes))
         if self.voxel_size_m is not None and len(self.voxel_size_m) != 3:
             raise ConvinvError(f"voxel_size_m cannot be {self.voxel_size_m}: give z, y and x.")
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Auto leaves a problem with a stated weight as it is stated."""
+        return self.weight == "auto" if self.adaptive == "auto" else bool(self.adaptive)
 
     def arrays(self) -> dict[str, Any]:
         """The settings that are images, such as masks and dark frames, by name."""

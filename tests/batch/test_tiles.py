@@ -10,6 +10,7 @@ from napari_convinv.batch.tasks import Context, needed_bytes
 from napari_convinv.batch.tiles.calibration import Calibration
 from napari_convinv.batch.tiles.layout import Axis, choose_layout
 from napari_convinv.batch.tiles.windows import cut
+from napari_convinv.solver.choices.kept import Choices
 from napari_convinv.solver.settings import make_settings
 
 TILES = BatchOptions(tile=48, overlap=16)
@@ -37,7 +38,7 @@ def solves(monkeypatch):
     seen, solve = [], Context.solve
 
     def spy(self, stack, psf, settings):
-        if settings.weight != "auto":
+        if settings.weight != "auto" or isinstance(settings.adaptive, tuple):
             seen.append(settings)
         return solve(self, stack, psf, settings)
 
@@ -76,9 +77,9 @@ def test_tiles_are_as_good_as_the_whole(psf, scene, tiled, solves, boundary):
     assert ci.psnr(truth, cube.data) > ci.psnr(truth, whole.image) - 0.3
     record = cube.metadata["record"]
     assert len(solves) == 6 and record["weight"] == pytest.approx(whole.weight, rel=0.2)
-    assert {(s.weight, s.noise_sigma) for s in solves} == {
-        (record["weight"], tuple(record["noise_sigma"]))
-    }
+    (shared,) = {settings.adaptive for settings in solves}
+    assert Choices.from_numbers(shared, *psf.shape[:2]).weight == pytest.approx(record["weight"])
+    assert record["verdict"] == {"trusted": True, "sentence": "The model explains the data."}
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])

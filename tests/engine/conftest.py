@@ -87,7 +87,7 @@ def scene_of():
     """What a prior is told of a periodic case, before any iteration."""
 
     def scene(case, **options):
-        settings = ci.make_settings(boundary="periodic", **options)
+        settings = ci.make_settings(boundary="periodic", adaptive=False, **options)
         found = Preparation(Inputs(case.y, case.psf, settings), settings, [])
         next(state for state in found.stages(None) if state.image is not None)
         return found.scene

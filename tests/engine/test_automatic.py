@@ -52,7 +52,7 @@ def test_each_rule_lands_near_the_best_weight(make_case, rule, loss):
 @pytest.mark.parametrize(
     ("decay", "expected"),
     [
-        (0.0, {"_Gradient": (0.015, 13.467, 6.1976), "SlidingCosines": (0.24, 3.1131, 7.127)}),
+        (0.0, {"Variation": (0.015, 13.467, 6.1976), "SlidingCosines": (0.24, 3.1131, 7.127)}),
         (
             1.5,
             {

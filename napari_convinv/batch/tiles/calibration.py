@@ -44,10 +44,16 @@ class Calibration:
     warnings: tuple[str, ...]
     dark_sides: tuple[bool, ...] = NO_SIDES
     """Whether the scene seems to be dark beyond the top, the bottom, the left and the right."""
+    choices: tuple[float, ...] = ()
+    """Of an adaptive run. They stand in for the weight and the noise level."""
 
     def settings_for(self, problem: TileProblem) -> Settings:
         """A tile's settings, with which its cost is its part of the whole image's."""
-        settings = replace(problem.settings, weight=self.weight, smoothing=1)
+        if self.choices:
+            return replace(problem.settings, adaptive=self.choices)
+        settings = replace(problem.settings, adaptive=False, weight=self.weight, smoothing=1)
+        if settings.noise == "shot-read":
+            return settings
         if settings.noise == "gaussian":
             return replace(settings, noise_sigma=tuple(self.noise_sigma))
         gain = float(self.noise_sigma[0]) ** 2 / self.level
@@ -69,7 +75,7 @@ class Calibration:
                 "These tiles were begun by a newer release: update napari-convinv, or start "
                 "again (--overwrite)."
             )
-        for name in ("warnings", "dark_sides"):
+        for name in values.keys() & {"warnings", "dark_sides", "choices"}:
             values[name] = tuple(values[name].tolist())
         return cls(**values)
 
@@ -172,18 +178,28 @@ def _dark_sides(profiles: list[np.ndarray], optics: Optics) -> tuple[bool, ...]:
     return fades if sum(fades) > 1 else NO_SIDES
 
 
+class Trial(NamedTuple):
+    """What a tile would choose for the whole image."""
+
+    weight: float
+    noise_sigma: np.ndarray
+    choices: tuple[float, ...]
+
+
 def try_tile(
     context: Context, item: Item, layout: Layout, tile: Tile, level: float
-) -> np.ndarray | None:
-    """The weight and then the noise levels that a tile would choose for the whole image."""
+) -> Trial | None:
+    """None for a tile that is blank."""
     problem = Measured(context.shared, item).problem(layout, tile)
     if problem.is_blank:
         return None
     settings = replace(problem.settings, max_iterations=1)
     result = context.solve(problem.values, problem.psf, settings)
+    if result.choices is not None:
+        return Trial(result.weight, result.noise_sigma, tuple(np.array(result.choices)))
     brighter = level / problem.level if settings.noise == "poisson" else 1.0
     weight = result.weight * (brighter if settings.weight == "auto" else 1.0)
-    return np.r_[weight, result.noise_sigma * np.sqrt(brighter)]
+    return Trial(weight, result.noise_sigma * np.sqrt(brighter), ())
 
 
 def solve_guide(
@@ -200,6 +216,7 @@ def solve_guide(
         smoothing=1 if asked.support is None else _SMOOTHING_IN_A_STOP,
         boundary=asked.boundary,
         calibrate=False,
+        adaptive=False,
         nonnegative=asked.nonnegative,
         support=support,
         band_means=asked.band_means,

@@ -1,7 +1,7 @@
 """A solved tile on disk, and the image that the tiles make together."""
 
 import json
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from napari_convinv.io import result_cube
 from napari_convinv.io.labels import scene_like
 from napari_convinv.model.band_means import unseen_means
 from napari_convinv.solver.choices.calibration import calibration_warnings
+from napari_convinv.solver.choices.verdict import Verdict, least_trusted
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.results import Result
 
@@ -49,7 +50,8 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
     problem = measured.problem(layout, tile, calibration.dark_sides)
     rows, cols, settings = problem.rows, problem.cols, problem.settings
     patch, support = grid.patch(rows, cols), measured.support(rows, cols)
-    guide, facts = calibration.guide[patch.cells], {"iterations": 0, "converged": True}
+    guide = calibration.guide[patch.cells]
+    facts: dict[str, Any] = {"iterations": 0, "converged": True}
     kept = layout.rows.kept(tile[0]), layout.cols.kept(tile[1])
     inner = within(kept[0], rows), within(kept[1], cols)
     if problem.is_blank:
@@ -64,6 +66,7 @@ def solve_tile(context: Context, item: Item, layout: Layout, tile: Tile) -> None
             settings = replace(settings, band_means=tuple(np.maximum(means, lowest)))
         result = context.solve(problem.values, problem.psf, settings)
         facts = {"iterations": result.iterations, "converged": result.stop_reason == "converged"}
+        facts["verdict"] = astuple(result.verdict)
         image, trust = result.image, np.zeros(support.shape, bool)
         if unseen.size:
             trust[inner] = 1
@@ -131,6 +134,7 @@ def join_tiles(context: Context, item: Item, layout: Layout) -> tuple[str, ...]:
         atoms=None,
         _inputs={"psf": shared.psf.data},
         calibration=frames,
+        verdict=least_trusted(Verdict(*each["verdict"]) for each in facts if "verdict" in each),
     )
     recorded = result_cube(result, scene_like(cube, shared.psf))
     recorded.metadata["record"]["checksums"]["measurement_tiles"] = calibration.checksum

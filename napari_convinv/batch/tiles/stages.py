@@ -16,6 +16,7 @@ from napari_convinv.batch.tiles.calibration import (
     Calibration,
     Look,
     Overview,
+    Trial,
     calibrate_frames,
     look_at_tile,
     solve_guide,
@@ -77,10 +78,13 @@ def solve_in_tiles(
                         "Poisson noise needs counts above zero, and the mean is not: check dark, "
                         "or use Gaussian noise."
                     )
-                choice = np.median([each for each in choices if each is not None], axis=0)
+                ranked = sorted(filter(None, choices), key=lambda trial: trial.weight)
+                choice = ranked[len(ranked) // 2]
                 support = shared.variants[item.variant].support
                 stopped = all(overview.dark_sides) or support is not None
-                coarse = [(overview.values, overview.support if stopped else None, choice[1:])]
+                coarse = [
+                    (overview.values, overview.support if stopped else None, choice.noise_sigma)
+                ]
                 (guide,) = yield from stage("Solving a coarse whole", solve_guide, coarse)
                 yield from stage(
                     "Solving a coarse whole", _keep, [(overview, choice, *guide)], here
@@ -111,7 +115,7 @@ def _keep(
     item: Item,
     layout: Layout,
     overview: Overview,
-    choice: np.ndarray,
+    choice: Trial,
     guide: np.ndarray,
     warnings: list[str],
 ) -> None:
@@ -133,4 +137,6 @@ def _keep(
         warnings.append(f"{empty} tiles have no usable pixel, and are filled from around them.")
     digest = "sha256:" + fingerprint([look.checksum for look in overview.looks])
     found = overview.level, guide, digest, tuple(warnings), overview.dark_sides
-    Calibration(choice[0], choice[1:], *found).save(calibration_path(item))
+    Calibration(choice.weight, choice.noise_sigma, *found, choice.choices).save(
+        calibration_path(item)
+    )

@@ -11,22 +11,22 @@ _ORDERS = (6, 4, 3, 2, 1)
 # Three standard errors of the median, for one sample.
 _DOUBT = 3.5
 _MEDIAN_OF_NORMAL = 0.6744897501960817
-_LAG = 3
+_LAG, _WIDEST_GAP = 3, 6
 
 
 def _stride(shape: tuple[int, ...]) -> int:
     return max(1, math.isqrt(shape[-2] * shape[-1] // _SAMPLES))
 
 
-def _finest_detail(image: np.ndarray, order: int, stride: int) -> np.ndarray:
+def _finest_detail(image: np.ndarray, order: int, stride: int, lag: int) -> np.ndarray:
     """Samples of a high-order difference along both axes, scaled to pass white noise unchanged."""
     taps = np.array([(-1) ** i * math.comb(order, i) for i in range(order + 1)], float)
     taps /= np.linalg.norm(taps)
     for _ in range(2):
-        reach = len(image) - order
+        reach = len(image) - order * lag
         if reach > 0:
             image = np.add.reduce(
-                [tap * image[i : i + reach : stride] for i, tap in enumerate(taps)]
+                [tap * image[i * lag : i * lag + reach : stride] for i, tap in enumerate(taps)]
             )
         image = image.T
     return np.abs(image[np.isfinite(image)])
@@ -42,11 +42,14 @@ def noise_levels(measurements: np.ndarray, robust: bool = True) -> np.ndarray:
     return np.array([_noise_level(x.reshape(-1, x.shape[-1]), robust) for x in measurements])
 
 
-def _noise_level(image: np.ndarray, robust: bool) -> float:
-    """Between holes a shorter filter finds more room but more signal: the lowest bound wins."""
+def _noise_level(image: np.ndarray, robust: bool, lag: int = 1) -> float:
+    """Between holes a shorter filter finds more room but more signal: the lowest bound wins.
+
+    Where no measured pixels are neighbours, as in one colour of a mosaic, it steps over the gaps.
+    """
     holed, found = bool(np.isnan(image).any()), []
     for order in (order for order in _ORDERS if order < max(image.shape)):
-        detail = _finest_detail(image, order, 1 if holed else _stride(image.shape))
+        detail = _finest_detail(image, order, 1 if holed else _stride(image.shape), lag)
         room = detail.size
         # Areas that were clipped or padded to a constant say nothing about the noise.
         detail = detail[detail > 1e-12 * detail.max(initial=0)] if robust else detail
@@ -57,6 +60,8 @@ def _noise_level(image: np.ndarray, robust: bool) -> float:
             found.append((level * math.exp(_DOUBT / math.sqrt(independent)), level))
         if not holed and room >= min(image.size, _SAMPLES) / 4:
             return float(level) if detail.size else 0.0
+    if holed and not found and lag < _WIDEST_GAP:
+        return _noise_level(image, robust, lag + 1)
     return float(min(found, default=(0, 0))[1])
 
 

@@ -13,7 +13,7 @@ def constraint_penalty(stiffness: float, feasible: Feasible) -> float:
 
 
 def fit_penalty(
-    stiffness: float, detector: Detector, lit: np.ndarray | None, factor: float
+    detector: Detector, lit: np.ndarray | None, factor: float, stiffness: float
 ) -> float:
     """The penalty of v = Hx. It slows the unmeasured pixels, so the more of them, the lower."""
     valid = detector.valid

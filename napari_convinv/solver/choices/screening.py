@@ -12,7 +12,7 @@ from napari_convinv.solver.inputs import Frames
 from napari_convinv.solver.settings import Settings
 
 # No measurement is taken to be cleaner than this, relative to its own root mean square.
-_CLEANEST = 1e-5
+CLEANEST = 1e-5
 # Spikes hide others beside them, and inflate the noise level.
 _SPIKE_ROUNDS = 3
 
@@ -35,7 +35,7 @@ class Screened:
         given = settings.gain if settings.noise == "poisson" else settings.noise_sigma
         self.noise_is_estimated = given == "auto"
         self.warnings = spike_warnings(spikes, settings.remove_spikes)
-        self.warnings += self._below_zero() + self._uneven_noise()
+        self.warnings += self._below_zero()
 
     def _measure(self) -> None:
         self.valid = np.isfinite(self.values)
@@ -53,8 +53,8 @@ class Screened:
 
     def _noise_sigma(self, mean: float) -> np.ndarray:
         values, settings = self.values, self._settings
-        count, gaussian = len(values), settings.noise == "gaussian"
-        if gaussian and settings.noise_sigma != "auto":
+        count, gaussian = len(values), settings.noise != "poisson"
+        if settings.noise == "gaussian" and settings.noise_sigma != "auto":
             return np.resize(np.array(settings.noise_sigma, float), count)
         if not gaussian and settings.gain != "auto":
             return np.full(count, math.sqrt(settings.gain * mean))
@@ -62,9 +62,10 @@ class Screened:
             values = values * self.sensitivity ** (1 if gaussian else 0.5)
         levels = noise_levels(values, robust=gaussian)
         found = levels[levels > 0]
-        pooled = max(math.sqrt(np.mean(found**2)) if found.size else 0.0, _CLEANEST * self.unit)
+        pooled = max(math.sqrt(np.mean(found**2)) if found.size else 0.0, CLEANEST * self.unit)
         # A weight that the user gives refers to the plain sum of squares.
-        may_differ = settings.weight == "auto" and gaussian and values[0].size > 999
+        may_differ = settings.is_adaptive or settings.weight == "auto"
+        may_differ &= gaussian and values[0].size > 999
         if may_differ and found.size and found.max() > tuning.UNEVEN_NOISE * found.min():
             return np.maximum(np.where(levels > 0, levels, pooled), 0.1 * np.median(found))
         return np.full(count, pooled)
@@ -80,12 +81,13 @@ class Screened:
             "explains: subtract less dark, or turn nonnegative off."
         ]
 
-    def _uneven_noise(self) -> list[str]:
-        lowest, highest = self.noise_sigma.min(), self.noise_sigma.max()
-        if not self.noise_is_estimated or lowest == highest:
-            return []
-        return [
-            f"The noise differs between the measurements, from {lowest:.3g} to {highest:.3g}, so "
-            "the noisier ones count for less. With a weight of your own they count equally, "
-            "unless you give noise_sigma too."
-        ]
+
+def uneven_noise_warnings(levels: np.ndarray) -> list[str]:
+    """What to tell the user of each measurement's estimated noise level."""
+    if levels.min() == levels.max():
+        return []
+    return [
+        f"The noise differs between the measurements, from {levels.min():.3g} to "
+        f"{levels.max():.3g}, so the noisier ones count for less. With a weight of your own they "
+        "count equally, unless you give noise_sigma too."
+    ]

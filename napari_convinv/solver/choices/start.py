@@ -28,11 +28,13 @@ _BOX = 4
 _ROUNDING = 2e-6
 
 
-def first_scene(
-    problem: Problem, edge_light: list[np.ndarray], noise_is_provisional: bool
-) -> Scene:
-    """What the measurements show before any iteration."""
-    seen, noise, inside = problem.observations, problem.noise, problem.feasible.inside
+def first_scene(problem: Problem, noise: float, noise_is_provisional: bool = False) -> Scene:
+    """What the measurements show before any iteration; `noise` is their typical level."""
+    seen, inside, edge_light = (
+        problem.observations,
+        problem.feasible.inside,
+        problem.optics.edge_light,
+    )
     values, detector = seen.values, seen.detector
     error = (
         noise if detector.valid.all() else math.hypot(noise, filling_error(values, detector.valid))
@@ -42,7 +44,10 @@ def first_scene(
     if detector.grid != detector.frame:
         lit, evened = guess_lit(values, edge_light, detector.grid)
     lit = lit if inside.all() else inside
-    support = crop(inside, detector.frame)
+    support, floor = crop(inside, detector.frame), np.array(error**2)
+    if seen.shared_noise is not None:
+        white = float(np.mean(1 / np.ravel(seen.likelihood.precision)[::7]))
+        floor = floor + noise**2 * (white + seen.shared_noise - 1)
     return Scene(
         fourier=seen.operator.fourier,
         frame=detector.frame,
@@ -51,7 +56,7 @@ def first_scene(
         roughness=steps,
         contrast=max(float(values[..., ::2, ::2].std()), noise, tuning.LEAST_CONTRAST),
         unit=problem.units.image,
-        statistics=cache(partial(fit_statistics, values, seen.operator, error, steps, support)),
+        statistics=cache(partial(fit_statistics, values, seen.operator, floor, steps, support)),
         counts_photons=isinstance(seen.likelihood, Poisson),
         lit=lit,
         noise_is_provisional=noise_is_provisional,
@@ -114,6 +119,17 @@ def roughly_solved(
             break
     # A later prior may fit less closely than this one, which says nothing of the model.
     return replace(scene, image=admm.image, noise_is_provisional=False)
+
+
+def settled(problem: Problem, scene: Scene, prior: Prior) -> Generator[Step, None, Scene]:
+    """Run `prior` from `scene`, at its own guess of the weight, until the image has settled."""
+    terms = Regulariser.of(prior.terms(scene, prior.guess_weight(scene)))
+    admm = Admm(problem, terms, scene, Settings())
+    for count in range(tuning.PILOT_ROUND * tuning.PILOT_ROUNDS):
+        yield (step := admm.step())
+        if count >= tuning.FEWEST_STEPS and step.motion < prior.settled_motion(scene):
+            break
+    return replace(scene, image=admm.image)
 
 
 def _single_image_error(seen: Observations, predicted: np.ndarray, noise: float) -> float:

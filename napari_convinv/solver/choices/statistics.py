@@ -2,7 +2,7 @@
 
 The scene is taken to be Gaussian, with power ``scale / laplacian^slope`` over spatial frequency
 and a spread of ``(1 + j)^-decay`` in the j-th cosine across the bands. A frequency of y then has
-covariance ``power H C H^H + noise^2 I``. The three numbers are fitted on a fixed sample of
+covariance ``power H C H^H + noise_power I``. The three numbers are fitted on a fixed sample of
 frequencies; a decay of 0 means independent bands.
 """
 
@@ -28,7 +28,7 @@ _LOWEST_CYCLES = 5
 def fit_statistics(
     measurements: np.ndarray,
     operator: Convolution,
-    noise: float,
+    noise_power: np.ndarray,
     roughness: float,
     support: np.ndarray,
 ) -> Statistics:
@@ -55,7 +55,8 @@ def fit_statistics(
     padded = pad((measurements - means[:, None, None]) * taper, fourier.grid)
     samples = fourier.forward(padded)[:, index[0], index[1]].T / np.linalg.norm(taper)
     # The taper leaks a little of each frequency into its neighbours: count that as noise.
-    floor = noise**2 + 1e-4 * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames
+    floor = np.broadcast_to(noise_power, fourier.shape)[index][:, None]
+    floor = floor + 1e-4 * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames
     # For blur that varies, the first mode stands for the whole field.
     matrices = operator.at(chosen)[:, :frames] @ cosine_basis(bands).T
     laplacian = fourier.laplacian()

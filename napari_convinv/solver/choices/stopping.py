@@ -2,14 +2,18 @@
 
 from napari_convinv import tuning
 from napari_convinv.solver.admm import Step
+from napari_convinv.solver.settings import Settings
 
 
-def stop_reason(step: Step, tolerance: float, is_last: bool) -> str | None:
+def stop_reason(step: Step, tolerance: float, settled: float, is_last: bool) -> str | None:
     """None to go on. With a `tolerance` of 0, only the last iteration ends a run.
 
-    The paper's rule is backed by the residuals: a large penalty alone cannot satisfy it.
+    The paper's rule is backed by the residuals: a large penalty alone cannot satisfy it. A
+    prior that has no minimiser to reach says what motion is `settled` at the default tolerance.
     """
     residual = max(step.primal_residual, step.dual_residual)
     if step.change < tolerance and residual < tuning.RESIDUAL_SLACK * tolerance:
+        return "converged"
+    if step.motion < settled * tolerance / Settings.tolerance:
         return "converged"
     return "iteration limit" if is_last or (tolerance and step.ends_a_schedule) else None

@@ -1,0 +1,62 @@
+"""An adaptive run's choices as one value, so that other frames or tiles can be treated alike."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.model.noise_model import KNOTS, NoiseModel
+
+_VERSION = 1
+_SCALARS = 7
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What an adaptive run found, in the user's units. Give it to another as `adaptive`.
+
+    As an array it is a row of numbers, which is how settings hold it.
+    """
+
+    weight: float
+    """Before `smoothing`."""
+    sigma: float
+    """The typical level of the noise, to which the weight refers."""
+    level: float
+    """The brightness to which a Poisson weight refers."""
+    roughness: float
+    decay: float
+    detail: float
+    """The slope at a typical pixel; 0 where the bands are treated together."""
+    error: float
+    """How many times the noise the model's own error was, if it was counted in; else 0."""
+    noise: NoiseModel
+    frames: tuple[float, ...]
+    """What each measurement is multiplied by, so that all have that `noise`."""
+    bands: tuple[float, ...]
+    """Each band's brightness, as far as the prior follows it."""
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        noise, counts = self.noise, (_VERSION, len(self.frames), len(self.bands))
+        own = noise.read, noise.gain, noise.zero, noise.glare, *noise.stripes
+        spectrum = noise.spectrum or np.zeros(len(KNOTS))
+        parts = counts, astuple(self)[:_SCALARS], own, spectrum, self.frames, self.bands
+        return np.concatenate(parts, dtype=dtype or float)
+
+    @classmethod
+    def from_numbers(cls, numbers: Sequence[float], frames: int, bands: int) -> "Choices":
+        """The inverse of `np.array`, for a problem with so many measurements and bands."""
+        sizes = (3, _SCALARS, 4, 2, len(KNOTS), frames, bands)
+        parts = [tuple(x.tolist()) for x in np.split(np.array(numbers), np.cumsum(sizes)[:-1])]
+        counts, scalars, white, stripes, spectrum, rows, scales = parts
+        fits = len(numbers) == sum(sizes) and counts == (_VERSION, frames, bands)
+        if not fits or min(scalars[1], *rows, *scales) <= 0 or min(*scalars, *white[:2]) < 0:
+            raise ConvinvError(
+                f"adaptive does not hold the choices of a run with {frames} measurements and "
+                f"{bands} bands: give such a run's result.choices, or set adaptive to auto."
+            )
+        read, gain, zero, glare = white
+        noise = NoiseModel(read, gain, zero, spectrum if any(spectrum) else (), stripes, glare)
+        return cls(*scalars, noise, rows, scales)  # type: ignore[call-arg]

@@ -200,7 +200,7 @@ def test_a_cluster_with_no_workers_says_so_and_waits(cluster, psf, scene):
 
 
 def test_the_manuals_flags_keep_the_dashboards_on_loopback(cluster):
-    manual = (Path(__file__).parents[2] / "docs" / "batch.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/guides/batch.md").read_text(encoding="utf-8")
     lines = re.findall(r"^dask .*", manual, re.MULTILINE)
     assert len(lines) == 2 and all(" ".join(LOOPBACK[2:]) in line for line in lines)
     for process in (cluster.scheduler, *cluster.workers):

@@ -107,6 +107,14 @@ BALANCE_RATIO, BALANCE_FACTOR = 10.0, 2.0  # The paper's mu and tau.
 BALANCE_EVERY = 10  # Fewer factorisations, and a slower escape from a bad penalty.
 BALANCE_MOVES, SIGMA_RANGE = 40, 64.0  # Bounds, so that the usual proof of convergence holds.
 
+# Volumes. ``benchmarks/volumes.py quality --seeds 100 101`` scores these.
+STRUCTURE_WEIGHT = Formula(0.55, 0.75)  # Of the fixed share: smoother. Half of it learns noise.
+STRUCTURE_ROUNDNESS = 0.05  # Fibres and sheets are smoothed less along themselves.
+STRUCTURE_FLOOR, STRUCTURE_GRAIN = 0.005, 0.06  # In roughnesses; of the light: less flat, noisier.
+STRUCTURE_REACH = 40.0  # Faint detail settles sooner, and bright detail later.
+VOLUME_FIT_FACTOR, VOLUME_CONSTRAINT_FACTOR = 4.0, 4.0  # Of those penalties in 2D.
+SETTLED_VOLUME = 0.001  # The last step, in roughnesses: sooner, rougher.
+
 # Stopping.
 RESIDUAL_SLACK = 20.0  # In tolerances: sooner, and more easily fooled by a large penalty.
 SETTLED = 0.025  # The last step for correlated bands, in noise levels: sooner, rougher.

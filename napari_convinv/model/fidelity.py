@@ -39,7 +39,8 @@ class Observations:
     def predict(self, image: Array) -> Array:
         """The light that `image` puts on every pixel of the frame."""
         fourier = self.operator.fourier
-        return self.detector.read(fourier.inverse(self.operator.apply(fourier.forward(image))))
+        spectra = self.operator.apply(fourier.forward(image))
+        return self.detector.read(fourier.inverse(spectra, spend=True))
 
 
 class DirectFit:
@@ -111,7 +112,7 @@ class SplitFit:
         self.penalty = penalty
 
     def _pixel_step(self, spectra: Array, relaxation: float) -> ResidualNorms:
-        work, noise = self._fourier.inverse(spectra, self._work), self.seen.likelihood
+        work, noise = self._fourier.inverse(spectra, self._work, spend=True), self.seen.likelihood
         split = Split(self.split, self.dual, self.penalty, relaxation)
         if compiled.ENABLED and type(noise) in (Gaussian, Poisson):
             level = noise.level if isinstance(noise, Poisson) else 0.0

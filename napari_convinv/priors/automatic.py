@@ -2,7 +2,7 @@
 
 Correlated bands get local spectral models, and cosine shrinkage of their leading principal
 components. Independent bands get light total variation, which in an adaptive run follows the
-scene from place to place, and cosine shrinkage of each.
+scene from place to place, and cosine shrinkage of each. A volume gets `local_structure`.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from napari_convinv.model.terms import Term
 from napari_convinv.options import option
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.local_spectra import LocalEdges, Shade
+from napari_convinv.priors.local_structure import LocalStructure
 from napari_convinv.priors.local_variation import LocalVariation, local_slopes
 from napari_convinv.priors.sliding_cosines import PATCH, SlidingCosines
 from napari_convinv.priors.spectral_tv import SpectralTV
@@ -34,16 +35,23 @@ class Automatic(Prior):
         "auto", "Whether neighbouring bands look alike. Auto finds out.", advanced=True
     )
 
-    def pilot(self, scene: Scene) -> Prior:
+    def pilot(self, scene: Scene) -> Prior | None:
+        if scene.is_volume and len(scene.image) == 1:
+            return None
         return SpectralTV() if self.correlated(scene) else TotalVariation()
 
     def guess_weight(self, scene: Scene) -> float:
+        if scene.is_volume:
+            share = tuning.STRUCTURE_WEIGHT.at(scene.fixed_share())
+            return share * scene.noise**2 / scene.statistics().roughness
         if scene.detail:
             return scene.highlight_allowance * scene.noise**2 / scene.detail
         # The local models of correlated bands spare the highlights by themselves.
         return (1.0 if self.correlated(scene) else scene.highlight_allowance) * scene.weight_for(2)
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
+        if scene.is_volume:
+            return [LocalStructure(scene, weight)]
         if scene.detail:
             return _following(scene, weight, scene.detail)
         image, roughness = scene.image, scene.statistics().roughness
@@ -51,8 +59,6 @@ class Automatic(Prior):
         variance, noisiness = weight * roughness, 10 * scene.noise / roughness
         if not self.correlated(scene):
             edges = TotalVariation().terms(scene, tuning.SLICE_EDGES * weight)
-            if len(scene.frame) == 3:
-                return TotalVariation().terms(scene, weight)
             if min(scene.frame) < PATCH:
                 return edges
             texture = tuning.SLICE_TEXTURE * variance
@@ -67,6 +73,8 @@ class Automatic(Prior):
         ]
 
     def settled_motion(self, scene: Scene) -> float:
+        if scene.is_volume:
+            return tuning.SETTLED_VOLUME * scene.statistics().roughness
         if not scene.detail:
             return tuning.SETTLED * scene.noise
         # Light moves between bands far more slowly than within one.
@@ -89,7 +97,7 @@ class Automatic(Prior):
 
     def correlated(self, scene: Scene) -> bool:
         """Whether the bands are treated together."""
-        if len(scene.image) == 1 or len(scene.frame) == 3 or min(scene.frame) < PATCH:
+        if len(scene.image) == 1 or scene.is_volume or min(scene.frame) < PATCH:
             return False
         if self.correlated_bands == "auto":
             return scene.statistics().correlated
@@ -99,10 +107,9 @@ class Automatic(Prior):
 def _following(scene: Scene, weight: float, detail: float) -> list[Term]:
     """The terms for independent bands in an adaptive run."""
     edges = LocalVariation(scene, weight, weight / (tuning.LOCAL_THRESHOLD * detail))
-    is_textured = len(scene.frame) == 2 and min(scene.frame) >= PATCH
     level = tuning.LOCAL_EDGES / tuning.LOCAL_CALM
     edges.learn(local_slopes(scene.image, scene), tuning.LOCAL_CALM * detail, level)
-    if not is_textured:
+    if min(scene.frame) < PATCH:
         return [edges]
     variance, threshold = tuning.LOCAL_TEXTURE * weight * detail, tuning.LOCAL_COSINES * detail
     return [edges, SlidingCosines(scene.image, None, weight, variance, threshold)]

@@ -53,6 +53,8 @@ class Scene:
     """What 1 is worth in the units of the result."""
     statistics: Callable[[], Statistics]
     """Fits, on first use, how alike the bands are and a better roughness."""
+    fixed_share: Callable[[], float] = lambda: 1.0
+    """Works out the share of the scene's values that the data fixes, rather than a prior."""
     counts_photons: bool = False
     """Whether the fit is Poisson's, which trusts bright pixels less than dark ones."""
     lit: np.ndarray | None = None
@@ -85,6 +87,10 @@ class Scene:
             return 1.0
         noisiness = self.noise / self.statistics().roughness
         return max(tuning.LEAST_ALLOWANCE, 1 / (1 + noisiness / tuning.HIGHLIGHT_NOISINESS))
+
+    @property
+    def is_volume(self) -> bool:
+        return len(self.frame) == 3
 
     @property
     def seen(self) -> np.ndarray:

@@ -57,6 +57,13 @@ class Gradients(Components):
         return Curvature(gradient=super().curvature().level)
 
 
+def gradient_field(images: Array, scales: Scales) -> Array:
+    """`gradients`, in a new array."""
+    field = np.empty((*images.shape[:-2], len(scales), *images.shape[-2:]), images.dtype)
+    gradients(images, field, scales)
+    return field
+
+
 @twin(differences.gradients)
 def gradients(images: Array, out: Array, scales: Scales = FLAT) -> None:
     """``out[..., axis, :, :]`` becomes the periodic forward differences G along each axis.

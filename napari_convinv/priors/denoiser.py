@@ -44,7 +44,7 @@ class Denoiser(Prior):
         if self.network:
             Network(self.network, bands)
 
-    def pilot(self, scene: Scene) -> Prior:
+    def pilot(self, scene: Scene) -> Prior | None:
         return Automatic().pilot(scene)
 
     def guess_weight(self, scene: Scene) -> float:

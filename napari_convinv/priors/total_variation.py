@@ -16,7 +16,7 @@ from napari_convinv.model.convolution import Curvature
 from napari_convinv.model.terms import ResidualNorms, Term, split_step
 from napari_convinv.options import option
 from napari_convinv.priors.base import Prior, Scene
-from napari_convinv.priors.components import Gradients, gradient_adjoints, gradients
+from napari_convinv.priors.components import Gradients, gradient_adjoints, gradient_field, gradients
 from napari_convinv.priors.shrinkage import Shrunk, threshold_and_update_dual
 
 Array = np.ndarray
@@ -98,10 +98,10 @@ class Variation(Shrunk):
     """What multiplies the weight at each pixel, as ``(planes of all bands, pixels)``."""
 
     def __init__(self, scene: Scene, weight: float, isotropic: bool) -> None:
-        image, self._scales = scene.image, scene.fourier.scales
-        split = np.empty((*image.shape[:-2], len(self._scales), *image.shape[-2:]), image.dtype)
-        gradients(image, split, self._scales)
-        super().__init__(scene, weight, tuning.TV_THRESHOLD, split)
+        self._scales = scene.fourier.scales
+        super().__init__(
+            scene, weight, tuning.TV_THRESHOLD, gradient_field(scene.image, self._scales)
+        )
         self._members = len(self._scales) if isotropic else 1
 
     def curvature(self) -> Curvature:
@@ -124,8 +124,7 @@ def variation_step(
     local: Array | None = None,
 ) -> Array:
     """Threshold the gradient, `members` of its components at a time, and add to the pull."""
-    field, back = np.empty_like(split.dual), np.empty_like(image)
-    gradients(image, field, scales)
+    field, back = gradient_field(image, scales), np.empty_like(image)
     planes = math.prod(image.shape[:-2])
     a, t, u = (x.reshape(planes, members, -1) for x in (field, split.auxiliary, split.dual))
     norms = threshold_and_update_dual(a, split._replace(auxiliary=t, dual=u), weight, local)

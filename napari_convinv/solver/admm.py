@@ -47,7 +47,7 @@ def image_step(
     """
     spectra = psi.fourier.forward(pull, psi.workspace)
     psi.solve(spectra, fit.misfit, fit.keep)
-    moved, size = _advance(psi.fourier.inverse(spectra, out), image, pull, frame)
+    moved, size = _advance(psi.fourier.inverse(spectra, out, spend=True), image, pull, frame)
     return math.sqrt(moved / (size or 1)), math.sqrt(moved / (len(image) * math.prod(frame)))
 
 

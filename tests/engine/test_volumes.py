@@ -7,6 +7,7 @@ from napari_convinv import compiled
 from napari_convinv.kernels.splits import Split
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.priors.components import gradient_adjoints, gradients
+from napari_convinv.priors.local_structure import Spread, structure_step
 from napari_convinv.priors.total_variation import variation_step
 from napari_convinv.samples import make_sample
 
@@ -25,16 +26,23 @@ def test_scaled_gradients_have_their_adjoint_and_their_laplacian(rng, either_for
     np.testing.assert_allclose(back, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("shape", [(1, 5, 160, 160), (3, 3, 120, 128), (2, 1, 6, 7)])
-def test_threads_share_out_the_planes_of_a_volume(rng, monkeypatch, shape):
-    image, start = rng.random(shape), rng.random((2, *shape[:2], 3, *shape[2:]))
+@pytest.mark.parametrize("shape", [(1, 5, 160, 160), (3, 3, 120, 121), (2, 1, 6, 7)])
+@pytest.mark.parametrize(
+    ("step", "own"),
+    [
+        (variation_step, (3, 0.3, SCALES, None)),
+        (structure_step, (SCALES, Spread(9, 0.1, 0.01, 0.2, 0.3))),
+    ],
+)
+def test_threads_share_out_the_planes_of_a_volume(rng, monkeypatch, shape, step, own):
+    image, start = rng.random(shape, "f4"), rng.random((2, *shape[:2], 3, *shape[2:]), "f4")
     found = []
     for enabled in (True, False):
         monkeypatch.setattr(compiled, "ENABLED", enabled)
-        pull, split = np.ones(shape), Split(*start.copy(), 0.7, 1.5)
-        found.append((variation_step(image, pull, split, 3, 0.3, SCALES), pull, *split[:2]))
+        pull, split = np.ones_like(image), Split(*start.copy(), 0.7, 1.5)
+        found.append((step(image, pull, split, *own), pull, *split[:2]))
     for fast, plain in zip(*found, strict=True):
-        np.testing.assert_allclose(fast, plain, atol=1e-10)
+        np.testing.assert_allclose(fast, plain, rtol=1e-4, atol=1e-5)
 
 
 def test_tv_of_two_views_reaches_the_minimum_that_a_dense_method_finds(rng, dense):

@@ -22,6 +22,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io import result_cube
 from napari_convinv.io.labels import scene_like
 from napari_convinv.model.axes import Place, arranged
+from napari_convinv.solver.choices.verdict import Verdict, least_trusted
 from napari_convinv.solver.gathering import gathered_warnings, of_channels, worst
 from napari_convinv.solver.items import Items, steadied, typical
 from napari_convinv.solver.naming import with_axes
@@ -98,13 +99,14 @@ def solve_piece(
     """Solve a piece, and save it times its share in the blend."""
     pieces = Pieces(context.shared, item, layout)
     values, settings = pieces.values(place, tile), pieces.settings_of(place, tile)
-    facts: dict[str, Any] = {"iterations": 0, "stop_reason": "converged"}
+    facts: dict[str, Any] = {"iterations": 0, "stop_reason": "converged", "verdict": None}
     if np.isnan(values).all():
         image = np.zeros((pieces.items.image_axes.length("k"), *values.shape[1:]), values.dtype)
         facts["warnings"] = ["Where no pixel is usable, the result is left at zero."]
     else:
         result = context.solve(values, pieces.items.banks[place.c], steadied(settings, chosen))
         image, facts = result.image, {key: getattr(result, key) for key in (*facts, "warnings")}
+        facts["verdict"] = vars(result.verdict)
     kept = layout.rows.kept(tile[0]), layout.cols.kept(tile[1])
     rows, cols = map(within, kept, pieces.window(tile))
     planes = image.reshape(-1, *image.shape[-2:])[:, rows, cols]
@@ -143,6 +145,7 @@ def join_pieces(
         settings=pieces.settings,
         warnings=gathered_warnings(said),
         stop_reason=worst(each["stop_reason"] for each in facts),
+        verdict=least_trusted(Verdict(**each["verdict"]) for each in facts if each["verdict"]),
         _inputs={"psf": shared.psf.data},
     )
     cube = result_cube(result, scene_like(pieces.cube, shared.psf))

@@ -9,6 +9,7 @@ from napari_convinv.model.detector import Detector, crop
 
 def constraint_penalty(stiffness: float, feasible: Feasible) -> float:
     """`stiffness` is the prior's typical curvature."""
+    stiffness *= tuning.VOLUME_CONSTRAINT_FACTOR if len(feasible.frame) == 3 else 1
     return stiffness * (tuning.CONSTRAINT_SHARE if feasible.inside.all() else tuning.SUPPORT_SHARE)
 
 
@@ -24,4 +25,5 @@ def fit_penalty(
         measured = max(measured, 0.95 * inside.sum() / (len(valid) * lit.sum()))
     odds = measured / (1.02 - measured)
     penalty = max(formula.at(stiffness) for formula in tuning.FIT_PENALTIES)
+    penalty *= tuning.VOLUME_FIT_FACTOR if len(detector.grid) == 3 else 1
     return min(penalty * odds * factor, tuning.MOST_FIT_PENALTY)

@@ -19,7 +19,7 @@ from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.choices.noise import filling_error, roughness
 from napari_convinv.solver.choices.notches import error_in_notches
-from napari_convinv.solver.choices.statistics import fit_statistics
+from napari_convinv.solver.choices.statistics import fit_statistics, fixed_share
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
 
@@ -57,6 +57,7 @@ def first_scene(problem: Problem, noise: float, noise_is_provisional: bool = Fal
         contrast=max(float(values[..., ::2, ::2].std()), noise, tuning.LEAST_CONTRAST),
         unit=problem.units.image,
         statistics=cache(partial(fit_statistics, values, seen.operator, floor, steps, support)),
+        fixed_share=partial(fixed_share, seen.operator, floor / steps**2),
         counts_photons=isinstance(seen.likelihood, Poisson),
         lit=lit,
         noise_is_provisional=noise_is_provisional,

@@ -85,6 +85,12 @@ def fit_statistics(
     return Statistics(*min(ranked)[1:])
 
 
+def fixed_share(operator: Convolution, noise_to_step: np.ndarray) -> float:
+    """The mean gain of a Wiener filter, given the noise's power over a typical step's square."""
+    passed = operator.power() * (operator.frames / operator.bands) + 1e-30
+    return float(np.mean(passed / (passed + noise_to_step * operator.fourier.laplacian())))
+
+
 def _taper(size: int) -> np.ndarray:
     """Flat, with a raised cosine over the outer sixth at each end."""
     edge = np.minimum(np.arange(size) + 0.5, np.arange(size)[::-1] + 0.5) * 6 / size

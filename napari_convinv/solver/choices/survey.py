@@ -39,12 +39,15 @@ def surveyed(
 ) -> Generator[Step, None, Survey]:
     """Yield each step of a first estimate. Its residual is checked against `noise`, if given."""
     seen, details = problem.observations, None
+    if scene.is_volume and len(scene.image) == 1:
+        # Its prior learns the scene as it goes, and one volume is fitted whatever its error.
+        return Survey(scene.image, seen.predict(scene.image), None, None)
     if len(scene.image) > 1:
         admm = yield from _separated(
             problem, scene, SpectralTV() if correlated else TotalVariation()
         )
         scene = replace(scene, image=admm.image)
-    if not correlated:
+    if not (correlated or scene.is_volume):
         admm, details = yield from _graduated(problem, scene)
     before, light = math.inf, seen.predict(admm.image)
     # With fewer measurements than bands, or only one, a smooth residual is the work of the

@@ -1,0 +1,75 @@
+"""The default prior of a volume: each voxel's gradient is Gaussian, as those around it are.
+
+The covariance C is the structure tensor of the current image over 3 x 3 x 3 voxels. So a flat
+place is held flat, and a fibre or a membrane is smoothed along itself and left free across.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from napari_convinv import tuning
+from napari_convinv.compiled import twin
+from napari_convinv.kernels import structure
+from napari_convinv.kernels.differences import Scales
+from napari_convinv.kernels.splits import Split
+from napari_convinv.kernels.structure import Spread
+from napari_convinv.model.convolution import Curvature
+from napari_convinv.model.terms import ResidualNorms, Term, split_step
+from napari_convinv.priors.base import Scene
+from napari_convinv.priors.components import gradient_adjoints, gradient_field
+
+Array = np.ndarray
+
+
+class LocalStructure(Term):
+    """``variance / 2 sum g^T C^-1 g`` through the split t = Gx, for a variance of weight times
+    the scene's roughness."""
+
+    saved = (*Term.saved, "spread")
+    adaptive = False
+
+    def __init__(self, scene: Scene, weight: float) -> None:
+        roughness, self._scales = scene.statistics().roughness, scene.fourier.scales
+        self.spread = np.array(
+            Spread(
+                reach=tuning.STRUCTURE_REACH / roughness**2,
+                roundness=tuning.STRUCTURE_ROUNDNESS,
+                floor=(tuning.STRUCTURE_FLOOR * roughness) ** 2,
+                grain=tuning.STRUCTURE_GRAIN,
+                darkest=float(np.quantile(scene.seen[..., ::3, ::3], 0.05)),
+            )
+        )
+        self.weight, self.penalty = weight, max(weight * roughness * self.spread[0], 1e-8)
+        self.split = gradient_field(scene.image, self._scales)
+        self.dual = np.zeros_like(self.split)
+
+    def rescale(self, factor: float) -> None:
+        super().rescale(factor)
+        self.spread[0] *= factor
+
+    def curvature(self) -> Curvature:
+        return Curvature(gradient=self.penalty)
+
+    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
+        split, spread = self.as_split(relaxation), Spread(*self.spread)
+        return ResidualNorms(*structure_step(image, pull, split, self._scales, spread))
+
+
+@twin(structure.structure_step)
+def structure_step(
+    image: Array, pull: Array, split: Split, scales: Scales, spread: Spread
+) -> Array:
+    """`split_step`, whose prox takes ``(I + reach C)^-1`` of its aim away; then add to the pull."""
+    field, back = gradient_field(image, scales), np.empty_like(image)
+    tensors = np.einsum("szayx,szbyx->szyxab", field, field)
+    for axis in (1, 2, 3):
+        tensors = ndimage.correlate1d(tensors, [0.25, 0.5, 0.25], axis, mode="wrap")
+    even = spread.roundness * np.einsum("...aa", tensors) / 3 + spread.floor
+    even += (spread.grain * np.maximum(image - spread.darkest, 0)) ** 2
+    covariances = (1 - spread.roundness) * tensors + even[..., None, None] * np.eye(3)
+    shares = np.linalg.inv(np.eye(3) + spread.reach * covariances)
+    norms = split_step(field, split, lambda x: x - np.einsum("szyxab,szbyx->szayx", shares, x))
+    norms[0] = split.penalty * np.sum(split.auxiliary * split.dual) / 2
+    gradient_adjoints(field, back, scales)
+    pull += back
+    return norms

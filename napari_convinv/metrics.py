@@ -53,7 +53,23 @@ def _decibels(truth: ArrayLike, estimate: ArrayLike, bands: bool) -> np.ndarray:
 
 
 def psnr(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """Peak signal-to-noise ratio in dB over the whole cube; the peak is the truth's maximum."""
+    """Peak signal-to-noise ratio in dB over the whole cube; the peak is the truth's maximum.
+
+    Parameters
+    ----------
+    truth, estimate
+        Arrays of one shape. What is NaN in the truth is left out.
+
+    Returns
+    -------
+    float
+        Higher is better.
+
+    Examples
+    --------
+    >>> round(psnr(np.ones((8, 8)), np.full((8, 8), 0.9)), 1)
+    20.0
+    """
     return float(_decibels(truth, estimate, bands=False))
 
 
@@ -87,7 +103,23 @@ def _similarity(first: np.ndarray, second: np.ndarray, known: np.ndarray, peak: 
 
 
 def ssim(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """Mean structural similarity over the bands."""
+    """Mean structural similarity over the bands.
+
+    Parameters
+    ----------
+    truth, estimate
+        As for `psnr`. The window is Gaussian, and the peak is the whole truth's maximum.
+
+    Returns
+    -------
+    float
+        1 for equal images.
+
+    Examples
+    --------
+    >>> round(ssim(np.eye(16), np.eye(16)), 3)
+    1.0
+    """
     known = _pair(truth, estimate)[2]
     return float(_mean(band_ssim(truth, estimate), known.reshape(len(known), -1).any(1)))
 
@@ -101,10 +133,41 @@ def spectral_angles(truth: ArrayLike, estimate: ArrayLike) -> np.ndarray:
 
 
 def sam(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """Mean spectral angle in degrees over all pixels."""
+    """Mean spectral angle in degrees over all pixels.
+
+    Parameters
+    ----------
+    truth, estimate
+        ``(bands, rows, cols)``. What is NaN in the truth is left out.
+
+    Returns
+    -------
+    float
+        0 where the spectra have the same shape, whatever their brightness.
+
+    Examples
+    --------
+    >>> round(sam([[[1.0]], [[0.0]]], [[[1.0]], [[1.0]]]), 1)
+    45.0
+    """
     return float(_mean(spectral_angles(truth, estimate), _pair(truth, estimate)[2].any(0)))
 
 
 def scores(truth: ArrayLike, estimate: ArrayLike) -> dict[str, float]:
-    """PSNR, SSIM and SAM by name."""
+    """PSNR, SSIM and SAM by name.
+
+    Parameters
+    ----------
+    truth, estimate
+        As for `psnr`.
+
+    Returns
+    -------
+    dict
+
+    Examples
+    --------
+    >>> list(scores(np.eye(16), 0.9 * np.eye(16)))
+    ['psnr', 'ssim', 'sam']
+    """
     return {score.__name__: score(truth, estimate) for score in (psnr, ssim, sam)}

@@ -42,7 +42,32 @@ def is_visible(wavelengths_nm: ArrayLike | None) -> bool:
 
 
 def colour_view(cube: Any, wavelengths_nm: ArrayLike | None = None) -> np.ndarray:
-    """`true_colour` for a visible cube, and `false_colour` for any other."""
+    """A picture of a cube: in true colour if three bands or more span 100 nm of visible light.
+
+    Parameters
+    ----------
+    cube
+        ``(bands, rows, cols)``.
+    wavelengths_nm
+        One for each band.
+
+    Returns
+    -------
+    ndarray
+        ``(rows, cols, 3)``, from 0 to 1.
+
+    Notes
+    -----
+    True colour uses the CIE 1931 2° observer, through the fit of Wyman, Sloan and Shirley (2013),
+    and shows a flat spectrum as white. A spectrum keeps its end values beyond its bands, so the
+    blue of a cube that starts at 510 nm is a guess. False colour shows the longest third of the
+    bands as red, the middle as green and the shortest as blue, each stretched on its own.
+
+    Examples
+    --------
+    >>> colour_view(np.ones((3, 8, 8)), [450, 550, 650]).shape
+    (8, 8, 3)
+    """
     view = true_colour if is_visible(_wavelengths(cube, wavelengths_nm)) else false_colour
     return view(cube, wavelengths_nm)
 

@@ -10,7 +10,22 @@ from napari_convinv.steps import Steps, finish
 
 
 def difference_map(truth: Any, estimate: Any) -> np.ndarray:
-    """The absolute difference in each band."""
+    """The absolute difference in each band.
+
+    Parameters
+    ----------
+    truth, estimate
+        Arrays of one shape.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> float(difference_map(np.ones((2, 8, 8)), np.zeros((2, 8, 8))).max())
+    1.0
+    """
     truth, estimate = paired(truth, estimate)
     kind = np.result_type(truth.dtype, estimate.dtype, np.float32)
     difference = np.subtract(np.asarray(truth), np.asarray(estimate), dtype=kind)
@@ -18,7 +33,22 @@ def difference_map(truth: Any, estimate: Any) -> np.ndarray:
 
 
 def angle_map(truth: Any, estimate: Any) -> np.ndarray:
-    """The angle in degrees between the two spectra at each pixel."""
+    """The angle in degrees between the two spectra at each pixel.
+
+    Parameters
+    ----------
+    truth, estimate
+        ``(bands, rows, cols)``.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> angle_map(np.ones((2, 8, 8)), np.ones((2, 8, 8))).shape
+    (8, 8)
+    """
     return metrics.spectral_angles(*paired(truth, estimate))
 
 
@@ -26,6 +56,20 @@ def score_table(truth: Any, estimate: Any) -> dict[str, np.ndarray]:
     """Under "psnr", "ssim" and "sam": the overall score, then one for each band.
 
     A spectral angle needs all the bands, so a band's "sam" is the angle between its two images.
+
+    Parameters
+    ----------
+    truth, estimate
+        ``(bands, rows, cols)``. Every band is scored against the whole truth's maximum.
+
+    Returns
+    -------
+    dict
+
+    Examples
+    --------
+    >>> len(score_table(np.ones((2, 16, 16)), np.full((2, 16, 16), 0.9))["psnr"])
+    3
     """
     return finish(score_steps(truth, estimate))
 

@@ -47,6 +47,22 @@ def residual(
 
     With an open boundary, pixels that get over 1% of their light from outside the frame are NaN,
     since `image` does not hold that light. `Reconstruction.residual` counts it.
+
+    Parameters
+    ----------
+    measurements, psf, boundary
+        As for `reconstruct`.
+    image
+        Any estimate of the scene.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> residual(np.eye(8), np.ones((1, 1)), np.eye(8)).shape
+    (1, 8, 8)
     """
     seen, scene = as_stack(measurements, "stack of measurements"), as_stack(image, "result")
     if seen.shape[1:] != scene.shape[1:]:
@@ -64,7 +80,26 @@ def residual(
 
 
 def judge_residual(misfit: Any, measurements: Any) -> Verdict:
-    """Compare a residual with white noise of the level found in the measurements."""
+    """Compare a residual with white noise of the level found in the measurements.
+
+    Parameters
+    ----------
+    misfit
+        From `residual` or `Reconstruction.residual`.
+    measurements
+        Their finest detail gives the noise level.
+
+    Returns
+    -------
+    Verdict
+        Overfit under half the noise level. Structure over three times it, or where pixels 1, 2 or 4
+        apart correlate by more than 0.1 plus three standard errors. Otherwise noise.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=(1, 64, 64))
+    >>> sentence = str(judge_residual(noise, 10 + noise))
+    """
     misfit = as_stack(misfit, "residual").astype(float)
     seen = as_stack(measurements, "stack of measurements")
     if misfit.shape != seen.shape:

@@ -17,7 +17,22 @@ _LONGEST_SIDE = 4096
 
 
 def montage(cube: Any) -> np.ndarray:
-    """Every band in reading order, on a near-square grid; binned if wider than 4096 pixels."""
+    """Every band in reading order, on a near-square grid; binned if wider than 4096 pixels.
+
+    Parameters
+    ----------
+    cube
+        ``(bands, rows, cols)``.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> montage(np.ones((4, 8, 8))).ndim
+    2
+    """
     bands = as_bands(cube)
     count, across = bands.shape[0], math.ceil(math.sqrt(bands.shape[0]))
     factor = _binning(across, bands.shape)

@@ -11,7 +11,24 @@ from napari_convinv.errors import ConvinvError
 
 
 def spectrum_at(cube: Any, row: float, col: float) -> np.ndarray:
-    """The spectrum of the nearest pixel; all NaN outside the image."""
+    """The spectrum of the nearest pixel; all NaN outside the image.
+
+    Parameters
+    ----------
+    cube
+        ``(bands, rows, cols)``.
+    row, col
+        In pixels.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> spectrum_at(np.ones((3, 8, 8)), row=2, col=5).tolist()
+    [1.0, 1.0, 1.0]
+    """
     bands = as_bands(cube)
     count, rows, cols = bands.shape
     if not (-0.5 <= row < rows - 0.5 and -0.5 <= col < cols - 0.5):
@@ -20,7 +37,24 @@ def spectrum_at(cube: Any, row: float, col: float) -> np.ndarray:
 
 
 def region_spectrum(cube: Any, mask: ArrayLike) -> np.ndarray:
-    """The mean spectrum where `mask` is true, leaving out NaN; all NaN for an empty mask."""
+    """The mean spectrum where `mask` is true, leaving out NaN; all NaN for an empty mask.
+
+    Parameters
+    ----------
+    cube
+        ``(bands, rows, cols)``.
+    mask
+        ``(rows, cols)``.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> region_spectrum(np.ones((3, 8, 8)), np.eye(8) > 0).tolist()
+    [1.0, 1.0, 1.0]
+    """
     bands, mask = as_bands(cube), np.asarray(mask, bool)
     if mask.shape != tuple(bands.shape[1:]):
         raise ConvinvError(

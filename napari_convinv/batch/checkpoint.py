@@ -43,6 +43,14 @@ class Checkpoint:
 
     If `path` exists the run resumes from it, and ends on the image that it would have reached
     without the stop. A file from other measurements, PSFs or settings is refused and left alone.
+
+    Examples
+    --------
+    >>> quick = make_settings(prior="tv", weight=0.1, max_iterations=2)
+    >>> checkpoint = Checkpoint("run.checkpoint", np.eye(16), np.ones((3, 3)) / 9, quick)
+    >>> *_, last = checkpoint.states()
+    >>> image = checkpoint.run.result().image
+    >>> checkpoint.remove()
     """
 
     def __init__(

@@ -51,6 +51,10 @@ def run_batch(
         with a result for each time. One with named axes gives one result with the same axes.
     psf
         A file, which is binned as the sources are; or a `Cube` or array, used as it is.
+    output
+        A folder, which is made if need be.
+    settings, options
+        How to solve each item; and the format, the tiles and the cluster.
     variants
         Settings by label, as from `vary`, to use in turn in place of `settings`.
     selection
@@ -60,6 +64,42 @@ def run_batch(
     name
         What to call the results of a `Cube` or array. Where other measurements' results have
         that name, or a file's, it gets a number: each item's `Progress` has its path.
+
+    Yields
+    ------
+    Progress
+
+    Notes
+    -----
+    The hidden folder ``.convinv`` beside the results holds the tiles of unfinished images (1.1
+    times the result's uncompressed size), and a receipt for each result: its source, and digests of
+    its inputs and of its own bytes. Every run reads each input and result once, to compare.
+
+    An array is known by its values alone. A prior that is your own function or class is always
+    solved again, since its changes cannot all be seen. A version 1 receipt names no source: it is
+    upgraded if its result can be shown to come from the input, and otherwise needs `overwrite`. A
+    simulated file's own boundary and noise model are not taken on; a warning says when they differ.
+
+    **Tiles** are at most 1024 pixels a side, plus an overlap of twice the distance that holds 95%
+    of every PSF's light, and at least 32. A volume's tiles have its full depth, and take no
+    `support`, `band_means` or bands that mix.
+
+    1. One pass reduces the measurements to a coarse grid with no more pixels than a tile.
+    2. Up to three tiles of typical detail choose the weight and the noise for all.
+    3. The coarse whole is solved, since PSFs of equal sum hide how the lowest frequencies are
+       shared between the bands, and tiles on their own would disagree there.
+    4. Each tile is solved with an open boundary, and takes what is hidden from the coarse whole.
+    5. The outer half of each overlap is dropped, and the inner half is blended by a raised cosine.
+
+    A tiled result has no cost history, and priors that adapt to the scene adapt to each tile. Very
+    small images can lose about 1 dB when the blur varies and light enters from outside the frame.
+
+    Examples
+    --------
+    >>> quick = make_settings(prior="tv", weight=0.1, max_iterations=2)
+    >>> *_, last = run_batch(np.ones((1, 16, 16)), np.ones((3, 3)) / 9, "results", quick)
+    >>> last.status, last.path.name
+    ('done', 'result.ome.tif')
     """
     options, folder = options or BatchOptions(), absolute(output)
     check_target(folder / "result.npz")

@@ -22,6 +22,17 @@ from napari_convinv.solver.settings import Settings, make_settings
 def vary(settings: Settings | None = None, **values: Iterable[Any]) -> dict[str, Settings]:
     """`settings` with every combination of the values listed, by label.
 
+    Parameters
+    ----------
+    settings
+        What all the combinations share.
+    **values
+        A list for each setting to vary.
+
+    Returns
+    -------
+    dict
+
     Examples
     --------
     >>> list(vary(prior=["tv"], smoothing=[0.5, 2]))
@@ -61,7 +72,26 @@ def sweep(
 ) -> Generator[Progress, None, None]:
     """Reconstruct under each of `variants`, in memory. Closing the generator stops the work.
 
-    The event that ends a variant has its label as `name`, and its `result`.
+    Parameters
+    ----------
+    measurements, psf
+        As for `reconstruct`.
+    variants
+        Settings by label, as from `vary`.
+    options
+        Where to run, and how many at once.
+
+    Yields
+    ------
+    Progress
+        The event that ends a variant has its label as `name`, and its `result`.
+
+    Examples
+    --------
+    >>> variants = vary(make_settings(prior="tv", max_iterations=2), weight=[0.1, 0.2])
+    >>> events = sweep(np.eye(16), np.ones((3, 3)) / 9, variants)
+    >>> sorted(event.name for event in events if event.status == "done")
+    ['weight=0.1', 'weight=0.2']
     """
     options, variants = options or BatchOptions(), checked(variants)
     variants = {label: with_axes(measurements, psf, each) for label, each in variants.items()}

@@ -52,10 +52,38 @@ def read_cube(
     -------
     Cube
 
+    Notes
+    -----
+    Values come in native byte order, with scale factors applied and no-data values as NaN. Rows
+    stay in their stored order. MATLAB v5, compressed NPZ and gzipped files cannot be read in parts.
+
+    **Which array?** The one that the file marks as main, or the only stack with wavelengths, or the
+    only stack if no matrix is larger. Errors, masks, previews, statistics, permuted copies, darks
+    and flats do not compete.
+
+    **Which axis holds the bands,** when no label or count of wavelengths says? In MATLAB the last,
+    unless only the last two are equal; elsewhere the first, if the other two are equal or longer.
+    ImageJ calls the planes of any plain stack slices, so they are z unless labelled as wavelengths.
+
+    **Wavelengths** come from the format's own fields, channel labels, a vector named like
+    ``wavelengths``, file names such as ``b_550nm.png``, or a ``wavelengths.txt`` in the folder.
+    ``Ex 488 nm / Em 520 nm``, ``520/40 nm`` and ``500-540 nm`` all give 520. Air is not converted
+    to vacuum. With no unit they are metres below 0.001, µm below 15, and else nm; in FITS, Angstrom
+    above 3000 and for WAVELNTH. Others that all exceed 1500 wait for `wavelength_unit`.
+
+    **Cropping**, or binning with a remainder, turns a remembered periodic boundary into an open
+    one. Binning divides a remembered Poisson gain by the square of the factor.
+
+    **Refused**, before any pixel is allocated: a truncated file, a header that claims more than the
+    file holds, an ENVI file with room for more than it says, an ESRI ``.hdr``, complex values, a
+    folder of mixed sizes, and a gzipped FITS file that would not fit in memory or unpacks to over
+    2 GiB and 100 times its size. Pickles are never loaded.
+
     Examples
     --------
     >>> from napari_convinv import write_cube
     >>> write_cube("stack.ome.tif", Cube(np.ones((4, 2, 3, 8, 8)), axes="tczyx"))
+    ()
     >>> read_cube("stack.ome.tif", crop=(0, 4, 0, 8)).data.shape
     (4, 2, 3, 4, 8)
     """
@@ -65,9 +93,32 @@ def read_cube(
 def read_psf(
     path: Paths, dataset: str | int | None = None, band_axis: int | None = None, **options: Any
 ) -> Cube:
-    """Read a PSF bank as ``(measurements, bands, rows, cols)``, with the options of `read_cube`.
+    """Read a PSF bank as ``(measurements, bands, rows, cols)``.
 
-    A flat stack stays ``(planes, rows, cols)`` unless `measurements` splits it.
+    Parameters
+    ----------
+    path
+        A 4D array; ``(rows, cols, bands, measurements)`` or a ``{measurement, band}`` cell in
+        MATLAB; a FITS extension, file or subfolder for each measurement; or a folder whose names
+        fill a grid, such as ``psf_<measurement>_<band>.tif``.
+    dataset, band_axis, **options
+        As for `read_cube`. A flat stack stays 3D unless `measurements` splits it.
+
+    Returns
+    -------
+    Cube
+
+    Notes
+    -----
+    Bin the measurements and their PSFs by the same factor. Binning a PSF sums blocks centred on its
+    origin, so it keeps its weight and does not shift, while its background grows by the square of
+    the factor. The origin is the middle of what is kept: an off-centre `crop` shifts the result.
+
+    Examples
+    --------
+    >>> np.save("psf.npy", np.ones((6, 9, 9)))
+    >>> read_psf("psf.npy", measurements=2).data.shape
+    (2, 3, 9, 9)
     """
     return _read(path, options | {"dataset": dataset, "band_axis": band_axis, "role": "psf"}, False)
 
@@ -84,6 +135,22 @@ def read_series(
 
     A single stack is one time point, unless the file says that its planes are times. A file
     with time, channels and depth keeps all three, with time first.
+
+    Parameters
+    ----------
+    path, dataset, band_axis, lazy, **options
+        As for `read_cube`.
+
+    Returns
+    -------
+    Cube
+
+    Examples
+    --------
+    >>> write_cube("movie.ome.tif", Cube(np.ones((5, 8, 8)), axes="tyx"))
+    ()
+    >>> read_series("movie.ome.tif").data.shape[0]
+    5
     """
     return _read(path, options | {"dataset": dataset, "band_axis": band_axis}, lazy, series=True)
 

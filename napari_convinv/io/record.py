@@ -81,7 +81,9 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
 
     Examples
     --------
-    >>> load_calibration("result.ome.tif").shifts_px  # doctest: +SKIP
+    >>> np.savetxt("moved.csv", [[1.5, 0, 1, 0, 1], [-1.5, 0, 1, 0, 1]], delimiter=",")
+    >>> print(load_calibration("moved.csv"))
+    Corrected the frames for shifts of up to 1.5 px.
     """
     cube = read_cube(path, lazy=True)
     if (record := cube.metadata.get("record")) is None:

@@ -48,7 +48,20 @@ def check_settings_name(path: str | os.PathLike[str]) -> None:
 
 
 def save_settings(path: str | os.PathLike[str], settings: Settings) -> None:
-    """Write every setting, arrays included, so that later defaults cannot change the result."""
+    """Write every setting, arrays included, so that later defaults cannot change the result.
+
+    Parameters
+    ----------
+    path
+        A JSON file, which gets ``format``, ``version``, ``prior`` and ``settings``.
+    settings
+        Arrays of up to 1 GiB are embedded. A dictionary or network file is named by its path, and
+        a Python function cannot be saved.
+
+    Examples
+    --------
+    >>> save_settings("run.json", make_settings(prior="tv"))
+    """
     check_settings_name(path)
     if not hasattr(settings, "prior"):
         raise ConvinvError("These are not Settings: give result.settings, or make_settings(...).")
@@ -58,7 +71,24 @@ def save_settings(path: str | os.PathLike[str], settings: Settings) -> None:
 
 
 def load_settings(path: str | os.PathLike[str]) -> Settings:
-    """Read a settings file, or the settings recorded in a saved result."""
+    """Read a settings file, or the settings recorded in a saved result.
+
+    Parameters
+    ----------
+    path
+        When editing a settings file you may drop settings, which take their defaults, add ``//``
+        comments, leave trailing commas and quote numbers. Case does not matter.
+
+    Returns
+    -------
+    Settings
+
+    Examples
+    --------
+    >>> save_settings("run.json", make_settings(smoothing=2))
+    >>> load_settings("run.json").smoothing
+    2.0
+    """
     file = Path(path).expanduser()
     document = _recorded(file) if formats.by_suffix(file) else read_json(file)
     try:

@@ -107,6 +107,27 @@ def write_cube(
     tuple of str
         Sentences on what the format has no field for. They also raise a `DroppedWarning`.
 
+    Notes
+    -----
+    | Ending | Values | Wavelengths | Pixel size | Metadata (JSON, version 1) |
+    |---|---|---|---|---|
+    | `.ome.tif`, `.tif` | Channels | `EmissionWavelength` | `PhysicalSizeX` | Image description |
+    | `.hdr`, `.img` | BSQ | `wavelength` | `pixel size` | `convinv`, percent-encoded |
+    | `.fits` | Primary HDU | `WAVE` or `WAVE-TAB` | `CDELT1` | `CONVINV` table |
+    | `.h5`, `.nc` | `cube` | `wavelengths_nm` | `pixel_size_m` | `convinv` attribute |
+    | `.mat` (v5, to 2 GiB) | `cube`, bands last | `wavelengths_nm` | `pixel_size_m` | `convinv` |
+    | `.npz` | `cube` | `wavelengths_nm` | `pixel_size_m` | `convinv` |
+    | `.ome.zarr` (0.4) | `0` | Channel labels | Scale | `convinv` attribute |
+
+    A type that a format lacks is widened without loss. The OME formats put a bank's measurements on
+    the time axis, and k on the first of c, t and z that is free. ENVI stores further axes as one
+    run of bands. A cube with a map, saved as `.tif`, is a GeoTIFF.
+
+    An ENVI pair and a Zarr folder take several renames. A kill between them never mixes old and
+    new: what is missing of the old cube is in a hidden ``.convinv-*.previous`` folder beside the
+    target, to be moved back. A killed save's ``.convinv-*.partial`` folder is deleted by the next
+    save beside it: at once on the same machine, and from another after a day without change.
+
     Examples
     --------
     >>> write_cube("dated.fits", Cube(np.ones((4, 4)), header={"date": "2020-01-01"}))

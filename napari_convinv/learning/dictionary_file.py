@@ -20,9 +20,28 @@ _RECORDED = ("kind", "whitening", "highpass")
 def save_dictionary(
     path: str | os.PathLike[str], atoms: Any, overwrite: bool = True, *, settings: Any = None
 ) -> None:
-    """Write `atoms`, such as those of a `Result`, to exactly `path`; ``.npz`` is customary.
+    """Write a dictionary file.
 
-    `settings` is the `Training` or the dictionary prior that made them, to be recorded.
+    Parameters
+    ----------
+    path
+        Used exactly as given; ``.npz`` is customary.
+    atoms
+        ``(count, depth, rows, cols)``, from `learn_dictionary` or a `Result`.
+    overwrite
+        Whether a file of that name may be replaced.
+    settings
+        The `Training` or the dictionary prior that made them, to be recorded.
+
+    Notes
+    -----
+    The file is a NumPy archive with no pickle. It holds ``format`` ("napari-convinv dictionary"),
+    ``version`` (1) and float32 ``atoms``; `settings` adds ``kind``, ``highpass`` for filters and
+    ``whitening`` for 3D atoms.
+
+    Examples
+    --------
+    >>> save_dictionary("atoms.npz", np.ones((4, 1, 3, 3)))
     """
     if settings is not None and not hasattr(settings, "convolutional"):
         raise ConvinvError("These settings make no atoms: give a Training or a dictionary prior.")
@@ -33,7 +52,23 @@ def save_dictionary(
 
 
 def load_dictionary(path: str | os.PathLike[str]) -> np.ndarray:
-    """The atoms in a dictionary file, as ``(count, depth, rows, cols)``."""
+    """The atoms in a dictionary file, as ``(count, depth, rows, cols)``.
+
+    Parameters
+    ----------
+    path
+        A file from `save_dictionary`, ``convinv learn`` or the Learn tab.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> save_dictionary("atoms.npz", np.ones((4, 1, 3, 3)))
+    >>> load_dictionary("atoms.npz").shape
+    (4, 1, 3, 3)
+    """
     return _read(path)[0]
 
 

@@ -105,9 +105,27 @@ def train(cubes: Any, settings: Training | None = None, **options: Any) -> Itera
 
 
 def learn_dictionary(cubes: Any, settings: Training | None = None, **options: Any) -> np.ndarray:
-    """Train atoms ``(count, depth, rows, cols)`` on one image or cube, or on a list of them.
+    """Train a dictionary on sharp images like those that you will reconstruct.
 
-    Any field of `Training` may be given by keyword.
+    Parameters
+    ----------
+    cubes
+        One image or cube, or a list of them. They may differ in size and unit.
+    settings, **options
+        Any field of `Training`, by keyword, replaces that of `settings`.
+
+    Returns
+    -------
+    ndarray
+        Atoms ``(count, depth, rows, cols)``, for the setting `dictionary` of the prior of their
+        `kind`. Keep `whitening` and `highpass` the same there: a file's never replace the prior's.
+
+    Notes
+    -----
+    Patches are trained by K-SVD, with batch orthogonal matching pursuit and one power step an
+    atom; filters by the prior's own code and filter steps. Only random crops are read, so memory
+    does not depend on the data's size. Flat crops are passed over, and NaN takes its band's mean.
+    `napari_convinv.learning.training.train` is the same run as a generator.
 
     Examples
     --------

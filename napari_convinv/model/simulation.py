@@ -70,10 +70,31 @@ def simulate(
     calibration: ArrayLike | None = None,
     axes: str | None = None,
 ) -> np.ndarray:
-    """Blur and superimpose the bands of `cube`, and add noise; see `Simulation` for the settings.
+    """Blur and superimpose the bands of `cube`, and add noise.
 
-    Returns ``(measurements, rows, cols)``, or the scene's `axes`, in the cube's units. With Poisson
-    noise one photon is worth `poisson_gain` of those units.
+    Parameters
+    ----------
+    cube
+        The scene, ``(bands, rows, cols)`` or as `axes` says.
+    psf
+        As for `reconstruct`.
+    snr_db
+        The clean stack's variance over that of the Gaussian noise, in dB; None for no noise.
+    seed
+        Of the noise.
+    boundary
+        Open: light leaves the frame, and the scene is dark outside it. Periodic: it wraps.
+    noise, photons
+        Poisson noise has a mean of `photons` a pixel, each worth `poisson_gain`.
+    magnification, calibration
+        How large the scene appears in each frame; and a `Calibration` by which each has moved.
+    axes
+        A letter for each axis of the scene; k counts its bands.
+
+    Returns
+    -------
+    ndarray
+        ``(measurements, rows, cols)``, or the scene's `axes`, in the cube's units.
 
     Examples
     --------
@@ -94,14 +115,46 @@ def simulate(
 def poisson_gain(
     cube: ArrayLike, psf: ArrayLike, photons: float, boundary: Literal["open", "periodic"] = "open"
 ) -> float:
-    """The value of one photon in what `simulate` returns for Poisson noise."""
+    """The value of one photon in what `simulate` returns for Poisson noise.
+
+    Parameters
+    ----------
+    cube, psf, photons, boundary
+        As given to `simulate`.
+
+    Returns
+    -------
+    float
+        The setting `gain` for those measurements.
+
+    Examples
+    --------
+    >>> round(poisson_gain(np.ones((8, 8)), np.ones((1, 1)), photons=50), 3)
+    0.02
+    """
     return _gain(simulate(cube, psf, None, boundary=boundary, photons=photons), photons)
 
 
 def contributions(
     cube: ArrayLike, psf: ArrayLike, boundary: Literal["open", "periodic"] = "open"
 ) -> np.ndarray:
-    """Each band's share of each clean measurement, as ``(measurements, bands, rows, cols)``."""
+    """Each band's share of each clean measurement, as ``(measurements, bands, rows, cols)``.
+
+    Parameters
+    ----------
+    cube, psf, boundary
+        As for `simulate`.
+
+    Returns
+    -------
+    ndarray
+        Its sum over the bands is the clean measurements.
+
+    Examples
+    --------
+    >>> contributions(np.ones((2, 8, 8)), np.ones((3, 2, 1, 1))).shape
+    (3, 2, 8, 8)
+    """
     return _blur(cube, psf, Simulation(boundary=boundary).boundary, separate=True)
 
 

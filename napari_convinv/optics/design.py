@@ -19,6 +19,22 @@ from napari_convinv.steps import Steps, finish
 class Design(Sampling, PhotonSieve):
     """Everything that decides a PSF bank. The defaults are the paper's visible-light instrument.
 
+    Notes
+    -----
+    | `model` | What it is | Light outside the window | Sum of a PSF |
+    |---|---|---|---|
+    | `thin-lens` | The first order, as a defocused circular pupil | Wraps around | 1 |
+    | `hole-by-hole` | Fresnel diffraction by every hole | Is cut off | 1, plus other orders' haze |
+    | `gaussian`, `airy`, `defocus-disc` | Plain blurs, with no sieve | Is cut off | 1 |
+
+    The thin lens folds in the aliases of pixels above the Nyquist size. `optics.PRESETS` has the
+    paper's two instruments, "visible" and "solar", with a plane at each band's focus.
+
+    `save_design`, `load_design` and `write_holes` are in `napari_convinv.io.design_file`. A design
+    file is JSON with ``format`` ("napari-convinv design"), ``version`` (1) and ``design``, which
+    holds these fields; one that is left out takes its default. The holes' CSV has the columns
+    ``x_m``, ``y_m``, ``diameter_m`` and ``zone``.
+
     Examples
     --------
     >>> Design(distances_m="even", plane_count=8, rows=32, cols=32).bank().data.shape

@@ -33,6 +33,17 @@ _OPEN_PINHOLE_AU, _OPEN_PINHOLE_SLACK = 0.5, 1.5
 class Microscope(Options):
     """A widefield or confocal microscope with no aberration. The fields are its parameters.
 
+    Notes
+    -----
+    The model is Richards and Wolf's vector diffraction, for unpolarised light, averaged over each
+    pixel. It is too sharp deep in a sample whose index differs from the immersion's. It is tested
+    against a direct sum of plane waves, and at low aperture against the ``psf`` package, which is
+    not used here because it loses about half the light 6 µm from focus at NA 1.4.
+
+    The Nyquist voxel is λ / 4 NA across and λ / 2n (1 - cos a) in depth, where sin a = NA / n. For
+    a confocal microscope 1 / λ is the sum over both wavelengths, and a pinhole of 0.5 Airy units or
+    more allows 1.5 times those steps.
+
     Examples
     --------
     >>> microscope = Microscope(1.4, 520, 1.518, kind="widefield")

@@ -16,7 +16,21 @@ class Curves(NamedTuple):
 
 
 def radial_profile(psfs: np.ndarray) -> Curves:
-    """The mean of each PSF on rings around its origin, against their radius in pixels."""
+    """The mean of each PSF on rings around its origin, against their radius in pixels.
+
+    Parameters
+    ----------
+    psfs
+        ``(..., rows, cols)``.
+
+    Returns
+    -------
+    Curves
+
+    Examples
+    --------
+    >>> radius, light = radial_profile(PRESETS["solar"].bank().data)
+    """
     rows, cols = psfs.shape[-2:]
     radius = np.hypot(np.arange(rows)[:, None] - rows // 2, np.arange(cols) - cols // 2).ravel()
     ring, rings = np.rint(radius).astype(int), (min(rows, cols) + 1) // 2
@@ -27,7 +41,21 @@ def radial_profile(psfs: np.ndarray) -> Curves:
 
 
 def mtf(psfs: np.ndarray) -> Curves:
-    """The contrast that each PSF passes along the rows, against cycles a pixel; 1 at zero."""
+    """The contrast that each PSF passes along the rows, against cycles a pixel; 1 at zero.
+
+    Parameters
+    ----------
+    psfs
+        ``(..., rows, cols)``.
+
+    Returns
+    -------
+    Curves
+
+    Examples
+    --------
+    >>> frequency, contrast = mtf(PRESETS["solar"].bank().data)
+    """
     frequency, otf = _otf_along_rows(psfs)
     return Curves(frequency, np.abs(otf / otf[..., :1]))
 
@@ -38,6 +66,22 @@ def separability(bank: np.ndarray) -> Curves:
     There is one a band, relative to the largest at zero frequency. Each is the strength with
     which one mixture of the bands reaches the detector: the bands can all be told apart where
     the last is above the noise. With fewer planes than bands the last ones are zero.
+
+    Parameters
+    ----------
+    bank
+        ``(planes, bands, rows, cols)``.
+
+    Returns
+    -------
+    Curves
+        The frequencies in cycles a pixel, and the values.
+
+    Examples
+    --------
+    >>> frequency, strengths = separability(PRESETS["solar"].bank().data)
+    >>> len(strengths)
+    3
     """
     frequency, otf = _otf_along_rows(bank)
     found = np.linalg.svd(np.moveaxis(otf, -1, 0), compute_uv=False).T
@@ -50,9 +94,24 @@ def _otf_along_rows(psfs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def hole_picture(sieve: Aperture, size: int = 1024) -> tuple[np.ndarray, float]:
-    """The open share of each pixel of a square around the sieve, and the square's side in metres.
+    """The open share of each pixel of a square around the sieve.
 
-    `size` is even. Holes smaller than a pixel add their area to the pixel that holds them.
+    Parameters
+    ----------
+    sieve
+        A `PhotonSieve`. Holes smaller than a pixel add their area to the pixel that holds them.
+    size
+        Pixels a side, an even number.
+
+    Returns
+    -------
+    tuple
+        The picture, and its side in metres.
+
+    Examples
+    --------
+    >>> hole_picture(PhotonSieve(3.51e-3, 15e-6), 64)[0].shape
+    (64, 64)
     """
     x, y, diameter, _ = sieve.quarter_holes()
     half, side = size // 2, 2.02 * float(np.max(np.hypot(x, y) + diameter / 2))

@@ -44,7 +44,26 @@ class SceneModel(Options):
 
 
 def expected_error(design: Design, scene: SceneModel | None = None) -> float:
-    """The root mean square error to expect, as a share of the scene's standard deviation."""
+    """The root mean square error to expect, as a share of the scene's standard deviation.
+
+    Parameters
+    ----------
+    design
+        It is taken as a thin lens.
+    scene
+        The noise, and how alike neighbouring bands are.
+
+    Returns
+    -------
+    float
+        That of the best linear estimate of a Gaussian scene with a 1 / frequency² spectrum, less
+        the band means. No image is looked at.
+
+    Examples
+    --------
+    >>> 0 < expected_error(PRESETS["solar"]) < 1
+    True
+    """
     return finish(error_steps(design, scene or SceneModel()))
 
 
@@ -59,6 +78,21 @@ def suggest_planes(design: Design, scene: SceneModel | None = None) -> Design:
 
     Planes are exchanged one at a time, from an even and from a greedy start, until no exchange
     helps. The result is a local optimum, and never worse than even spacing.
+
+    Parameters
+    ----------
+    design, scene
+        As for `expected_error`.
+
+    Returns
+    -------
+    Design
+        For evenly spaced bands it gains little: even planes are already close to the best.
+
+    Examples
+    --------
+    >>> len(suggest_planes(Design(wavelengths_nm=(540, 560, 580), plane_count=2)).distances_m)
+    2
     """
     return finish(suggestion_steps(design, scene or SceneModel()))
 

@@ -12,7 +12,25 @@ _FEWEST_ZONES = 10
 
 
 def readouts(design: Design) -> dict[str, str]:
-    """The design's figures by name, as text with units. They take no time to compute."""
+    """The design's figures by name, as text with units. They take no time to compute.
+
+    Parameters
+    ----------
+    design
+        With diameter D, smallest hole w, wavelength λ and detector distance d.
+
+    Returns
+    -------
+    dict
+        The focal length is D w / λ, the depth of focus ± 2 w² / λ, the zones floor(D / 8w), the
+        resolution 1.22 w and the Nyquist pixel w / 2. The widest blur is the defocus disc,
+        D (d / f - 1), and the Airy disc in quadrature, for the worst plane and band.
+
+    Examples
+    --------
+    >>> "Zones" in readouts(PRESETS["solar"])
+    True
+    """
     widths = design.blur_widths_px()
     common = {
         "Widest blur": f"{widths.max():,.0f} px",
@@ -40,7 +58,23 @@ def magnification_readout(design: Design) -> str:
 
 
 def design_warnings(design: Design) -> list[str]:
-    """One sentence for each fault, with its cure."""
+    """One sentence for each fault, with its cure.
+
+    Parameters
+    ----------
+    design
+        Its faults may be a pixel above the Nyquist size, a blur wider than the window, or a thin
+        lens that stands in for fewer than 10 zones.
+
+    Returns
+    -------
+    list of str
+
+    Examples
+    --------
+    >>> bool(design_warnings(Design(pixel_size_m=2e-5)))
+    True
+    """
     found = []
     widths = design.blur_widths_px()
     if design.has_sieve and design.undersampled_by(design.pixel_size_m):

@@ -17,6 +17,13 @@ from napari_convinv.steps import Steps, finish
 class PhotonSieve(Aperture):
     """A diffractive lens whose focal length falls as the wavelength grows.
 
+    Notes
+    -----
+    With diameter D and smallest hole w, zone n has radius sqrt(2 n D w). Its holes are 1.53 zone
+    widths across, so the smallest to be drilled is 1.53 w. Each lies at random within an equal
+    share of its zone, and none overlap. The pattern is mirrored about both axes, which makes the
+    PSFs symmetric and the solver faster.
+
     Examples
     --------
     >>> sieve = PhotonSieve(diameter_m=3.51e-3, smallest_hole_m=15e-6)

@@ -21,7 +21,24 @@ from napari_convinv.priors.onnx_network import Network
 
 @dataclass(frozen=True, eq=False)
 class Denoiser(Prior):
-    """Non-local means, or your own function or ONNX network, in place of a formula."""
+    """Non-local means, or your own function or ONNX network, in place of a formula.
+
+    Notes
+    -----
+    A function gets the cube in the result's units, and the noise level to remove if it needs a
+    second argument or calls that ``sigma``. A network needs the extra ``onnx``. Its first input is
+    ``(1, channels, rows, cols)``, with 1 channel or one a band, and free rows and columns, which
+    are padded to multiples of 16. Values run from about 0 to 1. An optional second input is the
+    noise level on that scale: a number, or a map if it has four dimensions. Its first output is the
+    denoised image, not the noise.
+
+    Examples
+    --------
+    >>> from scipy import ndimage
+    >>> median = Denoiser(function=lambda cube: ndimage.median_filter(cube, (1, 3, 3)))
+    >>> reconstruct(np.eye(16), np.ones((3, 3)) / 9, prior=median, weight=0.1).image.shape
+    (1, 16, 16)
+    """
 
     name = "denoiser"
     title = "Plug-in denoiser"

@@ -33,14 +33,27 @@ class Sample:
 
 
 def make_sample(name: str, size: int | None = None) -> Sample:
-    """The "solar", "visible" or "drifting" sample, measured at 30 dB SNR.
+    """A synthetic scene, its PSFs and its measurements.
 
-    It is `size` pixels square: by default 128, 256 and 256. The first two are periodic, as in the
-    paper. In the third the visible instrument sees part of a wider scene, and each of its frames
-    is shifted, zoomed, turned and lit a little differently.
+    Parameters
+    ----------
+    name
+        "solar" and "visible" are the paper's instruments at 30 dB SNR, periodic as in the paper. In
+        "drifting" the visible one sees part of a wider scene, and each frame is shifted, zoomed,
+        turned and lit a little differently. "cells" is a czyx volume, as a widefield microscope
+        would count its photons in two channels, with a PSF for each.
+    size
+        Pixels a side: by default 128 for solar and cells (with 32 planes), and 256 for the others.
 
-    "cells" is a volume, 32 planes of 128 x 128 by default, as a widefield microscope would count
-    its photons in two channels: czyx, with a PSF for each.
+    Returns
+    -------
+    Sample
+        Its `truth`, `psf` and `measurements` are each a `Cube`.
+
+    Examples
+    --------
+    >>> make_sample("solar", 32).psf.data.shape
+    (3, 3, 32, 32)
     """
     if name == "cells":
         return _microscope_sample(size or 128)

@@ -47,6 +47,10 @@ def richardson_lucy(
     iterations
         How many to take for each channel and time.
 
+    Yields
+    ------
+    State
+
     Examples
     --------
     >>> *_, last = richardson_lucy(np.ones((4, 8, 8)), np.ones((3, 3, 3)) / 27, axes="zyx")

@@ -28,7 +28,20 @@ Callback = Callable[[State], object]
 class Reconstruction:
     """A run that can be stepped, stopped, continued and saved. Bad input is refused at once.
 
-    `snapshot` is what `Reconstruction.snapshot` returned for the same inputs and settings.
+    Parameters
+    ----------
+    measurements, psf, settings
+        As for `reconstruct`.
+    snapshot
+        What `Reconstruction.snapshot` returned for the same inputs and settings.
+
+    Examples
+    --------
+    >>> settings = make_settings(prior="tv", weight=0.1, max_iterations=3)
+    >>> run = Reconstruction(np.eye(16), np.ones((3, 3)) / 9, settings)
+    >>> *_, last = run.states()
+    >>> run.result().stop_reason, run.residual().shape
+    ('iteration limit', (1, 16, 16))
     """
 
     def __new__(
@@ -220,7 +233,23 @@ def iterate(
     callback: Callback | None = None,
     **options: Any,
 ) -> Iterator[State]:
-    """The run of `reconstruct` as a generator, with one `State` an iteration."""
+    """The run of `reconstruct` as a generator, with one `State` an iteration.
+
+    Parameters
+    ----------
+    measurements, psf, settings, callback, **options
+        As for `reconstruct`.
+
+    Yields
+    ------
+    State
+
+    Examples
+    --------
+    >>> states = iterate(np.eye(16), np.ones((3, 3)) / 9, prior="tv", weight=0.1, max_iterations=3)
+    >>> [state.iteration for state in states]
+    [1, 2, 3]
+    """
     run = Reconstruction(measurements, psf, make_settings(settings, **options))
     return _iterations(run, callback)
 
@@ -248,6 +277,11 @@ def reconstruct(
         Any field of `Settings` or of the prior, by keyword, replaces that of `settings`.
     callback
         Called with each iteration's `State`; returning True stops the run.
+
+    Returns
+    -------
+    Result
+        The `image`, with a `verdict` on it and any `warnings`.
 
     Examples
     --------

@@ -34,7 +34,25 @@ class Estimate:
 def estimate(
     measurements_shape: tuple[int, ...], psf: Any, settings: Settings | None = None
 ) -> Estimate:
-    """Estimate a run on measurements of the given shape, with no pixel missing."""
+    """Estimate a run on measurements of the given shape, with no pixel missing.
+
+    Parameters
+    ----------
+    measurements_shape
+        The shape of what `reconstruct` would be given.
+    psf, settings
+        As for `reconstruct`.
+
+    Returns
+    -------
+    Estimate
+        Its `memory_bytes`, and roughly its `seconds`.
+
+    Examples
+    --------
+    >>> estimate((512, 512), np.ones((3, 3)) / 9).memory_bytes < 1e9
+    True
+    """
     settings = make_settings(settings)
     if settings.axes is None:
         return estimate_for(Optics(psf, measurements_shape, settings), settings, complete=True)

@@ -215,6 +215,22 @@ def make_settings(base: Settings | None = None, **options: Any) -> Settings:
     """`base`, or the defaults, with any setting of `Settings` or of its prior replaced.
 
     Naming the prior that `base` already has keeps that prior's settings.
+
+    Parameters
+    ----------
+    base
+        The settings to start from.
+    **options
+        Settings by name. A misspelt one is refused, with the nearest name.
+
+    Returns
+    -------
+    Settings
+
+    Examples
+    --------
+    >>> make_settings(prior="wavelet", family="db4", smoothing=2).prior.family
+    'db4'
     """
     if base is not None and not isinstance(base, Settings):
         raise ConvinvError(

@@ -90,8 +90,20 @@ def find_points(image: Any, **options: Any) -> Points:
     -------
     Points
 
+    Notes
+    -----
+    | A point is dropped as | When |
+    |---|---|
+    | saturated | It reaches `saturation`; unset, a full count such as 4095, or a flat top |
+    | at the edge | Its core is cut by the frame or by the end of the stack |
+    | missing pixels | Its core holds a NaN |
+    | crowded | Another of a quarter of its height lies within three widths |
+    | odd | Its shape is far from the median one: a clump, a galaxy |
+    | faint | It is below `min_snr`, far below the bright ones, or past the `max_points` brightest |
+
     Examples
     --------
+    >>> from scipy import ndimage
     >>> image = np.zeros((64, 64))
     >>> image[[20, 40, 0], [20, 45, 30]] = 9, 8, 7
     >>> print(find_points(ndimage.gaussian_filter(image, 1.5)))
@@ -122,8 +134,17 @@ def psf_from_points(
     ndarray
         It sums to 1, and is centred at ``size // 2`` along each axis.
 
+    Notes
+    -----
+    Hot pixels and a smooth background are removed. The points are aligned by quintic splines and
+    averaged, weighted by their light, with neighbours masked. Only wings that are lost in noise are
+    smoothed. The beads' own size stays in the PSF, and points under two pixels wide come out a
+    little broad. In a widefield stack a bead's haze is hard to tell from the background and from
+    its neighbours', so its share of the light can be off by a third, and more among dense beads.
+
     Examples
     --------
+    >>> from scipy import ndimage
     >>> image = np.zeros((64, 64))
     >>> image[[20, 40], [20, 45]] = 9, 8
     >>> psf = psf_from_points(ndimage.gaussian_filter(image, 1.5), shape=(11, 11))

@@ -63,6 +63,7 @@ def write_report(
         f'<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>',
         f"<style>{_STYLE}</style><h1>{escape(title)}</h1>",
         "<p>The measurements are synthetic.</p>" if measurements.metadata.get("synthetic") else "",
+        _section("Verdict", [plain(result.verdict)]),
         _section("Corrections", [] if result.calibration is None else [str(result.calibration)]),
         _section("Warnings", map(plain, result.warnings)),
         "<h2>Before and after</h2><p>Each pair shares one grey scale. The measurements are scaled "

@@ -42,6 +42,12 @@ def test_a_report_stands_alone(tmp_path):
     )
     assert np.corrcoef(after.ravel(), result.image.ravel())[0, 1] > 0.999
     assert before.mean() == pytest.approx(after.mean(), abs=3)
-    for wanted in ("a &lt;b&gt; &amp; c", "Total variation", "set Normalise PSF", "Oktem"):
+    for wanted in (
+        "a &lt;b&gt; &amp; c",
+        "Total variation",
+        "set Normalise PSF",
+        "Oktem",
+        plain(result.verdict),
+    ):
         assert wanted in page
     assert "psf_normalise" not in page

@@ -122,6 +122,16 @@ def test_save_copy_and_inspect_act_on_the_run_on_show(
     assert not enabled(widget, "save_result")
 
 
+def test_a_doubtful_run_is_cured_by_one_click(widget, click):
+    widget.set_settings(ci.Settings(prior="tv", weight=100.0))
+    click(widget, "run")
+    assert "smoothed too much" in widget.findChild(QLabel, "verdict").text()
+    click(widget, "cure")
+    assert widget.session.result.verdict.trusted and widget.settings().weight == "auto"
+    newest, first = (widget.findChild(QListWidget, "history").item(row).text() for row in (0, 1))
+    assert "good fit" in newest and "doubtful" in first
+
+
 def test_the_dialogs_file_type_is_used(widget, click, monkeypatch, tmp_path):
     click(widget, "run")
     reply = str(tmp_path / "y_result.ome.tif"), "FITS (*.fits *.fit *.fts)"

@@ -38,9 +38,9 @@ class HistoryView(Section):
     def record(self, run: Run) -> None:
         assert run.outcome is not None
         self._count += 1
-        result = run.outcome.result
-        found = "cancelled" if result.stop_reason == "stopped" else result.stop_reason
-        item = QListWidgetItem(f"{self._count}. {run.name}\n{found}; {run.outcome.summary}")
+        item = QListWidgetItem(
+            f"{self._count}. {run.name}\n{run.outcome.finding}; {run.outcome.summary}"
+        )
         item.setToolTip(item.text())
         self._list.blockSignals(True)
         self.runs.insert(0, run)

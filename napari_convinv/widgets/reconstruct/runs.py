@@ -37,6 +37,13 @@ class Outcome:
         return self.result
 
     @property
+    def finding(self) -> str:
+        """The verdict in a word or two."""
+        if self.baseline or self.result.stop_reason == "stopped":
+            return "not checked" if self.baseline else "cancelled"
+        return "good fit" if self.result.verdict.trusted else "doubtful"
+
+    @property
     def summary(self) -> str:
         score = "" if self.psnr is None else f", {self.psnr:.2f} dB"
         return f"{self.result.iterations} iterations, {self.result.seconds:.1f} s{score}"

@@ -26,6 +26,7 @@ from napari_convinv.widgets.reconstruct.inputs import InputsView
 from napari_convinv.widgets.reconstruct.keeping import KeepView
 from napari_convinv.widgets.reconstruct.results import Results
 from napari_convinv.widgets.reconstruct.settings_view import SettingsView
+from napari_convinv.widgets.reconstruct.verdict import VerdictView
 
 
 class ReconstructView(Panel):
@@ -63,7 +64,8 @@ class ReconstructView(Panel):
         self.add(self.plot, self.details)
         self.estimate = Note(name="estimate")
         self.controls = RunControls(keep.save, self.results.wiping, keep.report)
-        self.pin(self.results.wipe, self.smoothing, self.controls, self.estimate)
+        self.verdict = VerdictView()
+        self.pin(self.verdict, self.results.wipe, self.smoothing, self.controls, self.estimate)
         self._wire()
 
     def _wire(self) -> None:
@@ -101,8 +103,9 @@ class ReconstructView(Panel):
         outcome = self.results.outcome
         result = None if outcome is None else outcome.result
         self.corrections.show_calibration(result and result.calibration)
+        self.verdict.show_verdict(result and result.verdict)
         if result is not None:
-            self.warnings.show_warnings(result.warnings)
+            self.warnings.show_warnings([w for w in result.warnings if w != str(result.verdict)])
             self.atoms.show_mosaic(None if result.atoms is None else atom_mosaic(result.atoms))
 
     def _layer_added(self, event: Any) -> None:

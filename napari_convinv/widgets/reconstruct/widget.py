@@ -63,6 +63,8 @@ class ReconstructWidget(ReconstructView):
         ):
             signal.connect(self.guarded(action))
         self.keep.settings_loaded.connect(self.set_settings)
+        self.verdict.cure_chosen.connect(self._cure)
+        self.verdict.cure_chosen.connect(self.guarded(self.run))
         self.compare.row_chosen.connect(self._show_compared)
         self.results.changed.connect(self._show_result)
         self.job.progressed.connect(self._progressed)

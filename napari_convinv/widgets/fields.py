@@ -32,7 +32,7 @@ class Field(QWidget):
         super().__init__()
         self.spec, self._image = spec, image
         self._given: Any = None
-        """An array or a function that came with loaded settings, and that no control can hold."""
+        """A value that came with loaded settings, and that no control can hold."""
         self._layout = QHBoxLayout(self)
         self._layout.setContentsMargins(0, 0, 0, 0)
         self._layout.setSpacing(3)
@@ -75,7 +75,8 @@ class Field(QWidget):
 
     def set_value(self, value: Any) -> None:
         """Show `value`. A chosen layer stays chosen if it holds that very array."""
-        opaque = isinstance(value, np.ndarray) or callable(value)
+        listed = isinstance(value, tuple) and "bool" in self.spec.kinds
+        opaque = isinstance(value, np.ndarray) or callable(value) or listed
         if self.chooser is not None and self.chooser.layer is not None:
             if opaque and self._image() is not None and np.array_equal(self.value(), value):
                 return
@@ -117,7 +118,7 @@ def _editor(spec: Spec) -> Any:
     plain = not spec.words and not spec.optional
     if kinds == {"bool"} and plain:
         return widgets.CheckBox()
-    if kinds == {"bool"}:
+    if kinds - {"floats"} == {"bool"}:
         choices = [*((word, word) for word in spec.words), ("yes", True), ("no", False)]
         return widgets.ComboBox(choices=choices, nullable=spec.optional)
     if kinds == {"int"} and plain:

@@ -36,7 +36,11 @@ def _group(spec: Spec) -> str:
         return detector
     if spec.name.startswith("psf_"):
         return psf
-    return solver if spec.advanced and spec.name not in ("band_means", "voxel_size_m") else scene
+    return (
+        solver
+        if spec.advanced and spec.name not in ("adaptive", "band_means", "voxel_size_m")
+        else scene
+    )
 
 
 class SettingsView(QWidget):

@@ -103,7 +103,9 @@ class ReconstructView(Panel):
         outcome = self.results.outcome
         result = None if outcome is None else outcome.result
         self.corrections.show_calibration(result and result.calibration)
-        self.verdict.show_verdict(result and result.verdict)
+        self.verdict.show_verdict(
+            None if outcome is None or outcome.baseline else outcome.result.verdict
+        )
         if result is not None:
             self.warnings.show_warnings([w for w in result.warnings if w != str(result.verdict)])
             self.atoms.show_mosaic(None if result.atoms is None else atom_mosaic(result.atoms))

@@ -34,7 +34,13 @@ def reference(name: str = "protocol") -> Any:
     spec = importlib.util.spec_from_file_location(name, data_folder() / "reference" / f"{name}.py")
     assert spec and spec.loader
     module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    # The others import their own protocol, whose name this module shares.
+    own = sys.modules["protocol"]
+    sys.modules |= {name: module, "protocol": module if name == "protocol" else reference()}
+    try:
+        spec.loader.exec_module(module)
+    finally:
+        sys.modules["protocol"] = own
     return module
 
 

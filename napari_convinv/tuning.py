@@ -28,15 +28,18 @@ NOTCH_MARGIN = 1.5  # Error in the notches gathers at edges, so it counts this m
 SHOT_DOUBT = 8.0  # The log likelihood by which shot noise must win.
 LEAST_SHOT = 0.1  # The share of the variance, at the mean light, below which it is ignored.
 COLOUR_DOUBT = Formula(4.4, 4.0)  # The same for coloured noise: a block, by the bump's width.
-STRIPE_DOUBT, CODEC_DOUBT = 2.0, 11.0  # A ratio of amplitudes; standard errors.
+STRIPE_DOUBT, CODEC_DOUBT = 2.0, 7.5  # A ratio of amplitudes; standard errors.
 GLARE_DOUBT = 5.0  # The ratio of the residual's power at bright spots to that elsewhere.
+LEAST_NOISE = 0.5  # Of the quietest blocks' power: more fine texture is taken for noise.
+SAME_NOISE = (0.68, 1.25)  # Ratios of white variance within which the first estimate stands.
 COLOUR_WIDTHS = (0.4, 1.0)  # In pixels. Wider noise is found, and more texture taken for it.
 NOISE_SCATTER, SCENE_SCATTER = 0.1, 0.6  # In log power: each is allowed to stray from its form.
 OUTLIER_COST = 3.0  # A bin. Blocks that fit nothing have more say.
 COLOUR_FLOOR = 0.05  # Of the bump's peak. The finest detail is trusted less.
 CODEC_SHARE = 0.6  # Of the variance of the jumps between a codec's squares: smoother.
 ERROR_MARGIN = 2.2  # A fit hides error, which gathers at edges, so it counts this much more.
-MOST_ERROR = 0.05  # Of the data at each frequency, unless measurements outnumber bands: smoother.
+SHARED_ERROR = 0.5  # 0 if frames err independently, 1 if all alike: many frames are smoother.
+SMOOTH_ERROR_RANGE = 30.0  # Its power over the white noise's: non-negativity tells us less.
 BRIGHT = 30.0  # In noise levels above the median: fainter spots are fitted more closely.
 SPOT_WIDTH = 2.0  # In pixels: broader light counts as a spot, so crowded fields are smoother.
 GLARE_MARGIN, MOST_GLARE = 4.0, 0.2  # The same at bright spots: fewer rings, softer stars.
@@ -44,7 +47,7 @@ NOTCH_CALM = 4.0  # Times the median over the mean of the blocks' power: stars c
 
 # Faulty areas. Higher values of the last two miss more, and of the first less.
 BLANK_CONTRAST = 0.1  # A blank frame's broad contrast, over the others'.
-FILL_STEP = 3.0  # The step from a fill into the picture, over the next one within it.
+FILL_STEP = 1.5  # The step from a fill into the picture, over the next one within it.
 CLIPPED_HEAP = 3.0  # The pixels at the top value, over those at any of the next dozen.
 
 # The scene's statistics.
@@ -81,7 +84,7 @@ NUDGE = 0.2  # Less rounding error in Stein's estimate, and more bias.
 
 # The default prior. Each term's strength is relative to weight * roughness: smoother.
 SLICE_EDGES, SLICE_TEXTURE = 0.3, 1.2
-LOCAL_EDGES, LOCAL_TEXTURE = 0.3, 1.0  # The same two, in an adaptive run.
+LOCAL_EDGES, LOCAL_TEXTURE = 0.2, 1.4  # The same two, in an adaptive run.
 LOCAL_CALM = 0.5  # In details, the slope that halves TV's weight: calm areas are smoothed less.
 MIXED_DETAIL = 1.3  # Several bands hide more of their detail than one does: sharper.
 LOCAL_COSINES = 1.0  # In details. Stronger cosines are shrunk, each of them less.

@@ -12,6 +12,8 @@ _FAINT = 0.02
 _DEPTH, _UNEXPLAINED = 3, 0.6
 _LEAST_SHARE = 0.1
 _FAINT_SIDE = 0.1
+# A seam is this many times the steps beside it, where a blur would have given those this share.
+_SEAM, _SHARED = 3.0, 0.5
 
 
 def open_grid(frame: tuple[int, ...], survey: Survey) -> tuple[int, ...]:
@@ -61,6 +63,24 @@ def is_framed(profiles: list[np.ndarray], lights: list[np.ndarray]) -> bool:
     fades = np.concatenate([dark_ends(*axis)[0] for axis in zip(profiles, lights, strict=True)])
     levels = np.concatenate([np.abs(axis[:, [0, -1]]).mean(0) for axis in profiles])
     return bool(fades.sum() >= 2 and np.all(fades | (levels < _FAINT_SIDE * levels.max())))
+
+
+def has_seam(images: np.ndarray, lights: list[np.ndarray]) -> bool:
+    """Whether opposite sides meet in a step that no blur has spread, so that they do not wrap."""
+    for axis, light in zip((-2, -1), lights[-2:], strict=True):
+        if images.shape[axis] < 4 * _DEPTH or images.size < 100 * _DEPTH:
+            continue
+        before, step, after = np.diff(
+            np.moveaxis(images.take([-2, -1, 0, 1], axis), axis, 0), axis=0
+        )
+        before, step, after = (np.nan_to_num(x).ravel() for x in (before, step, after))
+        spread = np.pad(light[0], ((0, 0), (1, 1)))
+        middle = spread.shape[1] // 2
+        shared = np.min((spread[:, middle - 1] + spread[:, middle + 1]) / (spread.max(1) + 1e-30))
+        is_steep = step @ step > _SEAM**2 * max(before @ before, after @ after)
+        if is_steep and shared > _SHARED and (before + after) @ step < shared / 4 * (step @ step):
+            return True
+    return False
 
 
 def guess_lit(

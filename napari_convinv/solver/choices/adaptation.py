@@ -60,8 +60,8 @@ def adapted(
         found = yield from surveyed(problem, scene, correlated, noise if checks else None)
         first_noise = noise
         if found.error is not None:
-            is_redundant = len(light) > len(scene.image)
-            noise, error = found.error.as_noise(is_redundant), max(found.error.excess(), 1.0)
+            noise = found.error.as_noise(len(light) / len(scene.image))
+            error = max(found.error.excess(), 1.0)
         elif checks and has_harmful_holes(plain):
             noise = noise_model(plain, settings, found.light)
         if noise == first_noise:

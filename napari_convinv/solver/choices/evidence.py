@@ -33,7 +33,7 @@ _DOWN, _ALONG = np.meshgrid(*[fft.fftfreq(BLOCK)] * 2, indexing="ij")
 _RADIUS = np.hypot(_DOWN, _ALONG)
 # The parameters, all as logarithms: three variances, the bump's width, and the scene's spread.
 _READ, _GAIN, _COLOUR, _WIDTH, _TYPICAL, _SPREAD = range(6)
-_OFF = -30.0
+_OFF, _STIFF = -30.0, 10.0
 
 
 class Blocks(NamedTuple):
@@ -222,7 +222,11 @@ class _Evidence:
             pulls.sum() / spread,
             pulls @ offsets,
         ]
-        return -total, -np.array(gradient)
+        # Under a very sharp PSF, a white scene could explain all the noise away.
+        finest = np.array([read, gain, parts[2].min(), parts[3][bump.argmin()], 0, 0])
+        shortfall = max(math.log(tuning.LEAST_NOISE / finest[:3].sum()), 0) * len(self._strongest)
+        rise = 2 * _STIFF * shortfall * finest / finest[:3].sum()
+        return _STIFF * shortfall**2 / len(self._strongest) - total, -np.array(gradient) - rise
 
 
 def _bins(law: Array, stripes: tuple[float, ...]) -> Array:

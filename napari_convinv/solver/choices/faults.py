@@ -12,6 +12,7 @@ _FEWEST = 12
 _SMALLEST_SIDE = 16
 # Resampling mixes a fill with the pixels beside it.
 _RIM = 2
+_SHARP = 0.25
 
 
 class Fault(NamedTuple):
@@ -32,7 +33,10 @@ def find_faults(raw: Array, valid: Array, psfs: Array) -> list[Fault]:
     if min(raw.shape[-2:]) < _SMALLEST_SIDE:
         return []
     found = [_blank_frames(raw, valid, psfs)]
-    for find in (_filled_areas, _clipped_highlights):
+    # Under a sharp PSF a step into darkness may be real, and does no harm if it is not.
+    sharpest = np.abs(psfs[0].sum(0))
+    is_blurred = sharpest.max() < _SHARP * sharpest.sum()
+    for find in (_filled_areas,) * bool(is_blurred) + (_clipped_highlights,):
         valid = valid if found[-1] is None else valid & ~found[-1].where
         found.append(find(raw, valid))
     return [fault for fault in found if fault]

@@ -51,7 +51,12 @@ class Misfit:
             boxes = values[:, : rows * _BOX, : cols * _BOX].reshape(count, rows, _BOX, -1).sum(2)
             return np.einsum("nijk->nij", boxes.reshape(count, rows, cols, _BOX))
 
-        shared = float(self.noise.smooth(np.array(0.5 / _BOX)))
+        cycles = fft.fftfreq(128)
+        passed = np.abs(fft.fft(np.ones(_BOX), len(cycles))) ** 2
+        radius, weights = np.hypot(cycles[:, None], cycles), np.outer(passed, passed)
+        shared = (
+            np.average(self.noise.smooth(radius), weights=weights) if self.noise.spectrum else 0
+        )
         return summed(self.residual) ** 2, summed(self.variance + shared * (self.variance > 0))
 
     def excess(self) -> float:
@@ -76,21 +81,21 @@ class Misfit:
             return 0.0
         return math.sqrt(np.mean(squares[bright] / above[bright] ** 2))
 
-    def as_noise(self, is_redundant: bool) -> NoiseModel:
+    def as_noise(self, frames_a_band: float) -> NoiseModel:
         """The noise model, with this error counted in. A fit hides part of it, so more is taken.
 
-        Unless measurements outnumber bands, a residual may be light that is yet to be fitted.
+        More frames do not average all of it out, as they would noise.
         """
         if glare := self.glare():
             return self._with_glare(min(tuning.GLARE_MARGIN * glare, tuning.MOST_GLARE))
         excess = _ring_powers(self.residual) - self.variance.mean() - self.noise.smooth(KNOTS)
-        spectrum = tuning.ERROR_MARGIN**2 * np.maximum(excess, 0)
-        if not is_redundant:
-            most = tuning.MOST_ERROR**2 * _ring_powers(self.light + self.residual)
-            spectrum = np.minimum(spectrum, most)
+        spectrum = (
+            tuning.ERROR_MARGIN**2 * frames_a_band**tuning.SHARED_ERROR * np.maximum(excess, 0)
+        )
         # Error that all the frames share leaves no residual, so fine detail gets the middle's.
         white = float(np.interp(_MIDDLE, KNOTS, spectrum))
-        noise = self.noise.with_more(np.maximum(spectrum - white, 0))
+        most = tuning.SMOOTH_ERROR_RANGE * (white + self.variance.mean())
+        noise = self.noise.with_more(np.clip(spectrum - white, 0, most))
         return replace(noise, read=noise.read + white)
 
     def _with_glare(self, glare: float) -> NoiseModel:

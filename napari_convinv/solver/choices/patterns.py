@@ -38,9 +38,11 @@ def codec_variance(planes: Array) -> float:
         cells = jumps[:, : rows * _SQUARE, : cols * _SQUARE].reshape(-1, _SQUARE, cols, _SQUARE)
         cells = cells.mean(3).swapaxes(1, 2).reshape(-1, _SQUARE)
         rim = int(np.sqrt(cells).mean(0).argmax())
-        excess = cells[:, rim] - cells[:, (rim + _SQUARE // 2) % _SQUARE]
-        # Each square has one vote, so that a few straight edges do not pass for them.
-        scores.append(np.sign(excess).sum() / math.sqrt(len(excess)))
+        inner = np.roll(cells, -rim, 1)[:, 3:6].mean(1)
+        excess = cells[:, rim] - inner
+        # No square has more than one vote, so that a few straight edges do not pass for them.
+        votes = excess / (cells[:, rim] + inner + 1e-30)
+        scores.append(votes.sum() / (np.linalg.norm(votes) or 1))
         variances.append(excess.mean() / 2)
     # A grating would show along one axis only.
     is_clear = sum(scores) > tuning.CODEC_DOUBT and min(scores) > tuning.CODEC_DOUBT / 8

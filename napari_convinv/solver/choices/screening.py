@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_convinv import tuning
 from napari_convinv.errors import ConvinvError
+from napari_convinv.model.boundary import has_seam
 from napari_convinv.model.spikes import find_spikes, spike_warnings
 from napari_convinv.solver.choices.noise import noise_levels
 from napari_convinv.solver.inputs import Frames
@@ -36,6 +37,11 @@ class Screened:
         self.noise_is_estimated = given == "auto"
         self.warnings = spike_warnings(spikes, settings.remove_spikes)
         self.warnings += self._below_zero()
+        if settings.boundary == "periodic" and has_seam(self.values, frames.optics.edge_light):
+            self.warnings.append(
+                "The frame does not wrap around, since light enters from outside the frame: set "
+                "boundary to open."
+            )
 
     def _measure(self) -> None:
         self.valid = np.isfinite(self.values)

@@ -16,6 +16,7 @@ Cure = dict[str, Any]
 # Words of the warnings that spoil an image whatever its residual, and the settings that cure them.
 _SPOILERS: dict[str, Cure] = {
     "in its corner": {"psf_recentre": True},
+    "set boundary to open": {"boundary": "open"},
     "set remove_spikes": {"remove_spikes": True},
     "turn nonnegative off": {"nonnegative": False},
 }
@@ -70,7 +71,7 @@ class Case:
             times, (cause, cure) = max(excess, self.allowed_error), next(self._causes())
             found = f"The model misses the data by {times:.0f} times the noise"
             return Verdict(False, f"{found}, probably because {cause}.", cure)
-        if np.sum(misfit.residual**2) < 0.25 * misfit.variance.sum() and self.boldness() < 0.1:
+        if np.sum(misfit.residual**2) < 0.7 * misfit.variance.sum() and self.boldness() < 0.1:
             advice, cure = self._usual_weight()
             return Verdict(False, f"The image has taken in the noise: {advice}.", cure)
         return Verdict(True, "The model explains the data.")

@@ -92,7 +92,9 @@ def _fitted(problem: Problem, values: Array, has_shot: bool, holes: float) -> No
     read = noise.read + codec_variance(planes) + tuning.COLOUR_FLOOR * peak
     noise = replace(noise, read=max(read, problem.least_noise**2))
     is_white = not (noise.gain or noise.is_coloured)
-    return None if is_white and abs(noise.read / problem.noise**2 - 1) < 0.2 else noise
+    # The finest detail gives a steadier level, unless the scene reaches it or the noise does not.
+    low, high = tuning.SAME_NOISE
+    return None if is_white and low < noise.read / problem.noise**2 < high else noise
 
 
 def _with_notches(noise: NoiseModel, image: Array, operator: Convolution) -> NoiseModel:

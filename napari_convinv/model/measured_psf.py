@@ -113,10 +113,10 @@ def is_through_focus(stack: np.ndarray) -> bool:
 
 
 def _is_computed_halo(bank: np.ndarray, survey: Survey, index: tuple) -> bool:
-    """A camera's background is constant or noisy. A sieve's other orders are smooth, and faint."""
+    """A camera's background is constant or noisy. A sieve's other orders make faint rings."""
     edge, peak = bank[index][..., 0, :], bank[index[:-1]].max()
     is_symmetric = survey.asymmetry.sum() < 1e-3 * survey.row_light.sum()
-    return bool(is_symmetric and edge.max() < 2 * np.ptp(edge) and edge.max() < 0.01 * peak)
+    return bool(is_symmetric and 2 * edge.min() < np.median(edge) < 0.01 * peak)
 
 
 def _straddles(profile: np.ndarray) -> bool:

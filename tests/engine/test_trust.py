@@ -105,7 +105,9 @@ def test_the_adaptive_terms_are_pinned(make_case, scene_of):
         pull = np.zeros_like(image)
         cost = [term.update(image, pull, 1.7).cost for _ in range(3)][-1]
         found += [term.penalty, cost, np.linalg.norm(pull)]
-    assert [weight, *found] == pytest.approx([0], rel=1e-3)
+    assert [weight, *found] == pytest.approx(
+        [0.008, 0.053333, 0.13178, 0.228, 0.224, 0.16234, 0.30328], rel=1e-3
+    )
 
 
 def test_a_psf_with_its_origin_in_the_corner_is_named_and_cured(photo):

@@ -100,7 +100,8 @@ def _filled_areas(raw: Array, valid: Array) -> Fault | None:
         if min(map(len, rings)) < _FEWEST:
             continue
         near, far = map(np.median, rings)
-        if near > tuning.FILL_STEP * abs(far - near) and np.quantile(rings[0], 0.1) > 0:
+        grain = np.median(np.abs(np.diff(rings[0])))
+        if near > tuning.FILL_STEP * max(abs(far - near), 2 * grain):
             out |= depth <= _RIM - 1
     if not where.any():
         return None

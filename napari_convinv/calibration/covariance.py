@@ -31,13 +31,13 @@ class Covariance:
 
         The factor, one for each patch and ring, evens out quiet and busy parts of the scene.
         """
-        if len(self._bands) > 1:
+        if len(self.bands) > 1:
             self._learn(spectra, *self._inverse(spectra, doubt_px))
         inverse, factor, *_ = self._inverse(spectra, doubt_px)
         return inverse, factor
 
     def _set_bands(self, bands: np.ndarray) -> None:
-        self._bands, shape = bands, self._responses.shape
+        self.bands, shape = bands, self._responses.shape
         root = np.linalg.cholesky(bands).astype(np.complex64)
         mixed = (self._responses.reshape(-1, shape[-1]) @ root).reshape(shape)
         self._signal = self._patches.smear(mixed @ adjoint(mixed))
@@ -65,7 +65,7 @@ class Covariance:
         identity = np.eye(len(seen))
         ratios, directions = linalg.eigh(seen, expected + 1e-6 * np.trace(expected) * identity)
         step = directions * np.sqrt(np.maximum(ratios, _RIDGE)) @ np.linalg.inv(directions)
-        bands = step @ self._bands @ step.T
+        bands = step @ self.bands @ step.T
         bands = bands / np.diag(bands).mean() + _RIDGE * identity
         spreads = np.sqrt(np.diag(bands))
         closest = np.abs(bands / np.outer(spreads, spreads) - identity).max(1)
@@ -73,7 +73,7 @@ class Covariance:
 
     def _on_bands(self, matrices: np.ndarray) -> np.ndarray:
         """The sum over frequencies of ``P H^H matrices H``."""
-        flat = self._responses.reshape(-1, len(self._bands))
+        flat = self._responses.reshape(-1, len(self.bands))
         product = self._patches.unsmear(matrices) @ self._responses
         return (adjoint(flat) @ product.reshape(flat.shape)).real.astype(float)
 

@@ -52,7 +52,8 @@ def fit_calibration(
     found, frames = Calibration.none(len(frames)), completed(frames)
     if min(frames.shape[1:]) < SMALLEST_FRAME or not frames.any():
         return replace(found, doubt=_BLANK if insist else "")
-    gains = fit_gains(frames, bank, periodic, quick=True)
+    bands = np.eye(bank.shape[1])
+    gains = fit_gains(frames, bank, bands, periodic, quick=True)
     levels = gains.values[:, None, None].astype(np.float32)
     yield 0.0
     if insist or is_suspect(finish(fit_motion(frames / levels, bank, periodic, quick=True))):
@@ -60,7 +61,7 @@ def fit_calibration(
         motion = yield from fit_motion(frames / levels, bank, periodic, quick=False)
         free = believed(motion, insist) & [True, True, not periodic, not periodic]
         if free.any():
-            found = _centred(motion.only(free), motion.arm_px)
+            found, bands = _centred(motion.only(free), motion.arm_px), motion.bands
             frames, bank = apply_calibration(frames, bank, found, np.ones(len(frames)), periodic)
         elif insist or seems_moved(motion):
             return replace(found, doubt=_UNSURE)
@@ -69,7 +70,7 @@ def fit_calibration(
     if not (found.changes_anything or flickers(gains, moved=False)):
         return found
     yield 1.0
-    gains = fit_gains(completed(frames), bank, periodic, quick=False)
+    gains = fit_gains(completed(frames), bank, bands, periodic, quick=False)
     if gains.offsets_fit_better:
         return replace(found, doubt=_OFFSETS)
     return replace(found, gains=gains.values) if flickers(gains, found.changes_anything) else found

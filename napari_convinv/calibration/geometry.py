@@ -34,6 +34,8 @@ class Motion(NamedTuple):
     spread: np.ndarray
     arm_px: float
     """Half the frame's width."""
+    bands: np.ndarray
+    """The covariance of the scene's bands, as it was learnt on the way."""
 
     def only(self, free: np.ndarray) -> np.ndarray:
         """The best lengths if those of the four that are not `free` are zero."""
@@ -64,4 +66,4 @@ def fit_motion(frames: np.ndarray, bank: np.ndarray, periodic: bool, quick: bool
         cost = kind(model, patches, spectra[:count], cut_at, lengths, doubt)
         lengths = cost.minimise(lengths)
     checks = cost.errors(lengths), cost.evidence(lengths), cost.agreement(lengths)
-    return Motion(lengths, *checks, cost.spread, patches.arm_px)
+    return Motion(lengths, *checks, cost.spread, patches.arm_px, model.bands)

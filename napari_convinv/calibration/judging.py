@@ -49,7 +49,9 @@ def seems_moved(motion: Motion) -> bool:
 
 def flickers(gains: Gains, moved: bool) -> bool:
     """Whether to correct the gains. Of frames that `moved`, the slightest are corrected too."""
-    return gains.evidence > _EVIDENCE and (moved or gains.values.std() > _LEAST_GAIN)
+    if moved:
+        return gains.evidence > _EVIDENCE
+    return gains.evidence > _CERTAINTY and gains.values.std() > _LEAST_GAIN
 
 
 def _by_kind(lengths: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_SLOPE = 3.0
+_SLOPE = 2.0
 
 
 def waves(frequencies: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -127,3 +127,15 @@ FEWEST_STEPS = 15  # Before which no run has settled: the local models learn at 
 # The verdict, in noise levels. Higher values miss more, and raise fewer false alarms.
 VERDICT_EXCESS = 3.0  # The last residual, beyond any error that was allowed for.
 VERDICT_ERROR = 4.5  # The error that was allowed for. A slow start can leave a smaller one.
+
+# Calibration. Higher values of the first six lines correct fewer frames, rightly or wrongly.
+CLEAR_EVIDENCE, CLEAR_SIGMAS = 12.0, 3.0  # A gain in log likelihood; and standard errors.
+CERTAIN_EVIDENCE = 50.0  # For gains alone, and for shifts that are only vaguely known.
+PATCH_OVERCOUNT = 4.0  # Patches overlap, and a feature cut by a taper misleads every frequency.
+SCENE_PX, SCENE_ZOOM = 0.05, 0.0005  # How far a real scene's own bands are out of line.
+LEAST_FLICKER = 0.003  # Gains that spread less cost nothing by themselves.
+LEAST_AGREEMENT = 0.65  # What the frames have in common, over what their PSFs call for.
+VAGUEST_PX = 1.0  # A frame's largest standard error: more fits are used, and worse ones.
+CHANCE_CORRELATION = 0.3  # Below this bands count as unrelated: safer, and less precise.
+CALIBRATION_NOISE = 4.0  # On the variance. Too little misleads; too much costs next to nothing.
+PATCHY_WIDTH, PATCHY_FLOOR = 1.5, 0.05  # Of the local contrast: more like the Gaussian cost.

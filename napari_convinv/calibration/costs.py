@@ -9,6 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_convinv import tuning
 from napari_convinv.calibration.covariance import Covariance
 from napari_convinv.calibration.patches import Patches
 from napari_convinv.calibration.spectra import adjoint
@@ -16,12 +17,8 @@ from napari_convinv.calibration.spectra import adjoint
 # What is thought possible beforehand, which settles whatever the data does not.
 _PLAUSIBLE_SHIFT_PX, _PLAUSIBLE_ZOOM = 10.0, 0.01
 _STEPS, _HALVINGS, _SECTORS = 8, 5, 6
-# Patches overlap, and a bright feature cut by their tapers misleads every frequency at once.
-_OVERCOUNT = 4
 # A gain in log-likelihood that is not worth another step.
 _SETTLED = 0.3
-# Contrast is averaged over this many samples, and has this floor.
-_NEIGHBOURHOOD, _QUIETEST = 1.5, 0.05
 # Samples to the finest wave. With fewer its square would alias, and the cost would ripple.
 _SAMPLES = 2.6
 _NUDGE_PX, _SAME_CURVATURE_PX = 0.05, 0.25
@@ -77,7 +74,7 @@ class Gaussian:
     def evidence(self, lengths: np.ndarray) -> float:
         """The gain in log-likelihood over frames that did not move, for each shift fitted."""
         unmoved, moved = (self._of(self._aligned(each))[0] for each in (0 * lengths, lengths))
-        overcount = 1 if self._patches.periodic else _OVERCOUNT
+        overcount = 1 if self._patches.periodic else tuning.PATCH_OVERCOUNT
         return (unmoved - moved) / (2 * len(lengths) - 2) / overcount
 
     def agreement(self, lengths: np.ndarray) -> float:
@@ -188,8 +185,8 @@ class Patchy(Gaussian):
         grid[..., rows, cols] = (spectra @ self._root * scale).transpose(1, 2, 0)
         grid[..., 0] *= 2
         bands = fft.irfft2(grid, shape, norm="forward")
-        down, across = map(_smoothing, shape)
-        contrast = down @ bands**2 @ across + _QUIETEST
+        down, across = (_smoothing(size, tuning.PATCHY_WIDTH) for size in shape)
+        contrast = down @ bands**2 @ across + tuning.PATCHY_FLOOR
         back = fft.rfft2(bands * (down @ (1 / contrast) @ across), norm="forward")
         terms = spectra.conj() * (back[..., rows, cols].transpose(2, 0, 1) * scale @ self._root)
         cost = count * np.log(contrast).mean((2, 3), dtype=float).sum()
@@ -197,5 +194,5 @@ class Patchy(Gaussian):
 
 
 @cache
-def _smoothing(size: int) -> np.ndarray:
-    return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), _NEIGHBOURHOOD, mode="wrap")
+def _smoothing(size: int, width: float) -> np.ndarray:
+    return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), width, mode="wrap")

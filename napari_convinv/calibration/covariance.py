@@ -8,13 +8,12 @@ of ``z^H W z``, where W is the inverse of that.
 import numpy as np
 from scipy import linalg
 
+from napari_convinv import tuning
 from napari_convinv.calibration.patches import Patches
 from napari_convinv.calibration.spectra import adjoint, responses
 
 # No PSF is exact: this share of each frame's power is taken as its own.
 _MODEL_ERROR = 1e-6
-# Unrelated bands correlate up to here by chance, and believing that would move the frames.
-_CHANCE_CORRELATION = 0.3
 _RIDGE = 1e-3
 
 
@@ -69,7 +68,8 @@ class Covariance:
         bands = bands / np.diag(bands).mean() + _RIDGE * identity
         spreads = np.sqrt(np.diag(bands))
         closest = np.abs(bands / np.outer(spreads, spreads) - identity).max(1)
-        self._set_bands(bands if closest.mean() > _CHANCE_CORRELATION else bands * identity)
+        # Unrelated bands correlate a little by chance, and believing that would move the frames.
+        self._set_bands(bands if closest.mean() > tuning.CHANCE_CORRELATION else bands * identity)
 
     def _on_bands(self, matrices: np.ndarray) -> np.ndarray:
         """The sum over frequencies of ``P H^H matrices H``."""

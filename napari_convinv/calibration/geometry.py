@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.calibration.costs import Gaussian, Patchy
 from napari_convinv.calibration.covariance import Covariance
 from napari_convinv.calibration.patches import Patches
@@ -18,8 +19,6 @@ _DOUBTS_PX, _QUICK_DOUBTS_PX = (12.0, 4.0, 1.0, 0.02), (1.5, 0.3)
 _RECUT_PX = 0.3
 # A few frames of several bands say little, and need the dearer cost. Many could not afford it.
 _FEW_FRAMES = 6
-# Too little noise in the model misleads the fit, and too much costs it next to nothing.
-_NOISE_MARGIN = 4
 _FEWEST_FREQUENCIES = 20
 
 
@@ -50,7 +49,7 @@ def fit_motion(frames: np.ndarray, bank: np.ndarray, periodic: bool, quick: bool
     A `quick` fit is only good for telling whether anything has moved.
     """
     patches = Patches(frames.shape[1:], max(bank.shape[:2]), periodic, quick)
-    model = Covariance(bank, patches, _NOISE_MARGIN * noise_variances(frames) + 1e-8)
+    model = Covariance(bank, patches, tuning.CALIBRATION_NOISE * noise_variances(frames) + 1e-8)
     widest = max(patches.size.min() / 12, 4)
     doubts = _QUICK_DOUBTS_PX if quick else [doubt for doubt in _DOUBTS_PX if doubt <= widest]
     radius, spectra = np.hypot(*patches.frequencies.T), patches.spectra(frames)

@@ -48,7 +48,7 @@ class WarningsView(QWidget):
         self._layout.addWidget(self._text)
         self._warnings: list[str] | None = None
         self._lines: list[_Line] = []
-        self._cures: dict[str, Any] = {}
+        self._cures: dict[str, Any] = {name: value for name, (_, value) in _CURES.items()}
         self._buttons: dict[str, QPushButton] = {}
         for name in _CURES:
             self._button(name)
@@ -57,7 +57,7 @@ class WarningsView(QWidget):
     def show_warnings(self, warnings: Sequence[str]) -> None:
         if list(warnings) == self._warnings:
             return
-        self._warnings, self._cures = list(warnings), {}
+        self._warnings = list(warnings)
         for widget in (*self._lines, *self._buttons.values()):
             widget.hide()
         for line in self._lines:
@@ -80,14 +80,12 @@ class WarningsView(QWidget):
 
     def _button(self, name: str) -> QPushButton:
         if name not in self._buttons:
-            made = button("", f"fix_{name}", lambda: self._cure(name))
+            made = button(
+                "", f"fix_{name}", lambda: self.cure_chosen.emit({name: self._cures[name]})
+            )
             made.setParent(self)
             self._buttons[name] = made
         return self._buttons[name]
-
-    def _cure(self, name: str) -> None:
-        if name in self._cures:
-            self.cure_chosen.emit({name: self._cures[name]})
 
     def _unfold(self) -> None:
         self._text.setVisible(self._text.isHidden())

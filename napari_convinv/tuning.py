@@ -65,6 +65,7 @@ WIENER_DAMPING = 0.01  # Made-up pixels are magnified less, and the start is sof
 PILOT_ROUND, PILOT_ROUNDS = 20, 5  # Iterations between checks, and the most checks: better, slower.
 PILOT_SETTLED, PILOT_SETTLED_IN_A_HURRY = 1e-3, 3e-3  # A pilot's last change: quicker, rougher.
 FIRST_THRESHOLD, GRADE_STEPS, MOST_GRADES = 2.0, 5, 50  # An adaptive pilot: better, slower.
+FILLING_NOISE, FILLING_FACTOR, FILLING_STEPS = 0.15, 3.0, 15  # In roughnesses: cleaner, slower.
 GRADE_FACTOR = 2.5  # How fast that pilot's penalty rises: quicker, with more rings around stars.
 
 # Each prior's weight, as `Scene.weight_from` reads it: smoother, with less noise and less detail.
@@ -121,11 +122,12 @@ SETTLED_VOLUME = 0.001  # The last step, in roughnesses: sooner, rougher.
 # Stopping.
 RESIDUAL_SLACK = 20.0  # In tolerances: sooner, and more easily fooled by a large penalty.
 SETTLED = 0.025  # The last step for correlated bands, in noise levels: sooner, rougher.
-SETTLED_ALONE, SETTLED_MIXED = 0.01, 0.001  # In details: for one band, and for independent ones.
+SETTLED_ALONE, SETTLED_MIXED = 0.02, 0.002  # In sqrt(noise * detail): one band; independent ones.
 FEWEST_STEPS = 15  # Before which no run has settled: the local models learn at the tenth.
 
 # The verdict, in noise levels. Higher values miss more, and raise fewer false alarms.
 VERDICT_EXCESS = 3.0  # The last residual, beyond any error that was allowed for.
+VERDICT_SHARE = 0.003  # Of the data's contrast, below which no residual matters.
 VERDICT_ERROR = 4.5  # The error that was allowed for. A slow start can leave a smaller one.
 
 # Calibration. Higher values of the first six lines correct fewer frames, rightly or wrongly.

@@ -3,6 +3,7 @@
 import argparse
 import glob
 import os
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Spec, describe
 
 _METAVARS = {"int": "N", "float": "X", "floats": "X,X,...", "text": "TEXT", "bool": "yes|no"}
+_GROUPED = re.compile(r"\d,0\d|^[1-9],\d{3}$")
 
 
 class Paths(argparse.Action):
@@ -88,6 +90,9 @@ def warn_unused(arguments: argparse.Namespace, names: Collection[str], reason: s
 def _value(spec: Spec, typed: Any) -> Any:
     if not isinstance(typed, str):
         return spec.check(typed)
+    if "floats" in spec.kinds and "array" not in spec.kinds and not _GROUPED.search(typed):
+        # These flags are written X,X, so a comma parts their values whatever the locale.
+        typed = typed.replace(",", ", ")
     if "array" not in spec.kinds or "path" in spec.kinds:
         return spec.parse(typed)
     try:

@@ -78,9 +78,8 @@ class Automatic(Prior):
         if not scene.detail:
             return tuning.SETTLED * scene.noise
         # Light moves between bands far more slowly than within one.
-        return scene.detail * (
-            tuning.SETTLED_MIXED if len(scene.image) > 1 else tuning.SETTLED_ALONE
-        )
+        share = tuning.SETTLED_MIXED if len(scene.image) > 1 else tuning.SETTLED_ALONE
+        return share * (scene.detail * min(scene.noise, scene.detail / 4)) ** 0.5
 
     def ignores_means(self, scene: Scene) -> bool:
         return not self.correlated(scene)

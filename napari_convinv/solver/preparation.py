@@ -23,19 +23,13 @@ from napari_convinv.solver.choices.calibration import (
 )
 from napari_convinv.solver.choices.kept import Choices
 from napari_convinv.solver.choices.model_error import Misfit
+from napari_convinv.solver.choices.noise_estimate import even_noise, is_all_shot_noise, noise_model
 from napari_convinv.solver.choices.screening import Screened, uneven_noise_warnings
 from napari_convinv.solver.choices.start import first_scene, piloted, roughly_solved, settled
+from napari_convinv.solver.choices.survey import is_surveyed
 from napari_convinv.solver.choices.verdict import Case, Verdict
 from napari_convinv.solver.choices.weight import search_weight, searches
-from napari_convinv.solver.choices.weighting import (
-    even_noise,
-    first_light,
-    is_all_shot_noise,
-    levelled,
-    noise_model,
-    typical_noise,
-    weighted,
-)
+from napari_convinv.solver.choices.weighting import first_light, levelled, typical_noise, weighted
 from napari_convinv.solver.inputs import Frames, Inputs
 from napari_convinv.solver.problem import Problem, scaled_problem
 from napari_convinv.solver.results import State
@@ -94,13 +88,13 @@ class Preparation:
     def saved(self) -> dict[str, Any]:
         """What `stages` wants of a snapshot, beside the image."""
         assert self.scene is not None
-        kept = {"weight": self.weight, "noise": self.scene.noise}
+        kept: dict[str, Any] = {"weight": self.weight, "noise": self.scene.noise}
         if self.adaptation is not None:
-            kept |= {"choices": self.adaptation.choices, "light": self.adaptation.light}  # type: ignore[dict-item]
+            kept |= {"choices": self.adaptation.choices, "light": self.adaptation.light}
         return kept | kept_calibration(self.calibration)
 
-    def verdict(self, image: np.ndarray) -> Verdict:
-        """On `image`, an iterate."""
+    def verdict(self, image: np.ndarray, is_early: bool) -> Verdict:
+        """On `image`, an iterate of a run that may have been cut short."""
         problem, scene, noise, found = self.problem, self.scene, self.noise, self.adaptation
         assert problem is not None and scene is not None and noise is not None
         seen, settings = problem.observations, self.settings
@@ -108,12 +102,9 @@ class Preparation:
             noise = found.choices.noise.in_units_of(problem.units.data)
 
         def boldness() -> float:
-            is_chosen = settings.weight == "auto"
-            return (
-                settings.smoothing
-                if is_chosen
-                else self.weight / settings.prior.guess_weight(scene)
-            )
+            if settings.weight == "auto":
+                return settings.smoothing
+            return self.weight / settings.prior.guess_weight(scene)
 
         return Case(
             misfit=Misfit.of(seen, seen.predict(image), noise, problem.sensitivity),
@@ -122,6 +113,7 @@ class Preparation:
             warnings=self.warnings,
             faults=[] if found else [fault.advice for fault in self.inputs.faults],
             boldness=boldness,
+            is_early=is_early,
             has_frames=len(seen.values) > 1 and not settings.is_volume,
         ).verdict()
 
@@ -137,10 +129,9 @@ class Preparation:
 
         def picture() -> np.ndarray:
             loose = problem.feasible.nonnegative and problem.loose_means.size > 0
+            levels = loose and scene is not None and prior.ignores_means(scene)
             image = source.image if isinstance(source, Step) else source
-            shown = problem.picture(
-                image, loose and scene is not None and prior.ignores_means(scene)
-            )
+            shown = problem.picture(image, levels)
             if keeps_light and isinstance(problem.observations.likelihood, Poisson):
                 shown *= problem.lost_light(image)
             return shown
@@ -199,7 +190,7 @@ class Preparation:
             # A convex prior starts as it would under a stated weight, which then repeats its run.
             is_plain = problem.observations.are_even and max(found.choices.bands) == 1
             self.scene = replace(best, image=(found.first if is_plain else best).image)
-        elif not isinstance(prior, Automatic):
+        elif not isinstance(prior, Automatic) and not is_surveyed(found.scene, prior):
             self.scene = yield from self._watched(_STARTING, piloted(problem, found.scene, prior))
         if given and self.settings.weight == "auto":
             self.weight = given.weight / problem.units.weight * self.settings.smoothing
@@ -228,10 +219,8 @@ class Preparation:
         seen = problem.observations
         if snapshot["image"].shape != (seen.operator.bands, *seen.detector.grid):
             raise other_run()
-        image, self.weight = (
-            np.array(snapshot["image"], seen.values.dtype),
-            float(snapshot["weight"]),
-        )
+        image = np.array(snapshot["image"], seen.values.dtype)
+        self.weight = float(snapshot["weight"])
         if choices is None:
             first = first_scene(problem, problem.noise)
             self.scene = replace(first, image=image, noise=float(snapshot["noise"]))

@@ -8,6 +8,7 @@ import pytest
 
 import napari_convinv as ci
 from napari_convinv.cli import main
+from napari_convinv.cli.flags import _value
 from napari_convinv.options import describe
 from napari_convinv.priors import PRIORS
 from napari_convinv.samples import make_sample
@@ -263,3 +264,11 @@ def test_a_checkpoint_resumes_to_the_same_image(sample, monkeypatch, tmp_path, n
     assert convinv(line) == 0
     np.testing.assert_allclose(ci.read_cube("o.npz").data, expected, atol=1e-6)
     assert not (tmp_path / "run.npz").exists()
+
+
+def test_a_comma_parts_the_values_of_a_list_flag():
+    specs = {spec.name: spec for spec in describe(ci.Settings)}
+    assert _value(specs["noise_sigma"], "1,2") == (1, 2)
+    assert _value(specs["band_means"], "100,20") == (100, 20)
+    with pytest.raises(ci.ConvinvError, match="one number or two"):
+        _value(specs["noise_sigma"], "1,050")

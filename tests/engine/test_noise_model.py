@@ -1,5 +1,6 @@
 """The noise is told from the scene, and a fit under it is the one that dense matrices give."""
 
+import imageio.v3 as iio
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -15,6 +16,7 @@ from napari_convinv.model.packed import PackedConvolution
 from napari_convinv.model.psf import survey
 from napari_convinv.solver.admm import image_step, split_steps
 from napari_convinv.solver.choices.noise import noise_levels
+from napari_convinv.solver.choices.patterns import codec_variance
 
 PSF = ndimage.gaussian_filter(np.pad([[1.0]], 7), 1.4)
 
@@ -57,10 +59,19 @@ def test_stripes_are_found_along_either_axis(clean, rng, axis):
     assert noise.read == pytest.approx(1, rel=0.2)
 
 
-def test_edges_eight_pixels_apart_are_not_a_codec(rng):
-    scene = np.pad(np.full((64, 64), 200.0), 32) + np.pad(np.full((32, 32), 50.0), 48)
-    y = ci.simulate(scene, np.ones((1, 1)), None) + rng.standard_normal(scene.shape)
-    assert ci.reconstruct(y, [[1.0]], max_iterations=1).noise_sigma[0] == pytest.approx(1, rel=0.15)
+@pytest.mark.parametrize("psf", [PSF, np.ones((1, 1))])
+def test_a_scene_of_squares_is_not_a_codec(rng, psf):
+    y = ci.simulate(np.kron(rng.uniform(0, 200, (12, 12)), np.ones((8, 8))), psf, None)
+    assert codec_variance(y + rng.standard_normal(y.shape)) == 0
+
+
+def test_a_codecs_error_is_about_what_it_did(clean, rng):
+    picture = (clean[0] + 30 * ndimage.gaussian_filter(rng.standard_normal((128, 128)), 2)).clip(
+        0, 255
+    )
+    packed = iio.imwrite("<bytes>", picture.astype("u1"), extension=".jpg", quality=60)
+    decoded = iio.imread(packed).astype(float)
+    assert 0.5 < codec_variance(decoded[None]) / np.var(decoded - picture) < 3
 
 
 def test_one_colour_of_a_mosaic_keeps_its_noise_level(clean, rng):

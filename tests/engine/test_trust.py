@@ -164,10 +164,15 @@ def test_counts_of_few_photons_are_neither_fill_nor_clipping(make_case, photons)
     assert ci.reconstruct(y, case.psf, noise="poisson", max_iterations=1).warnings == []
 
 
+def test_a_background_clipped_at_zero_is_not_a_fill(photo):
+    y = np.maximum(photo[0].measurements - np.median(photo[0].measurements), 0)
+    assert not any("fill" in x for x in ci.reconstruct(y, photo[0].psf, max_iterations=1).warnings)
+
+
 def test_a_sieves_halo_is_not_a_background():
     sieve = ci.PhotonSieve(diameter_m=3.51e-3, smallest_hole_m=15e-6)
     psf = sieve.psf_bank([510, 580], 7.5e-6, (129, 129), model="hole-by-hole")
-    for bank, expected in ((psf, False), (psf + 1e-3, True)):
+    for bank, expected in ((psf, False), (psf[[0, 1], [0, 1], None] + 1e-3, True)):
         warnings = ci.reconstruct(np.ones((2, 8, 8)), bank, weight=1, max_iterations=1).warnings
         assert any("background" in warning for warning in warnings) == expected
 

@@ -12,15 +12,10 @@ from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior, Scene, Statistics
 from napari_convinv.solver.admm import Step
 from napari_convinv.solver.choices.kept import Choices
+from napari_convinv.solver.choices.noise_estimate import has_harmful_holes, noise_model
 from napari_convinv.solver.choices.start import first_scene
 from napari_convinv.solver.choices.survey import surveyed
-from napari_convinv.solver.choices.weighting import (
-    first_light,
-    has_harmful_holes,
-    noise_model,
-    typical_noise,
-    weighted,
-)
+from napari_convinv.solver.choices.weighting import first_light, typical_noise, weighted
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
 

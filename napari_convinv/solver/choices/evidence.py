@@ -30,10 +30,14 @@ _POWERS = np.arange(-5, 24, 0.8)
 _TAPER = np.sin(np.pi * (np.arange(BLOCK) + 0.5) / BLOCK) ** 2
 _WINDOW = np.outer(_TAPER, _TAPER) / np.sum(_TAPER**2)
 _DOWN, _ALONG = np.meshgrid(*[fft.fftfreq(BLOCK)] * 2, indexing="ij")
-_RADIUS = np.hypot(_DOWN, _ALONG)
-# The parameters, all as logarithms: three variances, the bump's width, and the scene's spread.
+# The parameters, all as logarithms: three variances, the bump's width, and the middle and the
+# spread of the distribution of the scene's log power, which is Student's with 4 degrees of freedom.
 _READ, _GAIN, _COLOUR, _WIDTH, _TYPICAL, _SPREAD = range(6)
-_OFF, _STIFF = -30.0, 10.0
+_OFF = -30.0
+"""The logarithm of a variance that is left out."""
+_STIFF = 10.0
+# The taper makes this many neighbouring frequencies alike, and each has a mirror image.
+_ALIKE = 4.4
 
 
 class Blocks(NamedTuple):
@@ -49,10 +53,9 @@ def sample_blocks(planes: Array, valid: Array, most_holes: float) -> Blocks | No
     if min(planes.shape[1:]) < BLOCK:
         return None
     step = BLOCK // 2
-    views = (
+    windows, known = (
         sliding_window_view(x, (BLOCK, BLOCK), (1, 2))[:, ::step, ::step] for x in (planes, valid)
     )
-    windows, known = views
     order = np.random.default_rng(0).permutation(math.prod(windows.shape[:3]))[: 3 * _MOST_BLOCKS]
     index = np.unravel_index(order, windows.shape[:3])
     whole = np.flatnonzero(known[index].mean((1, 2)) >= 1 - most_holes)[:_MOST_BLOCKS]
@@ -111,8 +114,7 @@ class _Evidence:
 
     def __init__(self, blocks: Blocks, laws: Array, stripes: tuple[float, ...]) -> None:
         self._bins = bins = _bins(laws[1], stripes)
-        # The taper makes neighbouring frequencies alike, so fewer count as independent.
-        count = (bins > 0).sum(1) / 2 / 2.2 + 0.3
+        count = (bins > 0).sum(1) / _ALIKE + 0.3
         self._scatter = special.polygamma(1, count) + tuning.NOISE_SCATTER**2
         power = blocks.power.reshape(len(blocks.light), -1) @ bins.T
         # The quietest blocks of each bin are mostly noise.
@@ -123,6 +125,7 @@ class _Evidence:
         self.zero = float(np.quantile(blocks.light, 0.02))
         light = np.maximum(blocks.light - self.zero, 0)
         self.light_unit = float(light.mean()) or 1.0
+        # Blocks of like brightness share their expected spectra.
         levels = np.round(np.log(light / self.light_unit + 0.05) * 2)
         _, classes, sizes = np.unique(levels, return_inverse=True, return_counts=True)
         self._light = (np.bincount(classes, light) / sizes / self.light_unit)[:, None, None]
@@ -164,6 +167,7 @@ class _Evidence:
 
         def misfit(stretched: Array) -> tuple[float, Array]:
             value, gradient = self._misfit(stretched / stretch)
+            # The offset makes its relative tolerance an absolute one, a block.
             return value + 30 * len(self._strongest), gradient / stretch
 
         limits, effort = bounds * stretch[:, None], {"ftol": 5e-5, "maxfun": 20}
@@ -195,6 +199,7 @@ class _Evidence:
         # A scene follows its power law only roughly.
         loose = (tuning.SCENE_SCATTER * self._signal / expected) ** 2
         variance, mean = self._scatter + loose, np.log(expected)
+        # A normal log density is linear in these moments, so one product scores every block.
         constant = (mean**2 / variance + np.log(variance)).sum(-1, keepdims=True)
         forms = -0.5 * np.concatenate([1 / variance, -2 * mean / variance, constant], -1)
         offsets = (self._powers - numbers[_TYPICAL]) / spread
@@ -212,16 +217,15 @@ class _Evidence:
             either = np.logaddexp(evidence, -tuning.OUTLIER_COST * len(bump))
             total += float(either.sum())
             out[...] = (posterior * (np.exp(evidence - either) / norm)).T @ moments
+        # The gradient is that of the expected log likelihood under the posterior.
         squares, logs, count = np.split(sums, [len(bump), 2 * len(bump)], -1)
         errors = squares - 2 * mean * logs + mean**2 * count
         looser = (errors / variance - count) * loose / variance
         slope = ((logs - mean * count) / variance - looser) / expected
         weights = count.sum((0, 2)) - count.sum() * np.exp(prior)
         pulls = weights * 5 * offsets / (4 + offsets**2)
-        gradient = [np.sum(slope * part) for part in parts] + [
-            pulls.sum() / spread,
-            pulls @ offsets,
-        ]
+        gradient = [np.sum(slope * part) for part in parts]
+        gradient += [pulls.sum() / spread, pulls @ offsets]
         # Under a very sharp PSF, a white scene could explain all the noise away.
         finest = np.array([read, gain, parts[2].min(), parts[3][bump.argmin()], 0, 0])
         shortfall = max(math.log(tuning.LEAST_NOISE / finest[:3].sum()), 0) * len(self._strongest)
@@ -234,7 +238,10 @@ def _bins(law: Array, stripes: tuple[float, ...]) -> Array:
     # The taper spreads the block's mean, and any stripes, over the neighbouring frequencies.
     near_down, near_along = (np.abs(f) * BLOCK < 1.5 for f in (_DOWN, _ALONG))
     usable = ~(near_along & (near_down | bool(stripes[0])) | near_down & bool(stripes[1]))
-    rings, bins = np.digitize(_RADIUS * BLOCK, (2.9, 3.9, 4.9, 5.9, 6.9, 7.9, 9.1)), []
+    rings, bins = (
+        np.digitize(np.hypot(_DOWN, _ALONG) * BLOCK, (2.9, 3.9, 4.9, 5.9, 6.9, 7.9, 9.1)),
+        [],
+    )
     for ring in (usable & (rings == index) for index in np.unique(rings[usable])):
         passed = law[ring]
         weak = law <= np.median(passed)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import ConvexHull
 
 from napari_convinv import tuning
 
@@ -92,7 +93,7 @@ def _filled_areas(raw: Array, valid: Array) -> Fault | None:
         labels = ndimage.label(inner)[0]
         outer = np.unique(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
         area = ndimage.binary_dilation(np.isin(labels, outer[outer > 0]), np.ones((3, 3)))
-        if area.sum() < _FEWEST or area.all():
+        if area.sum() < _FEWEST or not _is_a_view(~area):
             continue
         # The step into the picture, against the picture's own steps over as many pixels.
         depth, heights = ndimage.distance_transform_cdt(~area), np.abs(plane - float(level))
@@ -107,6 +108,14 @@ def _filled_areas(raw: Array, valid: Array) -> Fault | None:
         return None
     finding = f"{max(where.mean(), 0.01):.0%} of the frame is a constant fill"
     return Fault(where, finding, "mark it in dead_pixels, or make it NaN")
+
+
+def _is_a_view(picture: Array) -> bool:
+    """Whether it is large and convex, as a turned or moved frame is and a cut-out object is not."""
+    if picture.mean() < 0.4:
+        return False
+    outline = np.argwhere(picture & ~ndimage.binary_erosion(picture))
+    return bool(picture.sum() > 0.93 * ConvexHull(outline, qhull_options="QJ").volume)
 
 
 def _clipped_highlights(raw: Array, valid: Array) -> Fault | None:

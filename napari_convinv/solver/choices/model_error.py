@@ -51,12 +51,7 @@ class Misfit:
             boxes = values[:, : rows * _BOX, : cols * _BOX].reshape(count, rows, _BOX, -1).sum(2)
             return np.einsum("nijk->nij", boxes.reshape(count, rows, cols, _BOX))
 
-        cycles = fft.fftfreq(128)
-        passed = np.abs(fft.fft(np.ones(_BOX), len(cycles))) ** 2
-        radius, weights = np.hypot(cycles[:, None], cycles), np.outer(passed, passed)
-        shared = (
-            np.average(self.noise.smooth(radius), weights=weights) if self.noise.spectrum else 0
-        )
+        shared = _through_a_box(self.noise) if self.noise.spectrum else 0.0
         return summed(self.residual) ** 2, summed(self.variance + shared * (self.variance > 0))
 
     def excess(self) -> float:
@@ -89,9 +84,8 @@ class Misfit:
         if glare := self.glare():
             return self._with_glare(min(tuning.GLARE_MARGIN * glare, tuning.MOST_GLARE))
         excess = _ring_powers(self.residual) - self.variance.mean() - self.noise.smooth(KNOTS)
-        spectrum = (
-            tuning.ERROR_MARGIN**2 * frames_a_band**tuning.SHARED_ERROR * np.maximum(excess, 0)
-        )
+        margin = tuning.ERROR_MARGIN**2 * frames_a_band**tuning.SHARED_ERROR
+        spectrum = margin * np.maximum(excess, 0)
         # Error that all the frames share leaves no residual, so fine detail gets the middle's.
         white = float(np.interp(_MIDDLE, KNOTS, spectrum))
         most = tuning.SMOOTH_ERROR_RANGE * (white + self.variance.mean())
@@ -107,6 +101,14 @@ class Misfit:
             faint = np.minimum(spots, tuning.BRIGHT * math.sqrt(usual + floor))
             floor = glare**2 * float(np.mean(faint**2))
         return replace(self.noise, read=self.noise.read + floor, glare=glare)
+
+
+def _through_a_box(noise: NoiseModel) -> float:
+    """The variance of white noise whose sum over a box would be as large as that of `spectrum`."""
+    cycles = fft.fftfreq(128)
+    passed = np.abs(fft.fft(np.ones(_BOX), len(cycles))) ** 2
+    power = noise.smooth(np.hypot(cycles[:, None], cycles))
+    return float(np.average(power, weights=np.outer(passed, passed)))
 
 
 def _ring_powers(planes: Array) -> Array:

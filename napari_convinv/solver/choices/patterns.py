@@ -9,6 +9,8 @@ from napari_convinv import tuning
 Array = np.ndarray
 _SMALLEST_SIDE = 32
 _SQUARE = 8
+# No codec errs by more than this share of the range.
+_ROUGHEST_CODEC = 0.04
 _MOST_LINES = 2000
 # The median magnitude of the sum of two unit normals, over the root of their number.
 _MEDIAN_OF_SUM = 1.349
@@ -31,22 +33,27 @@ def codec_variance(planes: Array) -> float:
 
     It shows as a jump at every eighth pixel, though the finest detail has been wiped clean.
     """
-    scores, variances = [], []
-    for lines in _both_ways(planes):
-        jumps = np.diff(lines[..., :512], 3, axis=1) ** 2 / 4
-        rows, cols = (size // _SQUARE for size in jumps.shape[1:])
-        cells = jumps[:, : rows * _SQUARE, : cols * _SQUARE].reshape(-1, _SQUARE, cols, _SQUARE)
-        cells = cells.mean(3).swapaxes(1, 2).reshape(-1, _SQUARE)
-        rim = int(np.sqrt(cells).mean(0).argmax())
-        inner = np.roll(cells, -rim, 1)[:, 3:6].mean(1)
-        excess = cells[:, rim] - inner
-        # No square has more than one vote, so that a few straight edges do not pass for them.
-        votes = excess / (cells[:, rim] + inner + 1e-30)
-        scores.append(votes.sum() / (np.linalg.norm(votes) or 1))
-        variances.append(excess.mean() / 2)
-    # A grating would show along one axis only.
-    is_clear = sum(scores) > tuning.CODEC_DOUBT and min(scores) > tuning.CODEC_DOUBT / 8
-    return tuning.CODEC_SHARE * max(float(np.mean(variances)), 0.0) if is_clear else 0.0
+    if not (ways := _both_ways(planes)):
+        return 0.0
+    scores, variances = np.transpose([_rims(lines, 3) for lines in ways])
+    variance, finest = variances.mean(), np.mean([_rims(lines, 7)[1] for lines in ways])
+    # A grating would show along one axis only, and a blurred chequerboard not at the finest scale.
+    is_clear = scores.sum() > tuning.CODEC_DOUBT and scores.min() > tuning.CODEC_DOUBT / 8
+    is_plausible = 0 < variance < min(2.5 * finest, (_ROUGHEST_CODEC * np.ptp(planes)) ** 2)
+    return tuning.CODEC_SHARE * float(variance) if is_clear and is_plausible else 0.0
+
+
+def _rims(lines: Array, order: int) -> tuple[float, float]:
+    """By how many standard errors jumps gather at every eighth row, and half their variance."""
+    jumps = (np.diff(lines[..., :512], order, axis=1) / math.comb(order - 1, order // 2)) ** 2
+    rows, cols = (size // _SQUARE for size in jumps.shape[1:])
+    cells = jumps[:, : rows * _SQUARE, : cols * _SQUARE].reshape(-1, _SQUARE, cols, _SQUARE)
+    cells = cells.mean(3).swapaxes(1, 2).reshape(-1, _SQUARE)
+    cells = np.roll(cells, -np.sqrt(cells).mean(0).argmax(), 1)
+    rim, inner = cells[:, 0], cells[:, 3:6].mean(1)
+    # No square has more than one vote, so that a few straight edges do not pass for them.
+    votes = (rim - inner) / (rim + inner + 1e-30)
+    return votes.sum() / (np.linalg.norm(votes) or 1), np.mean(rim - inner) / 2
 
 
 def _both_ways(planes: Array) -> list[Array]:

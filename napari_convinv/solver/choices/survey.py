@@ -42,10 +42,11 @@ def surveyed(
     if scene.is_volume and len(scene.image) == 1:
         # Its prior learns the scene as it goes, and one volume is fitted whatever its error.
         return Survey(scene.image, seen.predict(scene.image), None, None)
+    convex = SpectralTV() if correlated else TotalVariation()
+    if not seen.detector.sees_everything:
+        scene = yield from _margins_filled(problem, scene, convex)
     if len(scene.image) > 1:
-        admm = yield from _separated(
-            problem, scene, SpectralTV() if correlated else TotalVariation()
-        )
+        admm = yield from _separated(problem, scene, convex)
         scene = replace(scene, image=admm.image)
     if not (correlated or scene.is_volume):
         admm, details = yield from _graduated(problem, scene)
@@ -68,6 +69,27 @@ def surveyed(
             yield admm.step()
         light = seen.predict(admm.image)
     return Survey(admm.image, light, details, None)
+
+
+def is_surveyed(scene: Scene, prior: Prior) -> bool:
+    """Whether the first estimate that `scene` holds was made by `prior`'s own pilot."""
+    return not scene.detail and prior.pilot(scene) == SpectralTV()
+
+
+def _margins_filled(problem: Problem, scene: Scene, prior: Prior) -> Generator[Step, None, Scene]:
+    """Fill in what is unmeasured as if the noise were stronger, and then weaker by degrees.
+
+    Under faint noise it would settle too slowly, while its error was sharpened into ripples.
+    """
+    noise = tuning.FILLING_NOISE * scene.statistics().roughness
+    while noise > tuning.FILLING_FACTOR * scene.noise:
+        noisier = replace(scene, noise=noise)
+        terms = Regulariser.of(prior.terms(noisier, prior.guess_weight(noisier)))
+        admm = Admm(problem, terms, scene, Settings())
+        for _ in range(tuning.FILLING_STEPS):
+            yield admm.step()
+        scene, noise = replace(scene, image=admm.image), noise / tuning.FILLING_FACTOR
+    return scene
 
 
 def _separated(problem: Problem, scene: Scene, prior: Prior) -> Generator[Step, None, Admm]:

@@ -57,6 +57,8 @@ class Case:
     """The advice on those that were left in."""
     boldness: Callable[[], float]
     """The weight, over the one that the run would have chosen."""
+    is_early: bool
+    """Whether it was stopped after only a few iterations."""
     has_frames: bool
     """Whether there are several images, which may have moved."""
 
@@ -67,7 +69,10 @@ class Case:
             for warning in (each for each in self.warnings if words in each):
                 return Verdict(False, warning, cure)
         excess, misfit = self.misfit.excess(), self.misfit
-        if excess > tuning.VERDICT_EXCESS or self.allowed_error > tuning.VERDICT_ERROR:
+        # Data with no noise at all is never fitted to within that.
+        matters = misfit.residual.std() > tuning.VERDICT_SHARE * misfit.light.std()
+        is_large = excess > tuning.VERDICT_EXCESS or self.allowed_error > tuning.VERDICT_ERROR
+        if is_large and matters:
             times, (cause, cure) = max(excess, self.allowed_error), next(self._causes())
             found = f"The model misses the data by {times:.0f} times the noise"
             return Verdict(False, f"{found}, probably because {cause}.", cure)
@@ -85,6 +90,8 @@ class Case:
         if self.boldness() > 5:
             advice, cure = self._usual_weight()
             yield f"the image is smoothed too much: {advice}", cure
+        if self.is_early and not self.allowed_error:
+            yield "the run was cut short: let it go on for more iterations", {}
         if any("set psf_background" in warning for warning in self.warnings):
             yield "the PSF has a background: set psf_background to auto", {"psf_background": "auto"}
         offset = math.sqrt(np.mean(residual.mean((1, 2)) ** 2))

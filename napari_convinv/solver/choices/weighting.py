@@ -1,4 +1,4 @@
-"""A run's noise model, and the fit weighted by it."""
+"""The fit, weighted by a noise model."""
 
 import math
 from dataclasses import replace
@@ -6,109 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_convinv import tuning
-from napari_convinv.model.convolution import Convolution
 from napari_convinv.model.likelihood import Gaussian, Poisson
 from napari_convinv.model.noise_model import NoiseModel
-from napari_convinv.solver.choices.evidence import blurred_laws, fit_noise, sample_blocks
 from napari_convinv.solver.choices.kept import Choices
-from napari_convinv.solver.choices.noise import filling_error
-from napari_convinv.solver.choices.notches import error_in_notches
-from napari_convinv.solver.choices.patterns import codec_variance, stripe_variances
 from napari_convinv.solver.problem import Problem
-from napari_convinv.solver.settings import Settings
 
 Array = np.ndarray
 # No pixel is trusted more than this many times a typical one.
 _MOST_PRECISION = 100.0
-_MOST_HOLES = 0.08
-_NOTCHES_AT = 0.15
-
-
-def even_noise(problem: Problem) -> NoiseModel:
-    """The noise that the likelihood of `problem` assumes, as it was first estimated."""
-    kind = problem.observations.likelihood
-    return NoiseModel(0.0, kind.gain) if isinstance(kind, Poisson) else NoiseModel(problem.noise**2)
-
-
-def noise_model(problem: Problem, settings: Settings, light: Array | None = None) -> NoiseModel:
-    """In the solver's units: what `settings` state, and the rest from the measurements.
-
-    Holes are filled from a fit's `light` if there is one, and else from their neighbours.
-    """
-    seen, unit, has_shot = problem.observations, problem.units.data, settings.noise == "shot-read"
-    noise, stated = even_noise(problem), {}
-    if settings.noise == "poisson" or (settings.noise_sigma != "auto" and not has_shot):
-        return noise
-    if settings.noise_sigma != "auto":
-        stated["read"] = float(np.mean(np.square(settings.noise_sigma))) / unit**2
-    if has_shot and settings.gain != "auto":
-        stated |= {"gain": settings.gain / unit, "zero": 0.0}
-    values = seen.values if light is None else np.where(seen.detector.valid, seen.values, light)
-    is_filled = light is not None or not has_harmful_holes(problem)
-    if len(stated) < 3:
-        noise = _fitted(problem, values, has_shot, _MOST_HOLES if is_filled else 0.0) or noise
-    if is_filled and not stated and seen.operator.sums.size == 1 and values.ndim == 3:
-        noise = _with_notches(noise, values, seen.operator)
-    return replace(noise, **stated)  # type: ignore[arg-type]
-
-
-def has_harmful_holes(problem: Problem) -> bool:
-    """Whether copying neighbours into the holes errs by enough to pass for noise."""
-    values, valid = problem.observations.values, problem.observations.detector.valid
-    return not valid.all() and filling_error(values, valid) > problem.noise / 2
-
-
-def is_all_shot_noise(problem: Problem) -> bool:
-    """Whether the frames' noise levels differ only because their light does."""
-    values, rows = problem.observations.values, problem.units.rows
-    noise = _fitted(problem, values / rows, False, 0.0) if np.ptp(rows) else None
-    if noise is None or not noise.gain:
-        return False
-    light = np.median((values / rows).reshape(len(values), -1), 1)
-    ratios = np.sqrt(noise.independent(light)) * rows.ravel()
-    return bool(ratios.max() < tuning.UNEVEN_NOISE * ratios.min())
-
-
-def levelled(problem: Problem, choices: Choices) -> Problem:
-    """`problem` with the Poisson cost that the weight of `choices` refers to."""
-    seen, unit = problem.observations, problem.units.data
-    if not (isinstance(seen.likelihood, Poisson) and choices.level):
-        return problem
-    likelihood = replace(seen.likelihood, level=choices.level / unit)
-    return replace(problem, observations=replace(seen, likelihood=likelihood))
-
-
-def _fitted(problem: Problem, values: Array, has_shot: bool, holes: float) -> NoiseModel | None:
-    """None where the frames are too small or too full of holes, or their noise is as thought."""
-    seen = problem.observations
-    planes = (values * problem.sensitivity).reshape(-1, *values.shape[-2:])
-    blocks = sample_blocks(planes, seen.detector.valid.reshape(planes.shape), holes)
-    if blocks is None:
-        return None
-    laws = blurred_laws(seen.operator.power(), seen.operator.fourier)
-    noise = fit_noise(blocks, laws, stripe_variances(planes), has_shot)
-    peak = max(noise.spectrum, default=0.0)
-    read = noise.read + codec_variance(planes) + tuning.COLOUR_FLOOR * peak
-    noise = replace(noise, read=max(read, problem.least_noise**2))
-    is_white = not (noise.gain or noise.is_coloured)
-    # The finest detail gives a steadier level, unless the scene reaches it or the noise does not.
-    low, high = tuning.SAME_NOISE
-    return None if is_white and low < noise.read / problem.noise**2 < high else noise
-
-
-def _with_notches(noise: NoiseModel, image: Array, operator: Convolution) -> NoiseModel:
-    """One image of one slice can be fitted whatever its error, so no residual will show that."""
-    known = float(noise.independent(image).mean() + noise.smooth(np.array(_NOTCHES_AT)))
-    level = error_in_notches(image[0], operator, math.sqrt(known))
-    blocks = sample_blocks(image, np.isfinite(image), 0.0) if level**2 > 1.01 * known else None
-    if blocks is None:
-        return noise
-    # The error follows the scene, and a typical block has less of that than the brightest.
-    energies = blocks.power.sum((1, 2))
-    calm = min(1.0, tuning.NOTCH_CALM * float(np.median(energies) / energies.mean()))
-    error = calm * (tuning.ERROR_MARGIN * level) ** 2
-    return replace(noise, read=noise.read + error - known) if error > 2 * known else noise
 
 
 def typical_noise(problem: Problem, noise: NoiseModel, light: Array) -> float:
@@ -153,6 +58,15 @@ def weighted(problem: Problem, noise: NoiseModel, light: Array, sigma: float) ->
         shared = (noise.shared(seen.operator.fourier) / typical).astype(seen.values.dtype)
     observations = replace(seen, likelihood=likelihood, shared_noise=shared)
     return replace(problem, observations=observations)
+
+
+def levelled(problem: Problem, choices: Choices) -> Problem:
+    """`problem` with the Poisson cost that the weight of `choices` refers to."""
+    seen, unit = problem.observations, problem.units.data
+    if not (isinstance(seen.likelihood, Poisson) and choices.level):
+        return problem
+    likelihood = replace(seen.likelihood, level=choices.level / unit)
+    return replace(problem, observations=replace(seen, likelihood=likelihood))
 
 
 def _independent(noise: NoiseModel, light: Array) -> Array:

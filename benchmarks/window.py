@@ -4,8 +4,8 @@
 
 A timer on the window's thread asks to fire every 5 ms; the longest gap between two of its ticks
 is the longest stall. The yardstick is the stall when napari adds a layer with nothing running.
-With --cold, Numba starts from an empty cache and compiles during the run. With --fixed-pool, jobs
-lend no thread to Qt's pool.
+With --cold, Numba starts from an empty cache and compiles during the run. With --without, one of
+the process-wide settings of widgets/favours.py is left as it is.
 """
 
 import argparse
@@ -88,15 +88,14 @@ def measure(widget):
     )
 
 
-def main(prior, fixed_pool):
+def main(prior, without):
     import napari
     from qtpy.QtTest import QTest
 
     from napari_convinv import Settings
-    from napari_convinv.widgets import job
+    from napari_convinv.widgets.favours import FAVOURS
 
-    if fixed_pool:
-        job.THREADS_A_JOB = 0
+    FAVOURS.pop(without, None)
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
     viewer.open_sample("napari-convinv", "visible")
@@ -114,9 +113,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cold", action="store_true", help="Compile during the run.")
     parser.add_argument("--prior", default="wavelet")
-    parser.add_argument("--fixed-pool", action="store_true", help="Leave the size of Qt's pool.")
+    parser.add_argument("--without", choices=["collections", "threads"])
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as cache:
         if arguments.cold:
             os.environ["NUMBA_CACHE_DIR"] = cache
-        main(arguments.prior, arguments.fixed_pool)
+        main(arguments.prior, arguments.without)

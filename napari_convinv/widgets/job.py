@@ -7,7 +7,9 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 from napari.qt.threading import GeneratorWorker, thread_worker
-from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_convinv.widgets import favours
 
 _FRAME_SECONDS = 0.012
 # Resting for this many times as long as a frame took to draw leaves the work most of the machine.
@@ -18,9 +20,6 @@ _REST_SHARE = 0.1
 # Where a frame takes longer than this, as with no graphics card, it competes with the work for the
 # cores. The work then stands aside for each frame, if it comes to a stop within as long again.
 _SLOW_FRAME = 0.06
-# Qt's pool has a thread a core, and a paused job holds one: on two cores, Save would never start.
-# So each job lends the pool this many until it ends.
-THREADS_A_JOB = 1
 
 Work = Generator[Any, None, Any] | Callable[[], Any]
 
@@ -62,7 +61,7 @@ class _Task:
 
     def finish(self) -> None:
         """Let go of the work: napari keeps every worker for as long as its window lives."""
-        _widen_pool(-THREADS_A_JOB)
+        favours.release(self)
         self.steps, self.over = None, True
         if self.cancelled:
             self.latest.clear()
@@ -72,12 +71,6 @@ class _Task:
 def _as_steps(work: Work) -> Generator[Any, None, Any]:
     outcome = work() if callable(work) else work
     return (yield from outcome) if isinstance(outcome, Generator) else outcome
-
-
-def _widen_pool(threads: int) -> None:
-    pool = QThreadPool.globalInstance()
-    assert pool is not None
-    pool.setMaxThreadCount(pool.maxThreadCount() + threads)
 
 
 class Job(QObject):
@@ -133,7 +126,7 @@ class Job(QObject):
         self.destroyed.connect(task.cancel)
         self._task, self._drawn, self._rest_until = task, None, 0.0
         self._began = time.perf_counter()
-        _widen_pool(THREADS_A_JOB)
+        favours.hold(task)
         worker.start()
         self._timer.start(0)
         self.running_changed.emit(True)

@@ -193,7 +193,7 @@ def test_process_wide_settings_are_put_back_however_jobs_end(panel, settle, qtbo
     usual, jobs = in_force(), [panel.new_job() for _ in range(4)]
     for job, work in zip(jobs, (int, lambda: 1 / 0, endless, endless), strict=True):
         job.start(work)
-    assert in_force() == (*usual[:2], usual[2] + 4)
+    assert [now == before for now, before in zip(in_force(), usual, strict=True)] == [1, 0, 0]
     jobs[2].cancel()
     jobs[3].abandon()
     settle(panel)

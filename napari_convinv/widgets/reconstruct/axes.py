@@ -10,7 +10,8 @@ _WORDS = {"t": "time", "c": "channels", "k": "frames that mix", "z": "depth"}
 
 
 def _title(letters: str, remark: str = "") -> str:
-    return f"{', '.join(_WORDS[letter] for letter in letters if letter in _WORDS)} ({remark or letters})"
+    words = ", ".join(_WORDS[letter] for letter in letters if letter in _WORDS)
+    return f"{words} ({remark or letters})"
 
 
 class AxesChooser(QComboBox):

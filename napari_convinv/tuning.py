@@ -112,7 +112,8 @@ BALANCE_EVERY = 10  # Fewer factorisations, and a slower escape from a bad penal
 BALANCE_MOVES, SIGMA_RANGE = 40, 64.0  # Bounds, so that the usual proof of convergence holds.
 
 # Volumes. ``benchmarks/volumes.py quality --seeds 100 101`` scores these.
-STRUCTURE_WEIGHT = Formula(0.55, 0.75)  # Of the fixed share: smoother. Half of it learns noise.
+STRUCTURE_WEIGHT = Formula(0.5, 0.9)  # Of the fixed share: smoother. Half of it learns noise.
+LEAST_STRUCTURE = 0.03  # Added to that: noise grows into a false bead less often.
 STRUCTURE_ROUNDNESS = 0.05  # Fibres and sheets are smoothed less along themselves.
 STRUCTURE_FLOOR, STRUCTURE_GRAIN = 0.005, 0.06  # In roughnesses; of the light: less flat, noisier.
 STRUCTURE_REACH = 40.0  # Faint detail settles sooner, and bright detail later.

@@ -1,6 +1,5 @@
 """Named axes: which are blurred, which mix, and which are solved apart, an *item* at a time."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +17,8 @@ class Place(NamedTuple):
 
     t: int
     c: int
+    slab: int = 0
+    """Which part of a volume that is too large to solve whole."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Axes:
     @property
     def places(self) -> list[Place]:
         """Of every item: all the channels of one time, then those of the next."""
-        return list(map(Place._make, itertools.product(*(range(self.length(a)) for a in "tc"))))
+        return [Place(t, c) for t in range(self.length("t")) for c in range(self.length("c"))]
 
     def length(self, letter: str) -> int:
         """1 for an axis that is not there."""
@@ -69,7 +70,7 @@ class Axes:
 
     def label(self, place: Place) -> str:
         """Such as ``t=3, c=1``; blank if there is only one item."""
-        return ", ".join(f"{a}={at}" for a, at in place._asdict().items() if self.length(a) > 1)
+        return ", ".join(f"{a}={getattr(place, a)}" for a in "tc" if self.length(a) > 1)
 
     def index(self, **parts: int | slice) -> tuple[int | slice, ...]:
         """An index that cuts the named axes, and keeps the others whole."""
@@ -77,8 +78,8 @@ class Axes:
 
     def view(self, array: Any, place: Place) -> Any:
         """One item of `array`, with the axes of `item_shape`. A Dask array stays lazy."""
-        parts = {letter: slice(at, at + 1) for letter, at in place._asdict().items()}
-        return arranged(array[self.index(**parts)], self.letters, "k" + self.blurred)
+        index = self.index(t=slice(place.t, place.t + 1), c=slice(place.c, place.c + 1))
+        return arranged(array[index], self.letters, "k" + self.blurred)
 
     def banks(self, psf: Any, of_scene: bool = False) -> list[np.ndarray]:
         """The bank ``(K, S, *blurred)`` of each channel, from any of the forms that PSFs may have.

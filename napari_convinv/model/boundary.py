@@ -1,5 +1,7 @@
 """The open boundary: how wide a margin the unseen scene needs, and a first guess at it."""
 
+import math
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -14,6 +16,8 @@ _LEAST_SHARE = 0.1
 _FAINT_SIDE = 0.1
 # A seam is this many times the steps beside it, where a blur would have given those this share.
 _SEAM, _SHARED = 3.0, 0.5
+# An overlap is twice the distance beyond which this share of any PSF's light falls.
+_TAIL, _LEAST_OVERLAP = 0.05, 32
 
 
 def open_grid(frame: tuple[int, ...], survey: Survey) -> tuple[int, ...]:
@@ -29,6 +33,17 @@ def open_grid(frame: tuple[int, ...], survey: Survey) -> tuple[int, ...]:
         fast = fast_size if axis >= -2 else fft.next_fast_len
         sizes.append(int(fast(size + int(margin))) if margin else size)
     return tuple(sizes)
+
+
+def overlap_for(survey: Survey, count: int) -> int:
+    """How far parts of a frame that are solved apart should overlap, for the first `count` PSFs."""
+    reach = 0
+    for light in survey.lights[-2:]:
+        light = light.reshape(-1, light.shape[-1])[:count]
+        offsets = np.abs(np.arange(light.shape[1]) - light.shape[1] // 2)
+        beyond = light @ (offsets[:, None] > np.arange(offsets.max() + 1))
+        reach = max(reach, int(np.argmax((beyond <= _TAIL * light.sum(1)[:, None]).all(0))))
+    return max(_LEAST_OVERLAP, 16 * math.ceil(2 * reach / 16))
 
 
 def edge_light(survey: Survey) -> list[np.ndarray]:

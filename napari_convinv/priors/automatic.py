@@ -42,7 +42,7 @@ class Automatic(Prior):
 
     def guess_weight(self, scene: Scene) -> float:
         if scene.is_volume:
-            share = tuning.STRUCTURE_WEIGHT.at(scene.fixed_share())
+            share = tuning.LEAST_STRUCTURE + tuning.STRUCTURE_WEIGHT.at(scene.fixed_share())
             return share * scene.noise**2 / scene.statistics().roughness
         if scene.detail:
             return scene.highlight_allowance * scene.noise**2 / scene.detail

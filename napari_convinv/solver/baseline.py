@@ -61,7 +61,7 @@ def richardson_lucy(
         raise ConvinvError(f"iterations cannot be {iterations!r}: give a whole number above 0.")
     asked = with_axes(measurements, psf, make_settings(settings, **options))
     items = Items(measurements, psf, asked)
-    image, places, warnings = items.blank_image(), items.axes.places, dict[str, None]()
+    image, places, warnings = items.blank_image(), items.places, dict[str, None]()
     began = time.perf_counter()
     for index, place in enumerate(places):
         # Any prior will do that refuses no input.
@@ -76,7 +76,7 @@ def richardson_lucy(
                 items=len(places),
                 _picture=partial(items.joined, image, places[:index], place, part),
             )
-        items.image_axes.view(image, place)[...] = part
+        items.put(image, place, part)
     return Result(
         image=image,
         iterations=len(places) * iterations,

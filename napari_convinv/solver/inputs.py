@@ -10,7 +10,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.learning.dictionary_file import training_warnings
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real, as_stack
-from napari_convinv.model.boundary import edge_light, open_grid
+from napari_convinv.model.boundary import edge_light, open_grid, overlap_for
 from napari_convinv.model.flat_field import flat_level, sensitivities
 from napari_convinv.model.measured_psf import prepare_psf, psf_warnings
 from napari_convinv.model.motion import Calibration, magnifications
@@ -48,6 +48,11 @@ class Optics:
         self._is_open = settings.boundary == "open"
         found = self._take(bank)
         self.warnings = psf_warnings(bank, found)
+
+    @property
+    def overlap(self) -> int:
+        """For tiles. For blur that varies, the first mode stands for the whole field."""
+        return overlap_for(self.survey, self.frames * self.bands)
 
     def with_bank(self, bank: np.ndarray) -> "Optics":
         """The same optics with other PSFs for the same measurements and bands."""

@@ -1,18 +1,15 @@
 """A run on measurements with named axes: one `Reconstruction` an item, joined as they end."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.memory import large_zeros
 from napari_convinv.model.arrays import as_real
 from napari_convinv.model.axes import Place
-from napari_convinv.solver.choices.verdict import least_trusted
-from napari_convinv.solver.gathering import gathered_warnings, of_channels, worst
+from napari_convinv.solver.gathering import Gathered
 from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.items import Items, steadied, typical
 from napari_convinv.solver.naming import with_axes
@@ -20,15 +17,16 @@ from napari_convinv.solver.reconstruction import Reconstruction
 from napari_convinv.solver.results import HISTORY, Result, State
 from napari_convinv.solver.settings import Settings, make_settings
 
-# Beyond this share of the memory the residual, which few will ask for, goes to a temporary file.
-_RESIDUAL_IN_MEMORY = 0.01
-
 
 class _Item(Reconstruction):
     """The run of one image or volume."""
 
     @property
-    def ended(self) -> bool:
+    def has_iterated(self) -> bool:
+        return bool(self._history)
+
+    @property
+    def has_ended(self) -> bool:
         return self._stop_reason != "stopped"
 
 
@@ -39,8 +37,6 @@ class Series(Reconstruction):
     several, another smoothing or more iterations start again from the first.
     """
 
-    _run_now: _Item | None
-
     def __init__(
         self,
         measurements: Any,
@@ -49,103 +45,85 @@ class Series(Reconstruction):
         snapshot: dict[str, np.ndarray] | None = None,
     ) -> None:
         self.settings = with_axes(measurements, psf, make_settings(settings))
-        self._items = items = Items(measurements, psf, self.settings)
-        self._psf, self._places = as_real(psf, "PSF"), items.axes.places
-        self.warnings = []
-        self._rounds, self._earlier = 1, list[Result]()
-        self._begin()
-        if snapshot is not None:
-            self._require_one_item()
+        self._items = items = Items(measurements, psf, self.settings, cuts=True)
+        self._psf, self._gathered = as_real(psf, "PSF"), Gathered(items)
+        self._rounds, self._seconds = 1, 0.0
+        self._steady: dict[int, Result] = {}
+        self._histories: list[dict[str, np.ndarray]] = []
         self._typical = [typical(items.samples(c), items.values) for c in range(len(items.banks))]
         for place in self._typical[1:]:
-            Optics(
-                items.banks[place.c], items.axes.item_shape, items.settings(place, self.settings)
-            )
-        first = self._start(self._typical[0], snapshot=snapshot)
-        self._run_now = first if items.axes.length("t") == 1 else None
-        self.warnings += first.warnings
+            own = items.settings(place, self.settings)
+            Optics(items.banks[place.c], items.axes.item_shape, own)
+        first = self._start(self._typical[0], snapshot)
+        self._item = None if self._shares_choices else first
+        self.warnings = list(first.warnings)
+        if snapshot is not None:
+            self._only_item()
 
     def states(self, smoothing: float | None = None) -> Iterator[State]:
         asked = self.settings if smoothing is None else replace(self.settings, smoothing=smoothing)
-        if len(self._places) == 1:
+        if len(self._items.places) == 1:
             self.settings = asked
-            assert self._run_now is not None
-            yield from map(self._placed, self._run_now.states(smoothing))
+            yield from map(self._placed, self._only_item().states(smoothing))
             return
         self._keep_ended()
-        if asked != self.settings or self._at == len(self._places):
+        if asked != self.settings or self._gathered.next is None:
             self._rounds += asked == self.settings
-            self._earlier += self._parts().values()
-            self.settings = asked
-            self._begin()
-        while self._at < len(self._places):
-            place = self._places[self._at]
-            if self._items.axes.length("t") > 1 and place.c not in self._steady:
+            self._release(self._item.result() if self._item else None)
+            self.settings, self._gathered, self._steady = asked, Gathered(self._items), {}
+        while place := self._gathered.next:
+            if self._shares_choices and place.c not in self._steady:
                 yield from self._choose(place.c)
             try:
-                self._run_now = self._run_now or self._start(place)
+                self._item = self._item or self._start(place)
             except ConvinvError as error:
-                self._skip(place, error)
+                # One blank frame must not cost the whole series.
+                self._gathered.skip(place, error)
                 continue
-            yield from map(self._placed, self._run_now.states())
+            yield from map(self._placed, self._item.states())
             self._keep_ended()
 
     def result(self) -> Result | None:
         self._keep_ended()
-        parts, axes = self._parts(), self._items.axes
-        if not parts:
+        now = self._item.result() if self._item else None
+        whole = self._gathered.result(now, self.warnings)
+        if whole is None:
             return None
-        every = [*self._earlier, *parts.values()]
-        channels = list({place.c: part for place, part in parts.items()}.values())
-        left = len(self._places) - max(self._at, self._places.index(list(parts)[-1]) + 1)
-        said = [(axes.label(place), part.warnings) for place, part in parts.items()]
-        found = [*self.warnings, *gathered_warnings(said), *self._skipped]
-        if left:
-            found.append(f"The run was stopped with {left} items to go, which are left at zero.")
-        place, last = list(parts.items())[-1]
+        histories = [*self._histories, *([now.history] if now else [])]
+        history = {key: np.concatenate([each[key] for each in histories]) for key in HISTORY}
         return replace(
-            of_channels(channels),
-            image=self._image if self._at == len(self._places) else self._so_far(place)(last.image),
-            iterations=sum(part.iterations for part in every),
-            history={key: np.concatenate([part.history[key] for part in every]) for key in HISTORY},
+            whole,
+            iterations=len(history["cost"]),
+            history=history,
             settings=self.settings,
-            verdict=least_trusted(part.verdict for part in parts.values()),
-            warnings=_without_repeats(found),
-            stop_reason="stopped" if left else worst(part.stop_reason for part in parts.values()),
-            seconds=self._choosing_seconds + sum(part.seconds for part in every),
-            parts={axes.label(p): part for p, part in parts.items() if axes.label(p)},
+            seconds=self._seconds + (now.seconds if now else 0),
             _inputs={"measurements": self._items.data, "psf": self._psf},
         )
 
     def residual(self) -> np.ndarray:
         self._keep_ended()
-        if self._run_now is not None and (self._run_now._admm is not None or not self._done):
-            self._keep_residual(self._run_now)
-        elif not self._done:
+        gathered, item = self._gathered, self._item
+        if gathered.next and item and item.has_iterated:
+            self._items.put(gathered.residual, gathered.next, item.residual())
+        elif not gathered.done:
             raise ConvinvError("There is no image yet: run at least one iteration first.")
-        return self._residual if self._run_now is None else np.array(self._residual)
+        return np.array(gathered.residual) if gathered.next else gathered.residual
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        self._require_one_item()
-        assert self._run_now is not None
-        return self._run_now.snapshot()
+        return self._only_item().snapshot()
 
-    def _require_one_item(self) -> None:
-        if len(self._places) > 1:
+    @property
+    def _shares_choices(self) -> bool:
+        return len(self._items.places) > len(self._items.banks)
+
+    def _only_item(self) -> _Item:
+        if len(self._items.places) > 1:
             raise ConvinvError(
-                "A checkpoint holds one image or volume, and these are several channels or times: "
-                "leave it out, or use convinv batch, which goes on after each time point."
+                "A checkpoint holds one image or volume, and these are several channels, times or "
+                "slabs: leave it out, or use convinv batch, which goes on after a stop."
             )
-
-    def _begin(self) -> None:
-        precision, items = self.settings.precision, self._items
-        self._image = items.blank_image()
-        self._residual = large_zeros(items.axes.shape, precision, _RESIDUAL_IN_MEMORY)
-        self._at, self._choosing_seconds = 0, 0.0
-        self._run_now = None
-        self._done: dict[Place, Result] = {}
-        self._steady: dict[int, Result] = {}
-        self._skipped: list[str] = []
+        assert self._item is not None
+        return self._item
 
     def _start(self, place: Place, snapshot: dict[str, np.ndarray] | None = None) -> _Item:
         items, most = self._items, self._rounds * self.settings.max_iterations
@@ -155,7 +133,7 @@ class Series(Reconstruction):
         return _Item(items.values(place), items.banks[place.c], settings, snapshot)
 
     def _choose(self, channel: int) -> Iterator[State]:
-        """Make a channel's automatic choices once for all times, so that no frame flickers."""
+        """Make a channel's automatic choices once for all its items, so that none flickers."""
         run = self._start(self._typical[channel])
         for state in run.states():
             if state.iteration:
@@ -164,50 +142,34 @@ class Series(Reconstruction):
         chosen = run.result()
         assert chosen is not None
         self._steady[channel] = replace(chosen, image=np.empty(0), _inputs={})
-        self._choosing_seconds += chosen.seconds
-
-    def _skip(self, place: Place, error: ConvinvError) -> None:
-        """One blank frame must not cost the whole series."""
-        self._skipped.append(f"{self._items.axes.label(place)} is left at zero. {error}")
-        self._at += 1
+        self._seconds += chosen.seconds
 
     def _keep_ended(self) -> None:
-        run, axes = self._run_now, self._items.image_axes
-        if run is None or not run.ended or len(self._places) == 1:
-            return
-        place, part = self._places[self._at], run.result()
-        assert part is not None
-        (view := axes.view(self._image, place))[...] = part.image
-        self._keep_residual(run)
-        self._done[place] = replace(part, image=view, _inputs={})
-        self._at, self._run_now = self._at + 1, None
+        item, place = self._item, self._gathered.next
+        if item and place and item.has_ended and len(self._items.places) > 1:
+            part = item.result()
+            assert part is not None
+            self._items.put(self._gathered.residual, place, item.residual())
+            self._gathered.add(place, part)
+            self._release(part)
 
-    def _keep_residual(self, run: _Item) -> None:
-        self._items.axes.view(self._residual, self._places[self._at])[...] = run.residual()
-
-    def _parts(self) -> dict[Place, Result]:
-        now = self._run_now and self._run_now.result()
-        return self._done | ({self._places[self._at]: now} if now else {})
-
-    def _so_far(self, place: Place) -> Callable[[Any], np.ndarray]:
-        """Makes the whole image as it is now, given that of the item at `place`."""
-        return partial(self._items.joined, self._image, list(self._done), place)
+    def _release(self, part: Result | None) -> None:
+        """Let the item go, and count its work."""
+        self._item = None
+        if part:
+            self._histories.append(part.history)
+            self._seconds += part.seconds
 
     def _placed(self, state: State) -> State:
         """An item's state as one of the whole run."""
-        place = self._places[self._at]
-        before = sum(part.iterations for part in (*self._earlier, *self._done.values()))
-        whole, label = self._so_far(place), self._items.axes.label(place)
+        place, before = self._gathered.next, sum(len(each["cost"]) for each in self._histories)
+        assert place is not None
+        whole, label = self._gathered.around(place), self._items.label(place)
         return replace(
             state,
             stage=f"{state.stage} ({label})" if label else state.stage,
             iteration=state.iteration and before + state.iteration,
-            item=self._at,
-            items=len(self._places),
+            item=self._gathered.count,
+            items=len(self._items.places),
             _picture=state._picture and (lambda: whole(state.image)),
         )
-
-
-def _without_repeats(warnings: list[str]) -> list[str]:
-    """Of two that say the same, the later, which may say where."""
-    return [w for i, w in enumerate(warnings) if not any(o.endswith(w) for o in warnings[i + 1 :])]

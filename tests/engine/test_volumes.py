@@ -10,6 +10,7 @@ from napari_convinv.priors.components import gradient_adjoints, gradients
 from napari_convinv.priors.local_structure import Spread, structure_step
 from napari_convinv.priors.total_variation import variation_step
 from napari_convinv.samples import make_sample
+from napari_convinv.solver import resources
 
 SCALES = (0.4, 1.0, 0.8)
 
@@ -125,3 +126,17 @@ def test_a_volume_scores_as_its_planes_do(rng):
     for score in (ci.psnr, ci.ssim):
         planes = truth.reshape(6, 16, 16), image.reshape(6, 16, 16)
         assert score(truth, image) == pytest.approx(score(*planes))
+
+
+def test_a_very_large_volume_is_solved_in_slabs_without_a_seam(rng, monkeypatch):
+    psf = ndimage.gaussian_filter(np.pad([[[1.0]]], 2), 1)
+    scene = ndimage.gaussian_filter(rng.standard_normal((20, 200, 6)), 2) > 0
+    y = ndimage.convolve(1.0 + scene, psf) + 0.03 * rng.standard_normal(scene.shape)
+    settings = ci.make_settings(axes="xyz", dead_pixels=rng.random(y.shape[:2]) < 0.01)
+    whole, needed = ci.reconstruct(y, psf, settings), ci.estimate(y.shape, psf, settings)
+    monkeypatch.setattr(resources, "MOST_SLAB_BYTES", 0.8 * needed.memory_bytes)
+    assert ci.estimate(y.shape, psf, settings).memory_bytes < 0.85 * needed.memory_bytes
+    cut = ci.reconstruct(y, psf, settings)
+    assert list(cut.parts) == ["slab=0", "slab=1"] and not whole.parts
+    differences = np.abs(cut.image - whole.image)[:, 50:150].mean((0, 2))
+    assert differences.max() < 0.2 * np.abs(y - whole.image).mean()

@@ -14,9 +14,6 @@ from napari_convinv.solver.inputs import Optics
 from napari_convinv.solver.settings import Settings, make_settings
 
 _SIDES = (1024, 768, 512, 384, 256, 192, 128, 96, 64)
-_LEAST_OVERLAP = 32
-# The automatic overlap is twice the distance beyond which this share of any PSF's light falls.
-_TAIL = 0.05
 
 Tile = tuple[int, int]
 
@@ -107,7 +104,7 @@ def choose_layout(
     if fits(frame[0], frame[1]) if options.tile == "auto" else max(frame) <= options.tile:
         return None
     optics = Optics(psf, (*lead, 1, 1), settings)
-    overlap = _overlap(optics) if options.overlap == "auto" else options.overlap
+    overlap = optics.overlap if options.overlap == "auto" else options.overlap
 
     def cut(side: int) -> Layout:
         periodic = settings.boundary == "periodic"
@@ -126,14 +123,3 @@ def choose_layout(
         f"Not even the smallest tile with its overlap of {overlap} pixels fits in the memory "
         "allowed: raise memory_gb, crop the PSFs (psf_crop), or set a smaller overlap."
     )
-
-
-def _overlap(optics: Optics) -> int:
-    reach = 0
-    for light in optics.survey.lights[-2:]:
-        # For blur that varies, the first mode stands for the whole field.
-        light = light.reshape(-1, light.shape[-1])[: optics.frames * optics.bands]
-        offsets = np.abs(np.arange(light.shape[1]) - light.shape[1] // 2)
-        beyond = light @ (offsets[:, None] > np.arange(offsets.max() + 1))
-        reach = max(reach, int(np.argmax((beyond <= _TAIL * light.sum(1)[:, None]).all(0))))
-    return max(_LEAST_OVERLAP, 16 * math.ceil(2 * reach / 16))

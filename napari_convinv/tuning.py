@@ -115,8 +115,9 @@ BALANCE_MOVES, SIGMA_RANGE = 40, 64.0  # Bounds, so that the usual proof of conv
 STRUCTURE_WEIGHT = Formula(0.5, 0.9)  # Of the fixed share: smoother. Half of it learns noise.
 LEAST_STRUCTURE = 0.03  # Added to that: noise grows into a false bead less often.
 STRUCTURE_ROUNDNESS = 0.05  # Fibres and sheets are smoothed less along themselves.
-STRUCTURE_FLOOR, STRUCTURE_GRAIN = 0.005, 0.06  # In roughnesses; of the light: less flat, noisier.
+STRUCTURE_FLOOR, STRUCTURE_GRAIN = 0.008, 0.06  # In roughnesses; of the light: less flat, noisier.
 STRUCTURE_REACH = 40.0  # Faint detail settles sooner, and bright detail later.
+STRUCTURE_STIFFENS_AFTER = range(30, 90, 8)  # Later: sharper, slower, more hurt by a wrong PSF.
 VOLUME_FIT_FACTOR, VOLUME_CONSTRAINT_FACTOR = 4.0, 4.0  # Of those penalties in 2D.
 SETTLED_VOLUME = 0.001  # The last step, in roughnesses: sooner, rougher.
 

@@ -23,9 +23,13 @@ Array = np.ndarray
 
 class LocalStructure(Term):
     """``variance / 2 sum g^T C^-1 g`` through the split t = Gx, for a variance of weight times
-    the scene's roughness."""
+    the scene's roughness.
 
-    saved = (*Term.saved, "spread")
+    C follows the image, so under a soft penalty the image gets far but never comes to rest. After
+    a while the penalty is therefore doubled a few times.
+    """
+
+    saved = (*Term.saved, "spread", "steps")
     adaptive = False
 
     def __init__(self, scene: Scene, weight: float) -> None:
@@ -41,18 +45,31 @@ class LocalStructure(Term):
         )
         self.weight, self.penalty = weight, max(weight * roughness * self.spread[0], 1e-8)
         self.split = gradient_field(scene.image, self._scales)
-        self.dual = np.zeros_like(self.split)
+        self.dual, self.steps = np.zeros_like(self.split), 0
 
     def rescale(self, factor: float) -> None:
         super().rescale(factor)
         self.spread[0] *= factor
 
+    def reweigh(self, factor: float) -> None:
+        """Start softly again."""
+        self.rescale(0.5 ** self._doublings(self.steps))
+        self.steps = 0
+        super().reweigh(factor)
+
     def curvature(self) -> Curvature:
         return Curvature(gradient=self.penalty)
 
     def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
+        self.steps += 1
+        if self._doublings(self.steps) > self._doublings(self.steps - 1):
+            self.rescale(2.0)
         split, spread = self.as_split(relaxation), Spread(*self.spread)
         return ResidualNorms(*structure_step(image, pull, split, self._scales, spread))
+
+    @staticmethod
+    def _doublings(steps: int) -> int:
+        return sum(steps > step for step in tuning.STRUCTURE_STIFFENS_AFTER)
 
 
 @twin(structure.structure_step)

@@ -117,6 +117,7 @@ LEAST_STRUCTURE = 0.03  # Added to that: noise grows into a false bead less ofte
 STRUCTURE_ROUNDNESS = 0.05  # Fibres and sheets are smoothed less along themselves.
 STRUCTURE_FLOOR, STRUCTURE_GRAIN = 0.008, 0.06  # In roughnesses; of the light: less flat, noisier.
 STRUCTURE_REACH = 40.0  # Faint detail settles sooner, and bright detail later.
+LEAST_VOLUME_WEIGHT = 3e-6  # In roughnesses: clean data ends steadier, and less sharp.
 STRUCTURE_STIFFENS_AFTER = range(30, 90, 8)  # Later: sharper, slower, more hurt by a wrong PSF.
 VOLUME_FIT_FACTOR, VOLUME_CONSTRAINT_FACTOR = 4.0, 4.0  # Of those penalties in 2D.
 SETTLED_VOLUME = 0.001  # The last step, in roughnesses: sooner, rougher.

@@ -15,7 +15,7 @@ from napari_convinv.model.terms import Term
 from napari_convinv.options import option
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.local_spectra import LocalEdges, Shade
-from napari_convinv.priors.local_structure import LocalStructure
+from napari_convinv.priors.local_structure import LocalStructure, structure_weight
 from napari_convinv.priors.local_variation import LocalVariation, local_slopes
 from napari_convinv.priors.sliding_cosines import PATCH, SlidingCosines
 from napari_convinv.priors.spectral_tv import SpectralTV
@@ -42,8 +42,7 @@ class Automatic(Prior):
 
     def guess_weight(self, scene: Scene) -> float:
         if scene.is_volume:
-            share = tuning.LEAST_STRUCTURE + tuning.STRUCTURE_WEIGHT.at(scene.fixed_share())
-            return share * scene.noise**2 / scene.statistics().roughness
+            return structure_weight(scene)
         if scene.detail:
             return scene.highlight_allowance * scene.noise**2 / scene.detail
         # The local models of correlated bands spare the highlights by themselves.

@@ -21,6 +21,16 @@ from napari_convinv.priors.components import gradient_adjoints, gradient_field
 Array = np.ndarray
 
 
+def structure_weight(scene: Scene) -> float:
+    """Bayes' weight, scaled down: an estimate's slopes hold only the share that the data fixes.
+
+    However clean the data, the prior must still settle the unseen planes and what they blur in.
+    """
+    roughness = scene.statistics().roughness
+    share = tuning.LEAST_STRUCTURE + tuning.STRUCTURE_WEIGHT.at(scene.fixed_share())
+    return max(share * scene.noise**2 / roughness, tuning.LEAST_VOLUME_WEIGHT * roughness)
+
+
 class LocalStructure(Term):
     """``variance / 2 sum g^T C^-1 g`` through the split t = Gx, for a variance of weight times
     the scene's roughness.

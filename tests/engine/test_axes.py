@@ -144,6 +144,7 @@ def test_a_stack_through_focus_names_axes(rng):
     through = np.array([spot((9, 9), 0.7 + 0.4 * abs(z)) for z in range(-3, 4)])
     merged = ci.reconstruct(y, through, **QUICK)
     assert merged.image.shape == (1, 16, 16) and any("axes" in w for w in merged.warnings)
+    assert merged.verdict.cure == {"axes": "zyx"}
     for psf, axes in ((rng.random((7, 9, 9)) ** 8, None), (through, "kyx")):
         assert not any("axes" in w for w in ci.reconstruct(y, psf, axes=axes, **QUICK).warnings)
 

@@ -10,6 +10,7 @@ from napari_convinv.priors.components import gradient_adjoints, gradients
 from napari_convinv.priors.local_structure import Spread, structure_step
 from napari_convinv.priors.total_variation import variation_step
 from napari_convinv.samples import make_sample
+from napari_convinv.samples.cells import cells
 from napari_convinv.solver import resources
 
 SCALES = (0.4, 1.0, 0.8)
@@ -140,3 +141,15 @@ def test_a_very_large_volume_is_solved_in_slabs_without_a_seam(rng, monkeypatch)
     assert list(cut.parts) == ["slab=0", "slab=1"] and not whole.parts
     differences = np.abs(cut.image - whole.image)[:, 50:150].mean((0, 2))
     assert differences.max() < 0.2 * np.abs(y - whole.image).mean()
+
+
+def test_the_default_settles_and_beats_richardson_lucy_at_its_best():
+    truth = cells((12, 40, 40), 1)[0]
+    psf = ndimage.gaussian_filter(np.pad([[[1.0]]], 5), (2, 1.2, 1.2))
+    clean, y = (ci.simulate(truth, psf, snr_db, axes="zyx") for snr_db in (None, 25))
+    result = ci.reconstruct(y, psf, axes="zyx")
+    rival = ci.richardson_lucy(y, psf, iterations=100, axes="zyx")
+    assert result.stop_reason == "converged"
+    assert ci.psnr(truth, result.image) > max(ci.psnr(truth, state.image) for state in rival)
+    # With no noise the weight must not vanish, or the unseen planes would ring through the rest.
+    assert ci.psnr(truth, ci.reconstruct(clean, psf, axes="zyx").image) > ci.psnr(truth, clean) + 5

@@ -18,6 +18,7 @@ _SPOILERS: dict[str, Cure] = {
     "in its corner": {"psf_recentre": True},
     "set boundary to open": {"boundary": "open"},
     "set remove_spikes": {"remove_spikes": True},
+    "one spot through focus": {"axes": "zyx"},
     "turn nonnegative off": {"nonnegative": False},
 }
 

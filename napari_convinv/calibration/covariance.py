@@ -46,7 +46,8 @@ class Covariance:
         rings, signal = self._patches.rings[:count], self._signal[:count]
         own = np.einsum("nkk->nk", signal).real
         power = _ring_means(np.mean(np.abs(spectra) ** 2, (1, 2)), rings)
-        scale = np.maximum(power - self._noise.mean(), power / 10) / _ring_means(own.mean(1), rings)
+        passed = _ring_means(own.mean(1), rings) + 1e-20
+        scale = np.maximum(power - self._noise.mean(), power / 10) / passed
         blurring = np.sum((doubt_px * self._patches.frequencies[:count]) ** 2, 1)
         matrices = signal * (scale * (1 - _MODEL_ERROR) * np.exp(-blurring))[:, None, None]
         matrices[:, range(frames), range(frames)] = own * scale[:, None] + self._noise

@@ -49,6 +49,14 @@ def fit_calibration(
     `frames` meet no `obstacle`, are dark-subtracted and flat-fielded, and are NaN where unmeasured.
     With `insist`, what is well measured is kept however small it is.
     """
+    try:
+        return (yield from _fit(frames, bank, periodic, insist))
+    except np.linalg.LinAlgError:
+        # Frames that no scene could give can make the model singular. The run goes on without it.
+        return Calibration.none(len(frames), _UNSURE)
+
+
+def _fit(frames: np.ndarray, bank: np.ndarray, periodic: bool, insist: bool) -> Steps[Calibration]:
     found, frames = Calibration.none(len(frames)), completed(frames)
     if min(frames.shape[1:]) < SMALLEST_FRAME or not frames.any():
         return replace(found, doubt=_BLANK if insist else "")

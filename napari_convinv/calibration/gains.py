@@ -16,7 +16,7 @@ from napari_convinv.calibration.spectra import adjoint, noise_variances, respons
 _COMPONENTS, _QUICK_COMPONENTS, _MOST_A_SIDE = 1024, 256, 8
 # The variance of the bands' common mean, over the square of the scene's level.
 _COMMON_MEAN = 100.0
-_MODEL_ERROR = 1e-6
+_MODEL_ERROR, _ROUNDING = 1e-6, 1e-12
 _FLICKERS = np.geomspace(1e-3, 1, 31)
 
 
@@ -77,6 +77,7 @@ def _whitened(
     level = np.mean(seen[:, 0] ** 2) / (np.mean((np.abs(sums) @ contrasts) ** 2) or 1.0)
     spread = bands + _COMMON_MEAN * np.outer(contrasts, contrasts)
     covariance[:: side**2, :: side**2] += level * sums @ spread @ sums.T
+    covariance += np.diag(_ROUNDING * np.diag(covariance))
     root = linalg.cholesky(covariance, lower=True, check_finite=False)
     return [
         linalg.solve_triangular(root, linalg.block_diag(*rows).T, lower=True, check_finite=False)

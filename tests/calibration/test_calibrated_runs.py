@@ -122,11 +122,13 @@ def test_a_flat_field_is_divided_out_with_its_noise_weighted(scene, streaks):
     flat[0, :, 32:] = flat[1, 32:] = 0.03
     frames = flat * ci.simulate(truth, streaks, None)
     frames += np.random.default_rng(0).normal(0, 0.003, frames.shape)
-    divided = ci.reconstruct(frames / flat, streaks, **QUICK)
+    stated = {"prior": "tv", "weight": 1e-3}
+    divided = ci.reconstruct(frames / flat, streaks, **stated)
     flat[2, 5, 5] = 0
-    weighted = ci.reconstruct(frames, streaks, flat=flat, **QUICK)
-    assert score(truth, weighted.image) > score(truth, divided.image) + 2
-    assert weighted.noise_sigma == pytest.approx(0.003, rel=0.2)
+    weighted = ci.reconstruct(frames, streaks, flat=flat, **stated)
+    assert score(truth, weighted.image) > score(truth, divided.image) + 6
+    found = ci.reconstruct(frames, streaks, flat=flat, **QUICK).noise_sigma
+    assert found == pytest.approx(0.003, rel=0.2)
 
 
 @pytest.mark.parametrize(

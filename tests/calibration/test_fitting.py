@@ -89,6 +89,16 @@ def test_a_fit_that_is_not_sure_says_so_and_changes_nothing(scene, streaks, kind
     assert str(insisted) == insisted.doubt != ""
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("periodic", [False, True])
+def test_odd_frames_end_in_no_correction(scene, planes, periodic):
+    image, rows = scene(48)[0], np.indices((48, 48))[0]
+    odd = [image + 1e5, image * 1e30, -image, image - image.mean(), rows, rows % 2, rows == 9]
+    for frame in [*odd, np.where(rows % 2, np.nan, image), np.pad([[1.0]], (20, 27))]:
+        for bank in (planes[:2, :2], np.ones((2, 1, 1, 1))):
+            assert not fit(np.array([frame, frame], float), bank, periodic=periodic).changes_anything
+
+
 def test_a_changing_background_is_not_taken_for_a_gain(scene, streaks, measure):
     frames = measure(scene(128), streaks)[0] + np.array([0.05, 0, -0.03, 0.01])[:, None, None]
     found = fit(frames, streaks)

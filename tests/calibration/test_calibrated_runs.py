@@ -131,6 +131,15 @@ def test_a_flat_field_is_divided_out_with_its_noise_weighted(scene, streaks):
     assert found == pytest.approx(0.003, rel=0.2)
 
 
+@pytest.mark.parametrize("pattern", ["rough", "step"])
+def test_a_flat_field_s_pattern_is_not_taken_for_noise(scene, streaks, measure, pattern):
+    clean, random = measure(scene(), streaks[:1], snr_db=200)[0], np.random.default_rng(0)
+    step = np.where(np.indices((64, 64))[1] < 32, 1.0, 0.3)
+    flat = random.uniform(0.5, 1.5, (64, 64)) if pattern == "rough" else step
+    frame = flat * clean + random.normal(0, 0.01, clean.shape)
+    assert ci.reconstruct(frame, streaks[:1], flat=flat, **QUICK).noise_sigma < 0.025
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

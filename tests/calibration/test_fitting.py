@@ -96,7 +96,9 @@ def test_odd_frames_end_in_no_correction(scene, planes, periodic):
     odd = [image + 1e5, image * 1e30, -image, image - image.mean(), rows, rows % 2, rows == 9]
     for frame in [*odd, np.where(rows % 2, np.nan, image), np.pad([[1.0]], (20, 27))]:
         for bank in (planes[:2, :2], np.ones((2, 1, 1, 1))):
-            assert not fit(np.array([frame, frame], float), bank, periodic=periodic).changes_anything
+            assert not fit(
+                np.array([frame, frame], float), bank, periodic=periodic
+            ).changes_anything
 
 
 def test_a_changing_background_is_not_taken_for_a_gain(scene, streaks, measure):

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_convinv import tuning
 from napari_convinv.model.convolution import Convolution
+from napari_convinv.model.flat_field import undivided
 from napari_convinv.model.likelihood import Poisson
 from napari_convinv.model.noise_model import NoiseModel
 from napari_convinv.solver.choices.evidence import blurred_laws, fit_noise, sample_blocks
@@ -46,7 +47,7 @@ def noise_model(problem: Problem, settings: Settings, light: Array | None = None
     if len(stated) < 3:
         noise = _fitted(problem, values, has_shot, _MOST_HOLES if is_filled else 0.0) or noise
     if is_filled and not stated and seen.operator.sums.size == 1 and values.ndim == 3:
-        noise = _with_notches(noise, values, seen.operator)
+        noise = _with_notches(noise, undivided(values, problem.sensitivity), seen.operator)
     return replace(noise, **stated)  # type: ignore[arg-type]
 
 
@@ -70,7 +71,7 @@ def is_all_shot_noise(problem: Problem) -> bool:
 def _fitted(problem: Problem, values: Array, has_shot: bool, holes: float) -> NoiseModel | None:
     """None where the frames are too small or too full of holes, or their noise is as thought."""
     seen = problem.observations
-    planes = (values * problem.sensitivity).reshape(-1, *values.shape[-2:])
+    planes = undivided(values, problem.sensitivity).reshape(-1, *values.shape[-2:])
     blocks = sample_blocks(planes, seen.detector.valid.reshape(planes.shape), holes)
     if blocks is None:
         return None

@@ -7,6 +7,7 @@ import numpy as np
 from napari_convinv import tuning
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.boundary import has_seam
+from napari_convinv.model.flat_field import undivided
 from napari_convinv.model.spikes import find_spikes, spike_warnings
 from napari_convinv.solver.choices.noise import noise_levels
 from napari_convinv.solver.inputs import Frames
@@ -65,7 +66,7 @@ class Screened:
         if not gaussian and settings.gain != "auto":
             return np.full(count, math.sqrt(settings.gain * mean))
         if self.sensitivity is not None:
-            values = values * self.sensitivity ** (1 if gaussian else 0.5)
+            values = undivided(values, self.sensitivity ** (1 if gaussian else 0.5))
         levels = noise_levels(values, robust=gaussian)
         found = levels[levels > 0]
         pooled = max(math.sqrt(np.mean(found**2)) if found.size else 0.0, CLEANEST * self.unit)

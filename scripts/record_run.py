@@ -1,8 +1,9 @@
-"""Make the README's animation and screenshot from a real run on the synthetic visible sample.
+"""Make the manual's animation and screenshots from a real run on the synthetic visible sample.
 
 xvfb-run -a -s "-screen 0 1366x768x24" python scripts/record_run.py
 """
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,10 @@ from PIL import Image
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QPushButton
 
-RESOURCES = Path(__file__).parents[1] / "resources"
-LARGEST_BYTES = 1_000_000
+import napari_convinv as ci
+from napari_convinv.samples import make_sample
+
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
 RUN_FRAMES = 9
 
 
@@ -41,6 +44,7 @@ def main():
     for band in (0, 5, 10, 15):
         viewer.dims.set_current_step(0, band)
         bands.append(grab())
+    photograph_tabs(viewer, widget, grab)
     viewer.close()
 
     kept = np.unique(np.linspace(0, len(during) - 1, RUN_FRAMES).round().astype(int))
@@ -49,15 +53,42 @@ def main():
     small = [frame.resize((854, 480), Image.Resampling.LANCZOS) for frame in frames]
     palette = small[-2].quantize(96)
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in small)
-    first.save(
-        RESOURCES / "run.gif", save_all=True, append_images=rest, duration=milliseconds, loop=0
-    )
-    after.save(RESOURCES / "reconstruct.png", optimize=True)
-    for name in ("run.gif", "reconstruct.png"):
-        size = (RESOURCES / name).stat().st_size
-        print(f"{name}: {size / 1000:.0f} kB")
-        if size > LARGEST_BYTES:
-            raise SystemExit(f"{name} is over 1 MB: keep fewer frames or colours.")
+    first.save(IMAGES / "run.gif", save_all=True, append_images=rest, duration=milliseconds, loop=0)
+    save(after, "reconstruct")
+
+
+def save(picture, name):
+    picture.quantize(256, dither=Image.Dither.NONE).save(IMAGES / f"{name}.png", optimize=True)
+
+
+def photograph_tabs(viewer, widget, grab):
+    def press(page, name):
+        page.findChild(QPushButton, name).click()
+        while page.job.running:
+            QTest.qWait(300)
+
+    def keep(name, whole=False, height=768):
+        QTest.qWait(2500)
+        picture, left = grab(), widget.mapTo(widget.window(), widget.rect().topLeft()).x()
+        save(picture if whole else picture.crop((left, 0, picture.width, height)), f"dock-{name}")
+
+    press(widget.steps.turn_to("Inspect"), "pin")
+    viewer.layers[-1].add([(70, 80), (170, 180)])
+    keep("inspect", whole=True)
+    press(widget.steps.turn_to("Learn"), "run")
+    keep("learn")
+    widget.steps.turn_to("PSF").pages.turn_to("Sieve")
+    keep("psf")
+    with tempfile.TemporaryDirectory() as folder:
+        sample = make_sample("solar")
+        files = {"night.fits": sample.measurements, "psf.npz": sample.psf}
+        files["dark.fits"] = np.zeros(sample.measurements.data.shape[1:])
+        for name, cube in files.items():
+            ci.write_cube(Path(folder) / name, cube)
+        widget.open([Path(folder)])
+        QTest.qWait(3000)
+        widget.steps.turn_to("Data")
+        keep("data", height=340)
 
 
 if __name__ == "__main__":

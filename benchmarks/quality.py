@@ -1,6 +1,6 @@
 """Quality with default settings and no sight of the truth.
 
-python benchmarks/quality.py [visible wavelet open field-stop camera-shake poisson]
+python benchmarks/quality.py [visible wavelet open field-stop camera-shake poisson faint stars lines]
 """
 
 import argparse
@@ -71,6 +71,38 @@ def poisson() -> None:
             report(f"5 photons, {scene}, {noise} model", truth, result)
 
 
+def faint() -> None:
+    for scene in SOLAR_SCENES:
+        truth, psf, _ = problem(scene, 30)
+        y = ci.simulate(truth, psf, boundary="periodic", noise="poisson", photons=0.05)
+        image = ci.reconstruct(y, psf, boundary="periodic", noise="poisson").image
+        print(f"0.05 photons, {scene}: {image.sum() / truth.sum():.1%} of the light", flush=True)
+
+
+def stars() -> None:
+    sky = np.load(data_folder() / "data" / "measured" / "spitzer_stars.npz")
+
+    def restore(image: np.ndarray) -> np.ndarray:
+        return ci.reconstruct(image, sky["psf"]).image[0]
+
+    for field in sky["fields"].astype(float):
+        print("planted stars:", reference("gauntlet").planted_stars(field, sky["psf"], restore))
+
+
+def lines() -> None:
+    protocol = reference()
+    truth = protocol.load("solar_lines")
+    psf = protocol.sieve_psf((*protocol.EUV[:3], (33.2, 33.3, 33.4, 33.5, 33.6)), len(truth[0]))
+    y, scores = protocol.add_noise(protocol.blur(truth, psf), 40, 0), {}
+    for smoothing in (1, 0.25, 0.5, 2, 4):
+        options = {"boundary": "periodic", "band_means": truth.mean((1, 2)), "smoothing": smoothing}
+        image = ci.reconstruct(y, psf, **options).image
+        scores[smoothing] = list(map(protocol.psnr, truth, image))
+    print(
+        f"five lines: {np.round(scores[1], 1)}, at best {np.max(list(scores.values()), 0).round(1)}"
+    )
+
+
 PARTS: dict[str, Any] = {
     "visible": visible,
     "wavelet": lambda: visible("wavelet"),
@@ -78,6 +110,9 @@ PARTS: dict[str, Any] = {
     "field-stop": field_stop,
     "camera-shake": camera_shake,
     "poisson": poisson,
+    "faint": faint,
+    "stars": stars,
+    "lines": lines,
 }
 
 if __name__ == "__main__":

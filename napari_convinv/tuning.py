@@ -42,8 +42,8 @@ SHARED_ERROR = 0.5  # 0 if frames err independently, 1 if all alike: many frames
 SMOOTH_ERROR_RANGE = 30.0  # Its power over the white noise's: non-negativity tells us less.
 BRIGHT = 30.0  # In noise levels above the median: fainter spots are fitted more closely.
 SPOT_WIDTH = 2.0  # In pixels: broader light counts as a spot, so crowded fields are smoother.
-GLARE_MARGIN, MOST_GLARE = 4.0, 0.2  # The same at bright spots: fewer rings, softer stars.
-NOTCH_CALM = 4.0  # Times the median over the mean of the blocks' power: stars count for more.
+GLARE_MARGIN, MOST_GLARE = 4.0, 0.18  # The same at bright spots: fewer rings, softer stars.
+NOTCH_SPOTS = 0.6  # The power in a thirtieth of the blocks beyond which notches are not read.
 
 # Faulty areas. Higher values of the last two miss more, and of the first less.
 BLANK_CONTRAST = 0.1  # A blank frame's broad contrast, over the others'.
@@ -85,10 +85,9 @@ NUDGE = 0.2  # Less rounding error in Stein's estimate, and more bias.
 
 # The default prior. Each term's strength is relative to weight * roughness: smoother.
 SLICE_EDGES, SLICE_TEXTURE = 0.3, 1.2
-LOCAL_EDGES, LOCAL_TEXTURE = 0.2, 1.4  # The same two, in an adaptive run.
-LOCAL_CALM = 0.5  # In details, the slope that halves TV's weight: calm areas are smoothed less.
-MIXED_DETAIL = 1.3  # Several bands hide more of their detail than one does: sharper.
-LOCAL_COSINES = 1.0  # In details. Stronger cosines are shrunk, each of them less.
+LOCAL_EDGES, LOCAL_TEXTURE = 0.2, 1.6  # The same two, in an adaptive run.
+LOCAL_CALM = 1.0  # In details, the slope that halves TV's weight: calm areas are smoothed less.
+LOCAL_COSINES = 1.3  # In details. Stronger cosines are shrunk, each of them less.
 SLOPE_WINDOW = 1.0  # In pixels: an edge lowers the weight farther from itself, and by less.
 EDGES, TEXTURE, SHADE = Formula(0.11, -0.35), Formula(1.3, -0.15), Formula(0.006, -0.5)
 TEXTURE_THRESHOLD = Formula(2.0, 0.3)  # Stronger cosines are shrunk, each of them less.
@@ -124,8 +123,9 @@ SETTLED_VOLUME = 0.001  # The last step, in roughnesses: sooner, rougher.
 
 # Stopping.
 RESIDUAL_SLACK = 20.0  # In tolerances: sooner, and more easily fooled by a large penalty.
-SETTLED = 0.025  # The last step for correlated bands, in noise levels: sooner, rougher.
-SETTLED_ALONE, SETTLED_MIXED = 0.02, 0.002  # In sqrt(noise * detail): one band; independent ones.
+# An adaptive run's last step. Higher values end it sooner, with a rougher image.
+SETTLED_OPEN, SETTLED_PERIODIC = 0.025, 0.0025  # In noise levels, for correlated bands.
+SETTLED_ALONE, SETTLED_MIXED = 0.02, 0.0005  # In sqrt(noise * detail): one band; independent ones.
 FEWEST_STEPS = 15  # Before which no run has settled: the local models learn at the tenth.
 
 # The verdict, in noise levels. Higher values miss more, and raise fewer false alarms.

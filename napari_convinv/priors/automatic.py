@@ -75,7 +75,9 @@ class Automatic(Prior):
         if scene.is_volume:
             return tuning.SETTLED_VOLUME * scene.statistics().roughness
         if not scene.detail:
-            return tuning.SETTLED * scene.noise
+            # Broad colours go on improving for long, unless unseen margins limit them.
+            is_open = scene.frame != scene.fourier.grid
+            return scene.noise * (tuning.SETTLED_OPEN if is_open else tuning.SETTLED_PERIODIC)
         # Light moves between bands far more slowly than within one.
         share = tuning.SETTLED_MIXED if len(scene.image) > 1 else tuning.SETTLED_ALONE
         return share * (scene.detail * min(scene.noise, scene.detail / 4)) ** 0.5

@@ -106,7 +106,7 @@ def test_the_adaptive_terms_are_pinned(make_case, scene_of):
         cost = [term.update(image, pull, 1.7).cost for _ in range(3)][-1]
         found += [term.penalty, cost, np.linalg.norm(pull)]
     assert [weight, *found] == pytest.approx(
-        [0.008, 0.053333, 0.13178, 0.228, 0.224, 0.16234, 0.30328], rel=1e-3
+        [0.008, 0.053333, 0.11444, 0.19906, 0.15148, 0.19692, 0.32647], rel=1e-3
     )
 
 

@@ -68,7 +68,6 @@ def adapted(
         detail = float(np.exp(np.log(found.details).mean()))
         if prior.evens_bands and found.details.max() > tuning.UNEVEN_BANDS * found.details.min():
             bands = found.details / detail
-        detail *= tuning.MIXED_DETAIL if len(bands) > 1 else 1
     likelihood, statistics = plain.observations.likelihood, scene.statistics()
     choices = given or Choices(
         weight=0.0,

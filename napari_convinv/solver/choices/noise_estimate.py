@@ -93,8 +93,9 @@ def _with_notches(noise: NoiseModel, image: Array, operator: Convolution) -> Noi
     blocks = sample_blocks(image, np.isfinite(image), 0.0) if level**2 > 1.01 * known else None
     if blocks is None:
         return noise
-    # The error follows the scene, and a typical block has less of that than the brightest.
-    energies = blocks.power.sum((1, 2))
-    calm = min(1.0, tuning.NOTCH_CALM * float(np.median(energies) / energies.mean()))
-    error = calm * (tuning.ERROR_MARGIN * level) ** 2
+    # The error follows the scene. Where a few spots hold its power, that is glare and no more.
+    energies = np.sort(blocks.power.sum((1, 2)))
+    if energies[-1 - len(energies) // 30 :].sum() > tuning.NOTCH_SPOTS * energies.sum():
+        return noise
+    error = (tuning.ERROR_MARGIN * level) ** 2
     return replace(noise, read=noise.read + error - known) if error > 2 * known else noise

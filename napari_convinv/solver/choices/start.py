@@ -30,24 +30,21 @@ _ROUNDING = 2e-6
 
 def first_scene(problem: Problem, noise: float, noise_is_provisional: bool = False) -> Scene:
     """What the measurements show before any iteration; `noise` is their typical level."""
-    seen, inside, edge_light = (
-        problem.observations,
-        problem.feasible.inside,
-        problem.optics.edge_light,
-    )
-    values, detector = seen.values, seen.detector
-    error = (
-        noise if detector.valid.all() else math.hypot(noise, filling_error(values, detector.valid))
-    )
+    seen, inside = problem.observations, problem.feasible.inside
+    values, detector, error = seen.values, seen.detector, noise
+    if not detector.valid.all():
+        error = math.hypot(noise, filling_error(values, detector.valid))
     steps = roughness(values, seen.operator, error)
     lit, evened = inside, values
     if detector.grid != detector.frame:
-        lit, evened = guess_lit(values, edge_light, detector.grid)
+        lit, evened = guess_lit(values, problem.optics.edge_light, detector.grid)
     lit = lit if inside.all() else inside
     support, floor = crop(inside, detector.frame), np.array(error**2)
-    if seen.shared_noise is not None:
+    if not isinstance(seen.likelihood, Poisson):
+        # A spectrum mixes all the pixels, so it has their mean variance and not a typical one's.
         white = float(np.mean(1 / np.ravel(seen.likelihood.precision)[::7]))
-        floor = floor + noise**2 * (white + seen.shared_noise - 1)
+        shared = 0 if seen.shared_noise is None else seen.shared_noise
+        floor = floor + noise**2 * (white + shared - 1)
     return Scene(
         fourier=seen.operator.fourier,
         frame=detector.frame,

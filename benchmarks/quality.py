@@ -1,6 +1,6 @@
 """Quality with default settings and no sight of the truth.
 
-python benchmarks/quality.py [visible wavelet open field-stop camera-shake poisson faint stars lines]
+python benchmarks/quality.py [PART ...]
 """
 
 import argparse

@@ -9,7 +9,6 @@ import napari_convinv as ci
 from napari_convinv.batch import BatchOptions, run_batch
 from napari_convinv.cli import main
 from napari_convinv.optics import Design
-from napari_convinv.samples import make_sample
 
 QUICK = {"prior": "tv", "weight_rule": "noise", "max_iterations": 30}
 INNER = np.s_[:, 10:-10, 10:-10]
@@ -204,9 +203,3 @@ def test_a_designed_bank_brings_its_magnification(scene, tmp_path, monkeypatch):
         flags = "--prior tv --weight 0.01 --max-iterations 1 -o out.npz --overwrite"
         assert main(f"reconstruct {name} --psf {psf}.npz {flags}".split()) == 0
         assert ci.load_settings("out.npz").magnification == used
-
-
-def test_the_drifting_sample_drifts():
-    sample = make_sample("drifting", 64)
-    found = ci.reconstruct(sample.measurements, sample.psf, **QUICK | {"max_iterations": 1})
-    assert np.abs(found.calibration.shifts_px).max() > 2

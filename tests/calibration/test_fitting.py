@@ -45,6 +45,11 @@ def test_frames_with_different_bands_in_focus():
     assert_close(fit(frames, sample.psf.data, periodic=True), true, slack=4)
 
 
+def test_the_drifting_sample_drifts():
+    sample = make_sample("drifting", 64)
+    assert np.abs(fit(sample.measurements.data, sample.psf.data).shifts_px).max() > 2
+
+
 def test_units_and_holes_do_not_matter(scene, streaks, drift, measure):
     frames = measure(scene(160), streaks, drift)[0]
     assert_close(fit(frames * 1e-12, streaks * 1e9), fit(frames, streaks), slack=0.05)

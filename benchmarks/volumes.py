@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,16 +24,9 @@ LEAD_DB, MOST_BEHIND_DB, BARS_DB = 0.7, 1.0, 26.7
 LADDER = (1, 3, 10, 30, 100, 200)
 
 
-@cache
-def gauntlet() -> Any:
-    sys.path.insert(0, str(data_folder() / "reference"))
-    del sys.modules["protocol"]  # It has a module of that name too.
-    return reference("gauntlet")
-
-
 def quality(arguments: argparse.Namespace) -> bool:
     leads = []
-    for trial in itertools.chain(*map(gauntlet().volumes, arguments.seeds)):
+    for trial in itertools.chain(*map(reference("gauntlet").volumes, arguments.seeds)):
         result = ci.reconstruct(trial.measurements, trial.psf, axes="kzyx", prior=arguments.prior)
         leads.append(trial.score(result.image) - trial.best_richardson_lucy())
         print(f"{trial.name}: {leads[-1]:+.2f} dB, {result.iterations} iterations", flush=True)
@@ -42,7 +35,7 @@ def quality(arguments: argparse.Namespace) -> bool:
     image = ci.reconstruct(
         bars["measurements"], bars["psf"], axes="zyx", prior=arguments.prior
     ).image
-    trial = gauntlet().Trial("", bars["truth"][None], bars["psf"], bars["measurements"])
+    trial = reference("gauntlet").Trial("", bars["truth"][None], bars["psf"], bars["measurements"])
     before, after = (trial.score(each) for each in (bars["measurements"], image))
     print(f"Hollow bars: {after:.2f} dB, from {before:.2f}")
     return np.mean(leads) >= LEAD_DB and min(leads) > -MOST_BEHIND_DB and after >= BARS_DB
@@ -50,7 +43,7 @@ def quality(arguments: argparse.Namespace) -> bool:
 
 def large_trial(scene: str, optics: str) -> Any:
     """32 x 256 x 256, with one of the gauntlet's PSFs and its noise."""
-    rules, random, shape = gauntlet(), np.random.default_rng(0), (48, 272, 272)
+    rules, random, shape = reference("gauntlet"), np.random.default_rng(0), (48, 272, 272)
     psf = next(trial.psf for trial in rules.volumes(0) if optics in trial.name)
     truth = rules.filaments(random, shape) if scene == "filaments" else 500 * cells(shape, 1)[0]
     clean, truth = rules.measured(truth[None], psf)

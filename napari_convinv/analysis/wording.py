@@ -27,7 +27,8 @@ _HEADLINES = {
 
 
 def _kinds_of(base: type) -> list[type]:
-    return [kind for child in base.__subclasses__() for kind in (child, *_kinds_of(child))]
+    children: list[type] = base.__subclasses__()
+    return [kind for child in children for kind in (child, *_kinds_of(child))]
 
 
 def _labels() -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 The term is ``coupling (1/2 |Dz - Px|^2 + threshold |z|_1)``. In the paper's letters `coupling`
 is 1 / beta, `threshold` lambda, `weight` lambda / beta and `penalty` rho / beta. Only s = t + u is
-stored, which halves the memory: u is s clipped at lambda / rho, and t is the rest.
+stored, as `state`, which halves the memory: u is s clipped at lambda / rho, and t is the rest.
 """
 
 from abc import abstractmethod
@@ -26,7 +26,7 @@ class Plan(NamedTuple):
     weight: float
     threshold: float
     code_penalty: float
-    """The paper's rho."""
+    """The paper's rho, at first."""
     atom_penalty: float = 0.0
     """The first sigma; 0 takes it from the energy of the codes."""
     update_every: int = 0
@@ -68,6 +68,7 @@ class SparseCodes(Term):
 
     @property
     def rho(self) -> float:
+        """The paper's rho; `penalty` is that over beta."""
         return self.penalty / self.coupling
 
     @property
@@ -95,12 +96,14 @@ class SparseCodes(Term):
         return (state - np.clip(state, -limits, limits)).reshape(self.state.shape)
 
     def curvature(self) -> Curvature:
+        """The ``t I`` of line 2, over beta: P^T P, or a bound on it. Rho has no part in it."""
         across = self.mixing.T @ self.mixing if self.mixing.size else 1.0
         return Curvature(level=across) * (self.coupling * self.overlap)
 
     def update(
         self, image: np.ndarray, pull: np.ndarray | None, relaxation: float
     ) -> ResidualNorms:
+        """One `step` on the `mixed` image; the first time, after the plan's head start."""
         mixed = self.mixed(image)
         for _ in range(0 if self.steps else self.plan.head_start):
             self.step(mixed, None, relaxation)
@@ -138,7 +141,7 @@ def rows(codes: np.ndarray) -> np.ndarray:
 
 @kernel
 def reflect(start: int, stop: int, state: np.ndarray, limits: np.ndarray, out: np.ndarray) -> None:
-    """out = t - u."""
+    """out = t - u, from `state` = t + u."""
     for i in range(start, stop):
         s, target, limit = state[i], out[i], limits[i % len(limits)]
         for j in range(len(s)):
@@ -150,7 +153,7 @@ def reflect(start: int, stop: int, state: np.ndarray, limits: np.ndarray, out: n
 def threshold_and_update_dual(
     start: int, stop: int, codes: np.ndarray, state: np.ndarray, limits: np.ndarray, numbers: tuple
 ) -> np.ndarray:
-    """``t = soft(z + u, lambda / rho)``, then ``u = u + z - t``, with z over-relaxed.
+    """Lines 6 and 7: ``t = soft(z + u, lambda / rho)``; ``u = u + z - t``, with z over-relaxed.
 
     `codes` holds z, and is replaced by t; `numbers` are the relaxation and rho.
     """

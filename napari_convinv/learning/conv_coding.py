@@ -61,9 +61,13 @@ class ConvolutionalCodes(SparseCodes):
         self._roughness = (tikhonov * (laplacian + across)).astype(fourier.dtype).ravel()
         passed = highpass * laplacian / (1 + highpass * laplacian)
         self._passed = passed.astype(fourier.dtype) if highpass else None
-        self.restored()
+        self._transform_atoms()
 
     def restored(self) -> None:
+        self._transform_atoms()
+
+    def _transform_atoms(self) -> None:
+        """Set `_filters`, the paper's Theta, to the spectra of the zero-padded atoms."""
         _, depth, height, width = self.atoms.shape
         padded = np.zeros((len(self.atoms), depth, *self._fourier.grid), self.atoms.dtype)
         padded[..., :height, :width] = self.atoms
@@ -83,7 +87,10 @@ class ConvolutionalCodes(SparseCodes):
         return ResidualNorms(*norms)
 
     def code_step(self, image: np.ndarray) -> float:
-        """Line 5 of Algorithm 2: ``(rho I + D^H D) z = D^H Px + rho (t - u)``. Returns its cost."""
+        """Line 5 of Algorithm 2: ``(rho I + mu R^H R + D^H D) z = D^H Px + rho (t - u)``.
+
+        Leaves z in `_codes` and the spectra of Dz - Px in `_misfits`, and returns their cost.
+        """
         fourier, size, limits = self._fourier, self.state.size, self.limits()
         state, codes = rows(self.state), rows(self._codes)
         self._forward(image, self._signals)
@@ -115,6 +122,7 @@ class ConvolutionalCodes(SparseCodes):
         ``(sigma I + Z^H Z) d = Z^H Px + sigma (g - e)``; g is d + e, cropped and of unit length;
         ``e = e + d - g``.
         """
+        # Here `free` is d, `atoms` is g, `dual` is e, and Z is made of the thresholded codes t.
         fourier, before, dual = self._fourier, self.atoms, self.atom_dual
         count, depth, height, width = before.shape
         if not self.sigmas[0]:
@@ -129,7 +137,7 @@ class ConvolutionalCodes(SparseCodes):
         planes = fourier.empty(count, depth)
         self._mix(self._dft.conj()[:depth] / self._span, dual, planes)
         self.atoms = unit_atoms(fourier.inverse(planes)[..., :height, :width])
-        self.restored()
+        self._transform_atoms()
         dual -= self._filters
         free -= self._filters
         primal, dual_scale = (fourier.energy(part) / self._span for part in (free, dual))

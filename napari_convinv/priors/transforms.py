@@ -88,7 +88,7 @@ class Cosine(_Sparsity):
 
 
 class _Transformed(Shrunk):
-    """The split t = Tx, where T^T T = I."""
+    """The paper's Algorithm 1 with the l1 norm: the split t = Tx, where T^T T = I."""
 
     def __init__(
         self,
@@ -111,19 +111,22 @@ class _Transformed(Shrunk):
         return Curvature(level=self.penalty)
 
     def update(self, image: np.ndarray, pull: np.ndarray, relaxation: float) -> ResidualNorms:
+        """Lines 5 and 6. T is the DCT across the bands, then the transform of each slice."""
         slices = self._across.apply(image)
-        norms = summed(self._slices, len(image), slices, relaxation, size=image.size)
+        norms = summed(self._step_slices, len(image), slices, relaxation, size=image.size)
         self._across.add_adjoint(slices, pull)
         return ResidualNorms(*norms)
 
-    def _slices(self, start: int, stop: int, slices: np.ndarray, relaxation: float) -> np.ndarray:
-        """A slice at a time, so that its coefficients stay in the cache."""
+    def _step_slices(
+        self, start: int, stop: int, slices: np.ndarray, relaxation: float
+    ) -> np.ndarray:
+        """Replace each slice by its pull: one at a time, so that its coefficients stay cached."""
         values, norms = np.empty_like(self.split[0]), np.zeros(5)
         for s in range(start, stop):
             self._analyse(slices[s], values)
-            a, t, u = (part.reshape(1, 1, -1) for part in (values, self.split[s], self.dual[s]))
+            tx, t, u = (x.reshape(1, 1, -1) for x in (values, self.split[s], self.dual[s]))
             norms += threshold_and_update_dual(
-                a, Split(t, u, self.penalty, relaxation), self.weight
+                tx, Split(t, u, self.penalty, relaxation), self.weight
             )
             self._synthesise(values, slices[s])
         return norms

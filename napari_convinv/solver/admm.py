@@ -6,7 +6,10 @@
     line 6  u_i = u_i + T_i x - t_i                              `terms.dual_step`
 
 Lines 5 and 6 are each `Term`'s `update`, which `split_steps` calls. A dictionary's term takes lines
-5 to 7 of Algorithm 2 there instead.
+5 to 7 of Algorithm 2 there instead. `Reconstruction` repeats `Admm.step` until `stop_reason`.
+
+The paper has one term, and f(Hx) = 1/2 |y - Hx|^2 with wrap-around: that is `DirectFit`. Margins,
+missing pixels or other noise make v = Hx one more split, `SplitFit`; `Constraints` are another.
 """
 
 import math
@@ -42,7 +45,8 @@ def image_step(
 
         out = image + Psi^-1 (H^T (y - H image) + sum_i rho_i T_i^T (t_i - u_i - T_i image))
 
-    `fit` holds y - H image, and is kept up to date. The sum is `pull`, which is cleared.
+    `fit` holds y - H image, and is kept up to date; a `SplitFit` puts its v - u in the place of y.
+    The sum is `pull`, which is cleared. A dictionary's part of it is ``P^T (Dz - P image) / beta``.
     Returns the step's length over the image's, and its root mean square, both on the frame.
     """
     spectra = psi.fourier.forward(pull, psi.workspace)
@@ -100,14 +104,16 @@ class Admm:
             penalty = penalties.constraint_penalty(stiffness, feasible)
             self.terms.append(Constraints(feasible, self.image, penalty))
         self.moves = np.zeros(len(self.terms), int)
+        """How often each term's penalty has been balanced."""
         self.pull = np.zeros_like(self.image)
         self._psi: tuple[list[float], NormalEquations] | None = None
         self._buffers: list[tuple[Array, weakref.ref[Step]]] = []
+        # Line 1: each term has set t = Tx and u = 0, so the first step to take is theirs.
         self.sums = np.array(split_steps(self.image, self.pull, self.fit, self.terms, 1.0))
         """A row of `ResidualNorms` for the fit, and for each term."""
 
     def step(self, stiffen: float = 1.0) -> Step:
-        """Take one iteration, in which every penalty may be multiplied by `stiffen`."""
+        """Lines 4 to 7 of Algorithm 1, with every penalty multiplied by `stiffen` after line 4."""
         image, fit, pull, settings = self._free_buffer(), self.fit, self.pull, self.settings
         change, motion = image_step(self.image, pull, fit, self._factorised(), self._frame, image)
         self.image, self.iterations = image, self.iterations + 1

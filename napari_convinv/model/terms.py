@@ -42,6 +42,21 @@ class ResidualNorms(NamedTuple):
         return math.sqrt(self.dual / self.dual_scale) if self.dual_scale else 0.0
 
 
+class Sums(NamedTuple):
+    """`ResidualNorms` under its first names, which users' own terms may still return."""
+
+    cost: float = 0.0
+    gap: float = 0.0
+    size: float = 0.0
+    motion: float = 0.0
+    force: float = 0.0
+
+
+def total(parts: list[Array]) -> ResidualNorms:
+    """Add up the five numbers that each share of a kernel returns, for users' own terms."""
+    return ResidualNorms(*np.sum(parts, axis=0).tolist())
+
+
 def prior_step(prox: Prox, transformed: Array, dual: Array) -> Array:
     """Line 5: ``t = argmin g(t) + rho / 2 |Tx - t + u|^2``, which is the `prox` of ``Tx + u``."""
     return prox(transformed + dual)

@@ -29,8 +29,8 @@ class Filtered(Term):
     acts_on = Components
 
     def __init__(self, image: Array, basis: Array | None, weight: float, penalty: float) -> None:
-        self._transform = self.acts_on(image, basis)
-        self.basis, self.weight, self.penalty = self._transform.basis, weight, max(penalty, 1e-10)
+        self._map = self.acts_on(image, basis)
+        self.basis, self.weight, self.penalty = self._map.basis, weight, max(penalty, 1e-10)
         self.split = self.analyse(image).copy()
         self.dual, self._removed = np.zeros_like(self.split), np.empty_like(self.split)
 
@@ -40,11 +40,11 @@ class Filtered(Term):
 
     def analyse(self, image: Array) -> Array:
         """Tx, in an array that the caller may overwrite."""
-        return self._transform.apply(image)
+        return self._linear_map().apply(image)
 
     def add_adjoint(self, values: Array, pull: Array) -> None:
         """pull += T^T values."""
-        self._transform.add_adjoint(values, pull)
+        self._linear_map().add_adjoint(values, pull)
 
     def observe(self, image: Array, values: Array) -> None:
         """Adapt the filter to the current image and its Tx."""
@@ -52,11 +52,13 @@ class Filtered(Term):
     def rescale(self, factor: float) -> None:
         """Do nothing: another penalty would be another prior."""
 
-    def restored(self) -> None:
-        self._transform.basis = self.basis
+    def _linear_map(self) -> Components:
+        """T, with the current `basis`: a checkpoint or a subclass may have replaced it."""
+        self._map.basis = self.basis
+        return self._map
 
     def curvature(self) -> Curvature:
-        return self._transform.curvature() * self.penalty
+        return self._linear_map().curvature() * self.penalty
 
     def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
         values = self.analyse(image)

@@ -28,6 +28,20 @@ class Shrunk(Term):
         split = Split(t, u, self.penalty, relaxation)
         return ResidualNorms(*threshold_and_update_dual(a, split, self.weight))
 
+    def numbers(self, relaxation: float) -> Array:
+        """The last argument of the function `shrink`."""
+        return np.array([self.weight, self.penalty, relaxation], self.split.dtype)
+
+
+def shrink(
+    start: int, stop: int, values: Array, split: Array, dual: Array, numbers: Array
+) -> Array:
+    """`Shrunk.shrink` on some columns of ``(members, groups)`` arrays, for users' own terms."""
+    (weight, penalty, relaxation), totals = numbers, np.zeros(5)
+    arrays = values, split, dual, np.empty(0, values.dtype)
+    splits.threshold_columns(start, stop, arrays, (penalty, relaxation, weight), totals)
+    return totals
+
 
 def soft_threshold(values: Array, threshold: Array | float) -> Array:
     """The paper's ``soft``, with each vector along axis 1 shortened as a whole."""

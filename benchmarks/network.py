@@ -2,9 +2,9 @@
 
     python benchmarks/network.py [PHOTOGRAPH ...]
 
-The network is the 17-layer DnCNN with a noise-level input, whose weights SCICO ships. It runs in
-this package's loop, as `prior=`, and in a splitting loop of its own whose noise level falls to the
-true one. The photographs are scikit-image's; their blur and noise are simulated, and periodic.
+The network is the 17-layer DnCNN with a noise-level input, whose weights SCICO ships. It is the
+prior's step of a splitting loop like ours, with a noise level that falls to the true one, which
+it is told. The photographs are scikit-image's; their periodic blur and noise are simulated.
 """
 
 import argparse
@@ -53,15 +53,14 @@ def main() -> None:
     def denoise(cube: np.ndarray, sigma: float) -> np.ndarray:
         return np.asarray(network(np.float32(cube[0]), sigma))[None]
 
-    print("| Photograph | Blur | Input | Default | DnCNN as `prior` | DnCNN in its own loop |")
+    print("| Photograph | Blur | Input | Default | DnCNN |")
     for name in parser.parse_args().photographs:
         truth = photograph(name)[None]
         for blur, psf in BLURS.items():
             psf = psf / psf.sum()
             y = ci.simulate(truth, psf, snr_db=None, boundary="periodic")
             y = y + np.random.default_rng(0).normal(0, NOISE, y.shape)
-            ours = [ci.reconstruct(y, psf, prior=p, boundary="periodic") for p in ("auto", denoise)]
-            images = y, *(result.image for result in ours), split(y, psf, denoise)
+            images = y, ci.reconstruct(y, psf, boundary="periodic").image, split(y, psf, denoise)
             scores = " | ".join(f"{ci.psnr(truth, image):.2f}" for image in images)
             print(f"| {name} | {blur} | {scores} |", flush=True)
 

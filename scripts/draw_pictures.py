@@ -84,10 +84,8 @@ def telescope():
 def moving_frames():
     left = follow("moving-frames")
     unaligned = ci.reconstruct(left["frames"], left["psf"], calibrate=False).image
-    cubes = left["frames"].data, unaligned, left["result"].image
-    titles = "The frames, taken as bands", "Not calibrated", "Calibrated"
-    views = (analysis.colour_view(cube, left["psf"].wavelengths_nm) for cube in cubes)
-    side_by_side("moving-frames", dict(zip(titles, views, strict=True)))
+    panels = {"Not calibrated": unaligned[8], "Calibrated": left["result"].image[8]}
+    side_by_side("moving-frames", panels)
 
 
 def batch():

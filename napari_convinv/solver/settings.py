@@ -91,13 +91,15 @@ class Settings(Options):
     flat: np.ndarray | None = option(
         None,
         "Each pixel's sensitivity, or an evenly lit frame less its dark level: one frame, or one "
-        "for each measurement.",
+        "for each measurement. A mean above 4 means counts, which are divided by it. Pixels at "
+        "zero are left out.",
         label="Flat field",
     )
     calibrate: bool | Literal["auto", "if-clear"] | np.ndarray = option(
         "auto",
         "Fit each frame's shift, zoom, turn and gain. If-clear corrects only what the data clearly "
-        "shows; so does auto, unless the weight is your own. Or give another run's calibration.",
+        "shows; so does auto, unless the weight is your own. On also corrects small, well measured "
+        "shifts. Or give another run's calibration.",
     )
     magnification: float | tuple[float, ...] | None = option(
         None,

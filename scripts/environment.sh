@@ -64,7 +64,7 @@ use_environment() {
   [ -x "$venv/bin/pip" ] || new_environment "$venv"
   export PATH=$venv/bin:$PATH
   # A stamp that names these extras and more will do too.
-  if ! grep -qsxF "$wanted" "$stamp"*; then
+  if ! grep -qsxF "$wanted" "$venv/installed-$QT_API"*"${1:-}"*; then
     echo "Installing napari-convinv[$extras] in $venv. This takes a few minutes, once."
     python -m pip install --quiet --no-compile --editable "$root[$extras]"
     echo "$wanted" >"$stamp"

@@ -22,6 +22,7 @@ _CITATION = (
 )
 _MOST_PLANES = 4
 _LONGEST_SIDE = 1024
+_NOUNS = {"t": "time", "c": "channel", "k": "band", "z": "plane"}
 _STYLE = """
 body { font: 16px/1.45 sans-serif; max-width: 60em; margin: 2em auto; padding: 0 1em; }
 .pair { display: flex; gap: 1em; } figure { flex: 1; margin: 0 0 1em; }
@@ -94,6 +95,11 @@ def _pairs(result: Result, measurements: Cube, wavelengths_nm: np.ndarray | None
     count = min(len(after), _MOST_PLANES)
     for index in (2 * np.arange(count) + 1) * len(after) // (2 * count):
         place = f", plane {index + 1} of {len(after)}" if len(after) > 1 else ""
+        axes = result.settings.axes or ""
+        if len(axes) == result.image.ndim > 3 and axes.endswith("yx"):
+            outer = result.image.shape[:-2]
+            places = zip(axes, np.unravel_index(index, outer), outer, strict=False)
+            place = "".join(f", {_NOUNS[axis]} {at + 1} of {total}" for axis, at, total in places)
         if wavelengths_nm is not None and len(wavelengths_nm) == len(after):
             place = f", {wavelengths_nm[index]:g} nm"
         limits = contrast_limits(after[index])

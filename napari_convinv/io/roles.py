@@ -32,7 +32,7 @@ _WORDS = {
     "truth": r"truth",
     "dark": r"(?<![a-z])darks?(?![a-z]|.(field|sub|corr))",
     "flat": r"(?<![a-z])flat(s|field)?(?![a-z]|.(fielded|corr))",
-    "beads": r"(?<![a-z])beads?(?![a-z])",
+    "beads": r"(?<![a-z])beads?(?![a-z])|tetra.?speck|(micro|nano|fluo)sphere",
     "measurements": r"(?<![a-z])(meas|raw|blurred|observ)",
 }
 # An unnamed image is taken for a PSF if its frame has at most this share of the measurements'

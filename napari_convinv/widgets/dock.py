@@ -7,7 +7,7 @@ from napari_convinv.widgets.layers import layer_shape
 from napari_convinv.widgets.learn import LearnWidget
 from napari_convinv.widgets.load import LoadCubeWidget
 from napari_convinv.widgets.opening import OpenPanel
-from napari_convinv.widgets.overlay import turn_to
+from napari_convinv.widgets.overlay import turn_to, zoom_to
 from napari_convinv.widgets.pages import Pages
 from napari_convinv.widgets.psf import PsfSources
 from napari_convinv.widgets.reconstruct import ReconstructWidget
@@ -33,7 +33,7 @@ class ReconstructDock(ReconstructWidget):
         layout.addWidget(self.steps)
         self.setAcceptDrops(True)
         self.opener.opened.connect(self._opened)
-        self.opener.corrected.connect(self._take)
+        self.opener.corrected.connect(self._corrected)
         self.inputs.changed.connect(self._leave_empty_start)
         self.inputs.measurements_changed.connect(self._show_middle)
         self.inputs.change.show()
@@ -91,17 +91,26 @@ class ReconstructDock(ReconstructWidget):
         if wanted != set(layers):
             return
         measured = self.inputs.measurements.layer is not None
-        if measured and (
-            self.inputs.psf.layer is None or ("beads" in layers and "psf" not in layers)
-        ):
-            self.steps.turn_to("PSF").suggest(layers.get("beads"))
+        if measured and "beads" in layers and "psf" not in layers:
+            self.steps.turn_to("PSF").suggest(layers["beads"])
+        elif measured and self.inputs.psf.layer is None:
+            # A file that got no role may be the missing PSF, so its row stays in view.
+            if not self.opener.unused():
+                self.steps.turn_to("PSF").suggest(None)
         elif measured or "result" in layers:
             self.steps.turn_to("Reconstruct")
+
+    def _corrected(self, layers: dict[str, Any]) -> None:
+        self._take(layers)
+        if {"measurements", "beads"} <= set(layers) and "psf" not in layers:
+            self.steps.turn_to("PSF").suggest(layers["beads"])
 
     def _psf_made(self, layer: Any) -> None:
         self.inputs.adopt(layer)
         self.steps.turn_to("Reconstruct")
         self._show_middle()
+        if self.inputs.measurements.layer is not None:
+            zoom_to(self.viewer, self.inputs.measurements.layer)
         self.say("The new PSF is chosen: press Run.")
 
     def _show_middle(self) -> None:

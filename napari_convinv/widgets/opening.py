@@ -72,6 +72,11 @@ class OpenPanel(Workbench):
             self.folder = first if first.is_dir() and not first.suffix else first.parent
             self.work("Opening", steps(), then)
 
+    def unused(self) -> list[str]:
+        """The names of the parts from whose files nothing has a role."""
+        used = {part.paths for part in self.parts if part.role}
+        return [part.name for part in self.parts if part.paths not in used]
+
     def _correct(self, index: int, role: str | None) -> None:
         """Give a part another role. The part that had it takes the old one."""
         old = self.parts[index].role
@@ -104,6 +109,9 @@ class OpenPanel(Workbench):
         self.viewer.reset_view()
         taken = [f"{part.name} as the {ROLE_TITLES[str(part.role)]}" for part in cubes]
         said = f"Opened {', '.join(taken)}." if taken else "Nothing was opened."
+        if unused := self.unused():
+            more = f" and {len(unused) - 1} more" if unused[1:] else ""
+            said += f" Not used: {unused[0]}{more}."
         self.sentence.setText(f"{said} Correct any role here:")
         self.notes.setText("\n".join(map(plain, notes)))
         self._list_parts()

@@ -1,4 +1,4 @@
-"""Where the sliders are, and their wavelength written on the canvas."""
+"""Where the sliders and the camera are, and the wavelength written on the canvas."""
 
 from typing import Any
 from weakref import WeakSet
@@ -44,6 +44,16 @@ def turn_to(viewer: Any, layer: Any, axis: int, index: int) -> None:
     if layer.ndim >= -axis:
         place = layer.data_to_world([index] * layer.ndim)
         viewer.dims.set_point(viewer.dims.ndim + axis, place[axis])
+
+
+def zoom_to(viewer: Any, layer: Any) -> None:
+    """Fill a 2D view with `layer`. napari's own fit counts every layer, even a hidden one."""
+    if tuple(viewer.dims.displayed) == (viewer.dims.ndim - 2, viewer.dims.ndim - 1):
+        own, whole = (each.extent.world[:, -2:] for each in (layer, viewer.layers))
+        viewer.reset_view()
+        if np.ptp(own, axis=0).all():
+            viewer.scene.camera.center = tuple(own.mean(0))
+            viewer.scene.camera.zoom *= (np.ptp(whole, axis=0) / np.ptp(own, axis=0)).min()
 
 
 def _caption(viewer: Any) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from qtpy.QtWidgets import QAbstractButton
+from qtpy.QtWidgets import QAbstractButton, QComboBox
 from scipy import ndimage
 
 import napari_convinv as ci
@@ -92,3 +92,30 @@ def test_a_two_channel_stack_with_a_bead_image(user, viewer, qtbot, notices, tmp
     assert np.linalg.norm(truth - saved) < np.linalg.norm(truth - seen)
     points.data = np.empty((0, 2))
     qtbot.waitUntil(lambda: not panel.widths.text(), timeout=60_000)
+
+
+def test_a_file_with_no_role_is_not_passed_over(user, viewer, settle, tmp_path):
+    random, beads = np.random.default_rng(0), np.zeros((96, 96))
+    beads[24::48, 24::48] = 1e5
+    for name, data in (("slide", beads), ("cells", 1e3 * random.random((64, 64)))):
+        seen = random.normal(ndimage.gaussian_filter(data, 1.3) + 100, 1)
+        tifffile.imwrite(tmp_path / f"{name}.tif", seen)
+    dock = user.widget
+    user.press("open_files", tmp_path / "cells.tif", tmp_path / "slide.tif")
+    assert dock.steps.title == "Data" and "Not used: cells." in dock.opener.sentence.text()
+    for name, role in (("role_0", "measurements"), ("role_1", "beads or stars")):
+        dock.findChild(QComboBox, name).setCurrentText(role)
+        settle(dock)
+    zoom = viewer.scene.camera.zoom
+    user.press("use_points")
+    assert dock.inputs.psf.layer.name == "PSF from slide"
+    assert viewer.scene.camera.center[-2:] == pytest.approx((31.5, 31.5))
+    assert viewer.scene.camera.zoom == pytest.approx(1.5 * zoom, rel=0.1)
+
+
+def test_the_psfs_of_a_hyperstack_are_counted_by_channel(user, tmp_path):
+    for name, shape in (("cells", (8, 2, 24, 24)), ("psf", (5, 2, 7, 7))):
+        data = np.random.default_rng(0).random(shape, np.float32)
+        tifffile.imwrite(tmp_path / f"{name}.tif", data, imagej=True, metadata={"axes": "ZCYX"})
+    user.press("open_files", tmp_path / "cells.tif", tmp_path / "psf.tif")
+    assert user.widget.inputs.sentence.text().endswith("through 2 PSFs.")

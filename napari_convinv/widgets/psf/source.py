@@ -115,10 +115,10 @@ def _sections(psf: np.ndarray) -> np.ndarray:
 def _widths(psfs: Cube) -> str:
     letters, lines = (psfs.axes or "")[1:], ["Width at half maximum:"]
     sizes: Any = (psfs.voxel_size_m or (None,) * 3)[-len(letters) :]
-    for psf in psfs.data[:_MOST_DESCRIBED]:
+    for channel, psf in enumerate(psfs.data[:_MOST_DESCRIBED]):
         widths = psf_width(psf)
         line = ", ".join(f"{a} {width:.1f} px" for a, width in zip(letters, widths, strict=True))
         if all(sizes):
             line += f"\n({', '.join(f'{1e6 * x:.3g}' for x in np.multiply(widths, sizes))} µm)"
-        lines.append(line)
+        lines.append(f"Channel {channel}: {line}" if len(psfs.data) > 1 else line)
     return "\n".join(lines)

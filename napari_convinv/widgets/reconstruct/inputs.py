@@ -170,7 +170,10 @@ class InputsView(QWidget):
             self.sentence.setText(plain(error))
             return
         self.axes.show_proposal(None if self.axes.letters else axes)
-        sentence = problem_sentence(cube.data.shape, axes, psf and layer_shape(psf))
+        psf_shape = psf and layer_shape(psf)
+        if psf_shape and psf.metadata.get("axes") == "zcyx":
+            psf_shape = (psf_shape[1], psf_shape[0], *psf_shape[2:])
+        sentence = problem_sentence(cube.data.shape, axes, psf_shape)
         foreign = psf is not None and ranking.is_foreign(psf, self.measurements.layer)
         self.sentence.setText(sentence + " The PSF came with other measurements." * foreign)
 

@@ -30,6 +30,7 @@ LEAST_SHOT = 0.1  # The share of the variance, at the mean light, below which it
 COLOUR_DOUBT = Formula(4.4, 4.0)  # The same for coloured noise: a block, by the bump's width.
 STRIPE_DOUBT, CODEC_DOUBT = 2.0, 7.5  # A ratio of amplitudes; standard errors.
 GLARE_DOUBT = 5.0  # The ratio of the residual's power at bright spots to that elsewhere.
+MOST_PRECISION = 100.0  # Of a typical pixel's: the darkest are fitted more closely.
 LEAST_NOISE = 0.5  # Of the quietest blocks' power: more fine texture is taken for noise.
 SAME_NOISE = (0.68, 1.25)  # Ratios of white variance within which the first estimate stands.
 COLOUR_WIDTHS = (0.4, 1.0)  # In pixels. Wider noise is found, and more texture taken for it.
@@ -132,6 +133,7 @@ FEWEST_STEPS = 15  # Before which no run has settled: the local models learn at 
 VERDICT_EXCESS = 3.0  # The last residual, beyond any error that was allowed for.
 VERDICT_SHARE = 0.003  # Of the data's contrast, below which no residual matters.
 VERDICT_ERROR = 4.5  # The error that was allowed for. A slow start can leave a smaller one.
+TIMID_WEIGHT, BOLD_WEIGHT = 0.05, 5.0  # Of the usual weight: blamed more often; and less often.
 
 # Calibration. Higher values of the first six lines correct fewer frames, rightly or wrongly.
 CLEAR_EVIDENCE, CLEAR_SIGMAS = 12.0, 3.0  # A gain in log likelihood; and standard errors.

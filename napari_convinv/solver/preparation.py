@@ -21,7 +21,7 @@ from napari_convinv.solver.choices.calibration import (
     kept_calibration,
     resumed_calibration,
 )
-from napari_convinv.solver.choices.kept import Choices
+from napari_convinv.solver.choices.kept import Choices, mark
 from napari_convinv.solver.choices.model_error import Misfit
 from napari_convinv.solver.choices.noise_estimate import even_noise, is_all_shot_noise, noise_model
 from napari_convinv.solver.choices.screening import Screened, uneven_noise_warnings
@@ -192,16 +192,21 @@ class Preparation:
             self.scene = replace(best, image=(found.first if is_plain else best).image)
         elif not isinstance(prior, Automatic) and not is_surveyed(found.scene, prior):
             self.scene = yield from self._watched(_STARTING, piloted(problem, found.scene, prior))
-        if given and self.settings.weight == "auto":
+        if given and self._is_weight_given() and self.settings.weight == "auto":
             self.weight = given.weight / problem.units.weight * self.settings.smoothing
         else:
             yield from self._choose_weight(problem, best)
         weight = self.weight * problem.units.weight / self.settings.smoothing
-        self.adaptation = replace(found, choices=replace(found.choices, weight=weight))
+        choices = replace(found.choices, weight=weight, prior=mark(prior))
+        self.adaptation = replace(found, choices=choices)
+
+    def _is_weight_given(self) -> bool:
+        given = self.inputs.choices
+        return given is not None and given.prior == mark(self.settings.prior)
 
     def _searches(self) -> bool:
         settings = self.settings
-        is_open = settings.weight == "auto" and not self.inputs.choices
+        is_open = settings.weight == "auto" and not self._is_weight_given()
         return is_open and searches(settings.prior, settings.weight_rule)
 
     def _choose_weight(self, problem: Problem, best: Scene) -> Generator[State, None, None]:

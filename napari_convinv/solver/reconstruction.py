@@ -134,6 +134,8 @@ class Reconstruction:
             "history": self._history,
         }
         own |= {"stop_reason": self._stop_reason} | self._found.saved()
+        if self._found.adaptation:
+            own["fresh_until"] = self._fresh_until
         return self._admm.snapshot() | {key: np.array(value) for key, value in own.items()}
 
     def _run(self, smoothing: float | None) -> Iterator[State]:
@@ -197,6 +199,7 @@ class Reconstruction:
             admm.restore(snapshot)
             self._history = snapshot["history"].tolist()
             self._stop_reason = str(snapshot["stop_reason"])
+            self._fresh_until = int(snapshot.get("fresh_until", self._fresh_until))
             yield replace(found.glimpse("Resuming", admm.image), atoms=prior.leading.atoms)
             self._snapshot = None
         return admm

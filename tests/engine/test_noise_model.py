@@ -125,3 +125,11 @@ def test_shared_noise_gives_generalised_least_squares(dense, rng, packed, frames
             psi = NormalEquations(operator, Curvature(0.1), fit.penalty, slack=fit.slack)
         image_step(image, -0.1 * image, fit, psi, frame, image := np.empty_like(image))
     np.testing.assert_allclose(image.ravel(), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("stated", [{"gain": 0.5}, {"noise_sigma": 2}])
+def test_stating_half_of_the_noise_keeps_its_variance(clean, rng, stated):
+    light = clean + 500
+    y = 0.5 * rng.poisson(light / 0.5) + 2 * rng.standard_normal(light.shape)
+    noise = found(y, noise="shot-read", **stated)
+    assert noise.independent(light).mean() == pytest.approx(4 + 0.5 * light.mean(), rel=0.15)

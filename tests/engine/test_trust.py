@@ -192,3 +192,17 @@ def test_the_verdict_names_a_mistake_and_its_cure_works(mistake, words):
     assert not wrong.verdict.trusted and words in wrong.verdict.sentence
     cured = ci.reconstruct(trial.measurements, trial.psf, **mistake | wrong.verdict.cure)
     assert cured.verdict.trusted and trial.score(cured.image) > trial.score(wrong.image) + 1
+
+
+def test_one_prior_does_not_take_the_weight_of_another(case):
+    def run(prior, **options):
+        return ci.reconstruct(case.y, case.psf, prior=prior, weight_rule="noise", **options)
+
+    lent = run("tv", adaptive=run("wavelet", max_iterations=1).choices, max_iterations=1)
+    assert lent.weight == pytest.approx(run("tv", max_iterations=1).weight, rel=0.05)
+
+
+def test_a_narrow_frame_is_judged_too(rng):
+    y = 200 + 100 * (np.arange(64) % 4 < 2) + rng.standard_normal((12, 64))
+    psf = np.ones((1, 4)) / 4
+    assert not ci.reconstruct(y, psf, noise_sigma=1, boundary="periodic").verdict.trusted

@@ -77,6 +77,7 @@ def adapted(
         decay=statistics.decay,
         detail=detail * units.image,
         error=error,
+        prior=0.0,
         noise=noise.in_units_of(1 / units.data),
         frames=tuple(units.rows.ravel().tolist()),
         bands=tuple(bands.tolist()),

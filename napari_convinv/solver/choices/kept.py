@@ -1,5 +1,6 @@
 """An adaptive run's choices as one value, so that other frames or tiles can be treated alike."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
@@ -10,7 +11,12 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.model.noise_model import KNOTS, NoiseModel
 
 _VERSION = 1
-_SCALARS = 7
+_SCALARS = 8
+
+
+def mark(prior: object) -> float:
+    """A number for its kind."""
+    return float(zlib.crc32(type(prior).__name__.encode()))
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,7 @@ class Choices:
     """
 
     weight: float
-    """Before `smoothing`."""
+    """Before `smoothing`. A run with another prior chooses its own."""
     sigma: float
     """The typical level of the noise, to which the weight refers."""
     level: float
@@ -32,6 +38,8 @@ class Choices:
     """The slope at a typical pixel; 0 where the bands are treated together."""
     error: float
     """How many times the noise the model's own error was, if it was counted in; else 0."""
+    prior: float
+    """The `mark` of the prior whose `weight` this is."""
     noise: NoiseModel
     frames: tuple[float, ...]
     """What each measurement is multiplied by, so that all have that `noise`."""

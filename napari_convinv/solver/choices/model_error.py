@@ -43,8 +43,15 @@ class Misfit:
         planes = (x.reshape(-1, *light.shape[-2:]) for x in (light, residual, variance))
         return cls(next(planes), next(planes), next(planes), noise)
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the frames are too small to tell smooth error from noise."""
+        return min(self.light.shape[1:]) < 4 * _BOX
+
     def coarse(self) -> tuple[Array, Array]:
         """The squared sum of the residual in each small box, and what noise alone would give."""
+        if self.is_narrow:
+            return self.residual**2, self.variance
         count, rows, cols = (n // b for n, b in zip(self.light.shape, (1, _BOX, _BOX), strict=True))
 
         def summed(values: Array) -> Array:
@@ -56,8 +63,6 @@ class Misfit:
 
     def excess(self) -> float:
         """The residual over the noise, at the scales where a wrong model shows."""
-        if min(self.light.shape[1:]) < 4 * _BOX:
-            return 0.0
         found, expected = self.coarse()
         return math.sqrt(found.sum() / (expected.sum() or np.inf))
 

@@ -35,20 +35,31 @@ def noise_model(problem: Problem, settings: Settings, light: Array | None = None
     Holes are filled from a fit's `light` if there is one, and else from their neighbours.
     """
     seen, unit, has_shot = problem.observations, problem.units.data, settings.noise == "shot-read"
-    noise, stated = even_noise(problem), {}
+    noise, read, gain = even_noise(problem), None, None
     if settings.noise == "poisson" or (settings.noise_sigma != "auto" and not has_shot):
         return noise
     if settings.noise_sigma != "auto":
-        stated["read"] = float(np.mean(np.square(settings.noise_sigma))) / unit**2
+        read = float(np.mean(np.square(settings.noise_sigma))) / unit**2
     if has_shot and settings.gain != "auto":
-        stated |= {"gain": settings.gain / unit, "zero": 0.0}
+        gain = settings.gain / unit
     values = seen.values if light is None else np.where(seen.detector.valid, seen.values, light)
     is_filled = light is not None or not has_harmful_holes(problem)
-    if len(stated) < 3:
-        noise = _fitted(problem, values, has_shot, _MOST_HOLES if is_filled else 0.0) or noise
-    if is_filled and not stated and seen.operator.sums.size == 1 and values.ndim == 3:
+    if read is not None and gain is not None:
+        return NoiseModel(read, gain)
+    noise = _fitted(problem, values, has_shot, _MOST_HOLES if is_filled else 0.0) or noise
+    if read is not None or gain is not None:
+        # The fit knows the variance at one level of light. What is not stated must give that.
+        level = noise.zero if noise.gain else max(float(np.median(values)), problem.noise)
+        if gain is not None:
+            read = max(noise.read - gain * level, problem.least_noise**2)
+            return replace(noise, read=read, gain=gain, zero=0.0)
+        assert read is not None
+        gain = noise.gain or max(noise.read - read, 0.0) / level
+        zero = level - (noise.read - read) / gain if gain else 0.0
+        return replace(noise, read=read, gain=gain, zero=zero)
+    if is_filled and seen.operator.sums.size == 1 and values.ndim == 3:
         noise = _with_notches(noise, undivided(values, problem.sensitivity), seen.operator)
-    return replace(noise, **stated)  # type: ignore[arg-type]
+    return noise
 
 
 def has_harmful_holes(problem: Problem) -> bool:

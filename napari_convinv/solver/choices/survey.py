@@ -57,7 +57,7 @@ def surveyed(
     for _ in range(tuning.PILOT_ROUNDS if noise else 0):
         assert noise is not None
         misfit = Misfit.of(seen, light, noise, problem.sensitivity)
-        excess = misfit.excess()
+        excess = 0.0 if misfit.is_narrow else misfit.excess()
         if not (misfit.glare() or (is_checkable and excess > tuning.MODEL_ERROR_EXCESS)):
             break
         # A residual that still falls quickly is only that of an early iterate.

@@ -13,8 +13,6 @@ from napari_convinv.solver.choices.model_error import Misfit
 from napari_convinv.solver.settings import Settings
 
 Cure = dict[str, Any]
-# Weights, over the one that the run would have chosen, that are too low and too high.
-_TIMID, _BOLD = 0.05, 5.0
 # Words of the warnings that spoil an image whatever its residual, and the settings that cure them.
 _SPOILERS: dict[str, Cure] = {
     "in its corner": {"psf_recentre": True},
@@ -80,7 +78,8 @@ class Case:
             times, (cause, cure) = max(excess, self.allowed_error), next(self._causes())
             found = f"The model misses the data by {times:.0f} times the noise"
             return Verdict(False, f"{found}, probably because {cause}.", cure)
-        if np.sum(misfit.residual**2) < misfit.variance.sum() and self.boldness() < _TIMID:
+        is_close = np.sum(misfit.residual**2) < misfit.variance.sum()
+        if is_close and self.boldness() < tuning.TIMID_WEIGHT:
             advice, cure = self._usual_weight()
             return Verdict(False, f"The image has taken in the noise: {advice}.", cure)
         return Verdict(True, "The model explains the data.")
@@ -91,7 +90,7 @@ class Case:
         inner = squares[:, 2:-2, 2:-2]
         if settings.boundary == "periodic" and inner.size and squares.mean() > 2 * inner.mean():
             yield "light enters from outside the frame: set boundary to open", {"boundary": "open"}
-        if self.boldness() > _BOLD:
+        if self.boldness() > tuning.BOLD_WEIGHT:
             advice, cure = self._usual_weight()
             yield f"the image is smoothed too much: {advice}", cure
         if self.is_early and not self.allowed_error:

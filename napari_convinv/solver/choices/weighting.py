@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from napari_convinv import tuning
 from napari_convinv.model.likelihood import Gaussian, Poisson
 from napari_convinv.model.noise_model import NoiseModel
 from napari_convinv.solver.choices.kept import Choices
 from napari_convinv.solver.problem import Problem
 
 Array = np.ndarray
-# No pixel is trusted more than this many times a typical one.
-_MOST_PRECISION = 100.0
 
 
 def typical_noise(problem: Problem, noise: NoiseModel, light: Array) -> float:
@@ -71,4 +70,4 @@ def levelled(problem: Problem, choices: Choices) -> Problem:
 
 def _independent(noise: NoiseModel, light: Array) -> Array:
     variance = noise.independent(light)
-    return np.maximum(variance, variance.mean() / _MOST_PRECISION + 1e-12)
+    return np.maximum(variance, variance.mean() / tuning.MOST_PRECISION + 1e-12)

@@ -81,6 +81,7 @@ LEAST_ALLOWANCE, HIGHLIGHT_NOISINESS = 0.5, 3.0  # In faint light: smoother, fla
 TRIAL_ITERATIONS = 30  # Truer scores, and a slower search.
 TRIAL_PENALTY = 0.35  # Fine detail settles sooner; broad shapes, which rule the score, later.
 TRIAL_FIT_PENALTY = 0.5  # Stiff, or a small weight would win by never leaving the good start.
+TV_REFERENCE_SHARE = 0.6  # Of the weight that comes nearest to the reference: smoother.
 HELD_OUT = 0.08  # A steadier score, of a fit that is less like the real one.
 NUDGE = 0.2  # Less rounding error in Stein's estimate, and more bias.
 

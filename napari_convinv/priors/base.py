@@ -120,6 +120,10 @@ class Prior(Options, ABC):
     def check(self, bands: int, frame: tuple[int, ...]) -> None:
         """Refuse, before any work, an image that these settings do not fit."""
 
+    def weight_near_reference(self, nearest: float, scene: Scene) -> float:
+        """The weight to use, given the one whose image is `nearest` to the automatic prior's."""
+        return nearest
+
     def pilot(self, scene: Scene) -> "Prior | None":
         """A cheaper prior whose result, at its own automatic weight, is this one's start."""
         return None

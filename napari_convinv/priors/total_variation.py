@@ -71,6 +71,10 @@ class TotalVariation(Prior):
     def guess_weight(self, scene: Scene) -> float:
         return scene.highlight_allowance * scene.weight_from(tuning.TV_WEIGHT)
 
+    def weight_near_reference(self, nearest: float, scene: Scene) -> float:
+        # That of independent bands has softer edges than TV's, which a heavier weight imitates.
+        return nearest * (tuning.TV_REFERENCE_SHARE if scene.detail else 1.0)
+
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         if self.method == "chambolle":
             return [_Chambolle(scene, weight, self.inner_iterations)]

@@ -214,6 +214,8 @@ class Preparation:
         if self._searches():
             search = search_weight(problem, settings.prior, best, settings.weight_rule)
             weight = yield from self._watched(_CHOOSING, search)
+            if settings.weight_rule == "reference":
+                weight = settings.prior.weight_near_reference(weight, best)
         elif settings.weight == "auto":
             weight = settings.prior.guess_weight(best)
         else:

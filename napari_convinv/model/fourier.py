@@ -56,8 +56,7 @@ class Fourier:
         """The spectra of `images`, unnormalised. `out` must be C-contiguous."""
         out = self.empty(*images.shape[: -len(self.grid)]) if out is None else out
         self._forward(np.require(images, self.dtype, ["C", "W"]), out)
-        if len(self.grid) == 3:
-            self._through(out, out, False)
+        self._outer_axes(out, out, False)
         return out
 
     def inverse(self, spectra: Array, out: Array | None = None, spend: bool = False) -> Array:
@@ -65,10 +64,17 @@ class Fourier:
         if out is None:
             out = np.empty((*spectra.shape[: -len(self.grid)], *self.grid), self.dtype)
         planes = spectra = np.require(spectra, self.empty(0).dtype, ["C", "W"])
-        if len(self.grid) == 3:
-            self._through(spectra, planes := spectra if spend else np.empty_like(spectra), True)
+        if len(self.grid) > 2:
+            self._outer_axes(spectra, planes := spectra if spend else np.empty_like(spectra), True)
         self._inverse(planes, out)
         return out
+
+    def _outer_axes(self, spectra: Array, out: Array, backwards: bool) -> None:
+        """Transform along each axis of the grid before the last two."""
+        for axis, size in enumerate(self.grid[:-2]):
+            shape = (-1, size, math.prod(self.shape[axis + 1 : -1]), self.shape[-1])
+            self._through(spectra.reshape(shape), out.reshape(shape, copy=False), backwards)
+            spectra = out
 
     def frequencies(self) -> tuple[Array, ...]:
         """Cycles a pixel along each axis of the grid, each broadcastable to a spectrum."""

@@ -75,6 +75,8 @@ class Automatic(Prior):
         if scene.is_volume:
             return tuning.SETTLED_VOLUME * scene.statistics().roughness
         if not scene.detail:
+            if not self.correlated(scene):
+                return 0.0
             # Broad colours go on improving for long, unless unseen margins limit them.
             is_open = scene.frame != scene.fourier.grid
             return scene.noise * (tuning.SETTLED_OPEN if is_open else tuning.SETTLED_PERIODIC)

@@ -206,3 +206,15 @@ def test_a_narrow_frame_is_judged_too(rng):
     y = 200 + 100 * (np.arange(64) % 4 < 2) + rng.standard_normal((12, 64))
     psf = np.ones((1, 4)) / 4
     assert not ci.reconstruct(y, psf, noise_sigma=1, boundary="periodic").verdict.trusted
+
+
+def test_depths_behind_one_frame_do_as_well_as_with_the_noise_given(rng):
+    truth = np.zeros((6, 48, 48))
+    for depth in range(6):
+        truth[depth, 14:34:4, 10 + 5 * depth : 14 + 5 * depth] = 1
+    psf = ndimage.gaussian_filter(rng.random((1, 6, 25, 25)) ** 40, 1, axes=(2, 3))
+    clean = ci.simulate(truth, psf, None)
+    y = clean + 0.01 * rng.standard_normal(clean.shape)
+    given = ci.reconstruct(y, psf, noise_sigma=0.01, adaptive=False, correlated_bands=False)
+    found = ci.reconstruct(y, psf, correlated_bands=False)
+    assert ci.psnr(truth, found.image) > ci.psnr(truth, given.image) - 1

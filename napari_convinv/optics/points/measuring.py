@@ -15,6 +15,8 @@ from napari_convinv.optics.window import checked_shape
 from napari_convinv.options import Options, option
 
 _WINDOW_WIDTHS, _LEAST_SIDE = 5, 15
+# In a stack, the light out of focus spreads sideways far beyond the core.
+_STACK_STRETCH = np.array([1, 5 / 3, 5 / 3])
 _CROWDED_WIDTHS = 3
 # Points below this share of the bright ones add more stray light than they remove noise.
 _FAINT_SHARE = 0.05
@@ -122,7 +124,8 @@ def psf_from_points(
     image : array or Cube
         ``(rows, cols)`` or ``(planes, rows, cols)``, with the pixels of the images to be restored.
     shape : tuple of int, optional
-        The PSF's, with as many axes. By default it is five times the points' width.
+        The PSF's, with as many axes. By default it is five times the points' width, and in a
+        stack over eight times sideways.
     points : array, optional
         Positions ``(count, axes)`` to use in place of those that `find_points` keeps. Each need
         only lie on its point; none is dropped.
@@ -153,8 +156,9 @@ def psf_from_points(
     """
     settings, field = PointOptions(shape=shape, **options), Field(image)
     if shape is None:
-        sides = np.clip(_WINDOW_WIDTHS * field.width, _LEAST_SIDE, np.array(field.raw.shape) - 1)
-        shape = sides // 2 * 2 + 1
+        sides = np.maximum(_WINDOW_WIDTHS * field.width, _LEAST_SIDE)
+        sides = sides * (_STACK_STRETCH if field.raw.ndim == 3 else 1)
+        shape = np.minimum(sides, np.array(field.raw.shape) - 1) // 2 * 2 + 1
     shape = checked_shape(shape, field.raw.ndim, "the image of points")
     centres = _usable(_judge(field, settings)) if points is None else _given(field, points)
     psf = average(field, centres, shape)

@@ -35,7 +35,7 @@ class Choices:
     roughness: float
     decay: float
     detail: float
-    """The slope at a typical pixel; 0 where the bands are treated together."""
+    """The slope at a typical pixel; 0 where the bands are treated together, or outnumber the data."""
     error: float
     """How many times the noise the model's own error was, if it was counted in; else 0."""
     prior: float

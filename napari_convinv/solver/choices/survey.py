@@ -29,7 +29,7 @@ class Survey(NamedTuple):
     light: Array
     """What it puts on the detector."""
     details: Array | None
-    """Each band's slope at a typical pixel; None where the bands are treated together."""
+    """Each band's slope at a typical pixel; None where they are not told apart."""
     error: Misfit | None
     """A residual beyond the noise, which more iterations do not remove."""
 
@@ -48,7 +48,8 @@ def surveyed(
     if len(scene.image) > 1:
         admm = yield from _separated(problem, scene, convex)
         scene = replace(scene, image=admm.image)
-    if not (correlated or scene.is_volume):
+    # With fewer measurements than bands, a first estimate is too far off to tell each one's slopes.
+    if not (correlated or scene.is_volume or len(seen.values) < len(scene.image)):
         admm, details = yield from _graduated(problem, scene)
     before, light = math.inf, seen.predict(admm.image)
     # With fewer measurements than bands, or only one, a smooth residual is the work of the

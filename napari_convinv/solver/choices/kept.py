@@ -35,7 +35,7 @@ class Choices:
     roughness: float
     decay: float
     detail: float
-    """The slope at a typical pixel; 0 where the bands are treated together, or outnumber the data."""
+    """The slope at a typical pixel; 0 if the bands are correlated, or outnumber the frames."""
     error: float
     """How many times the noise the model's own error was, if it was counted in; else 0."""
     prior: float

@@ -1,7 +1,7 @@
 """Seeded problems of many kinds of scene, blur and noise, all with light from outside the frame.
 
-The pictures are scikit-image's samples, none of which the defaults were fitted on. All else is
-synthetic. Nothing here uses the package.
+The pictures are scikit-image's samples, and all else is synthetic. The defaults were fitted on
+seeds from 100. Nothing here uses the package.
 """
 
 from collections.abc import Iterator

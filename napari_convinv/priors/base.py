@@ -137,7 +137,7 @@ class Prior(Options, ABC):
         """The terms of ``weight R(x)``, started at ``scene.image``."""
 
     def settled_motion(self, scene: Scene) -> float:
-        """In an adaptive run, a step of this root mean square ends it, though not converged."""
+        """In an adaptive run, it has converged once a step has this root mean square or less."""
         return 0.0
 
     def ignores_means(self, scene: Scene) -> bool:

@@ -64,7 +64,9 @@ def test_a_lensless_photograph_in_a_folder(user, notices, tmp_path):
     assert user.clicks <= 5 and not notices
     seen, psf = (tifffile.imread(next(folder.glob(f"{name}*"))) for name in ("raw", "psf"))
     expected = ci.reconstruct(seen, psf).image
-    np.testing.assert_array_equal(ci.read_cube(tmp_path / "hand.fits").data, expected)
+    # Another thread rounds this run differently, by a few parts in a million.
+    saved = ci.read_cube(tmp_path / "hand.fits").data
+    np.testing.assert_allclose(saved, expected, atol=1e-4 * expected.max())
 
 
 def test_a_two_channel_stack_with_a_bead_image(user, viewer, qtbot, notices, tmp_path):

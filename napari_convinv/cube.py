@@ -92,11 +92,17 @@ class Cube:
                 f"The images are {self.axes}, with {lengths[letter]} along {letter}: add "
                 f"{letter} to {axes!r}."
             )
-        data = self.data[tuple(slice(None) if each in axes else 0 for each in self.axes)]
-        data = data.transpose(np.argsort([axes.index(a) for a in self.axes if a in axes]).tolist())
-        data = data[tuple(slice(None) if letter in lengths else None for letter in axes)]
+        data = arranged(self.data, self.axes, axes)
         values = self.wavelengths_nm if self.axes[self.band_axis] in axes else None
         return replace(self, data=data, axes=axes, wavelengths_nm=values)
+
+
+def arranged(array: Any, letters: str, wanted: str) -> Any:
+    """A view of `array` with the `wanted` axes, for which axes of length 1 come and go."""
+    array = array[tuple(slice(None) if letter in wanted else 0 for letter in letters)]
+    kept = [letter for letter in letters if letter in wanted]
+    ordered = array.transpose([kept.index(letter) for letter in wanted if letter in kept])
+    return ordered[tuple(slice(None) if letter in kept else None for letter in wanted)]
 
 
 def checked_letters(axes: str) -> str:

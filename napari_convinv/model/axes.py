@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_convinv.cube import Cube
+from napari_convinv.cube import Cube, arranged
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_real
 
@@ -158,11 +158,3 @@ def values_of(measurements: Any, axes: str | None) -> Any:
     if all(letter in axes or size == 1 for letter, size in zip(own, data.shape, strict=True)):
         return arranged(data, own, axes)
     return data
-
-
-def arranged(array: Any, letters: str, wanted: str) -> Any:
-    """A view of `array` with the `wanted` axes, for which axes of length 1 come and go."""
-    array = array[tuple(slice(None) if letter in wanted else 0 for letter in letters)]
-    kept = [letter for letter in letters if letter in wanted]
-    ordered = array.transpose([kept.index(letter) for letter in wanted if letter in kept])
-    return ordered[tuple(slice(None) if letter in kept else None for letter in wanted)]

@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_convinv.cube import arranged
 from napari_convinv.memory import large_zeros
 from napari_convinv.model.arrays import as_real, as_stack
-from napari_convinv.model.axes import Axes, Place, arranged, values_of
+from napari_convinv.model.axes import Axes, Place, values_of
 from napari_convinv.model.psf import as_bank
 from napari_convinv.solver.resources import slabs_for
 from napari_convinv.solver.results import Result

@@ -17,11 +17,11 @@ from napari_convinv.batch.tasks import Context, Shared
 from napari_convinv.batch.tiles.layout import Axis, Layout, Tile, choose_layout, within
 from napari_convinv.batch.tiles.pieces import BLOCK_SIDE, blend, piece_path, save_piece, write_lazy
 from napari_convinv.batch.tiles.windows import cut
-from napari_convinv.cube import Cube
+from napari_convinv.cube import Cube, arranged
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import result_cube
 from napari_convinv.io.labels import scene_like
-from napari_convinv.model.axes import Place, arranged
+from napari_convinv.model.axes import Place
 from napari_convinv.solver.choices.verdict import Verdict, least_trusted
 from napari_convinv.solver.gathering import gathered_warnings, of_channels, worst
 from napari_convinv.solver.items import Items, steadied, typical

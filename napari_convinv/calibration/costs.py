@@ -14,11 +14,7 @@ from napari_convinv.calibration.covariance import Covariance
 from napari_convinv.calibration.patches import Patches
 from napari_convinv.calibration.spectra import adjoint
 
-# What is thought possible beforehand, which settles whatever the data does not.
-_PLAUSIBLE_SHIFT_PX, _PLAUSIBLE_ZOOM = 10.0, 0.01
 _STEPS, _HALVINGS, _SECTORS = 8, 5, 6
-# A gain in log-likelihood that is not worth another step.
-_SETTLED = 0.3
 # Samples to the finest wave. With fewer its square would alias, and the cost would ripple.
 _SAMPLES = 2.6
 _NUDGE_PX, _SAME_CURVATURE_PX = 0.05, 0.25
@@ -45,7 +41,8 @@ class Gaussian:
         # How each of the four lengths moves each patch, down and across.
         places = patches.centres / patches.arm_px
         self._levers = np.array([[[1, 0, row, -col], [0, 1, col, row]] for row, col in places])
-        plausible = np.repeat([_PLAUSIBLE_SHIFT_PX, _PLAUSIBLE_ZOOM * patches.arm_px], 2)
+        zoom_px = tuning.PLAUSIBLE_ZOOM * patches.arm_px
+        plausible = np.repeat([tuning.PLAUSIBLE_SHIFT_PX, zoom_px], 2)
         self._prior, self._doubt = np.tile(plausible**-2.0, len(cut_at)), doubt_px
         self._inverse, self._factor = model.weights(self._aligned(lengths), doubt_px)
         self.spread = np.diag(1 / self._prior)
@@ -67,7 +64,7 @@ class Gaussian:
             else:
                 break
             lengths, gain, (value, gradient) = lengths + step, value - trial[0], trial
-            if gain < _SETTLED or np.abs(step).max() < self._doubt / 10:
+            if gain < tuning.SETTLED_EVIDENCE or np.abs(step).max() < self._doubt / 10:
                 break
         return lengths
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from napari_convinv import tuning
 from napari_convinv.calibration.applying import apply_calibration
 from napari_convinv.calibration.cleaning import completed, without_spikes
 from napari_convinv.calibration.gains import fit_gains
@@ -13,9 +14,6 @@ from napari_convinv.calibration.judging import believed, disagree, flickers, is_
 from napari_convinv.calibration.patches import SMALLEST_FRAME
 from napari_convinv.model.motion import Calibration
 from napari_convinv.steps import Steps, finish
-
-# Two frames see the same bands if the cosine between their shares of the bands is above this.
-_ALIKE = 0.5
 
 _UNSURE = "The frames may have moved, but the data does not show how, so none was corrected."
 _BLANK = "Nothing was calibrated, since the frames have too little in common that is not blank."
@@ -36,7 +34,7 @@ def obstacle(shape: tuple[int, ...], bank: np.ndarray) -> str:
         return f"the frames are under {SMALLEST_FRAME} pixels wide"
     light = np.array([np.abs(psfs).sum((1, 2), dtype=float) for psfs in bank])
     light /= np.linalg.norm(light, axis=1, keepdims=True) + 1e-300
-    if connected_components(light @ light.T > _ALIKE)[0] > 1:
+    if connected_components(light @ light.T > tuning.SAME_BANDS)[0] > 1:
         return "the frames do not see the same bands"
     return ""
 

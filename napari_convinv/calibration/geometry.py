@@ -12,13 +12,6 @@ from napari_convinv.calibration.spectra import noise_variances
 from napari_convinv.model.resampling import warp
 from napari_convinv.steps import Steps
 
-# How far out of line the frames are taken to be, level by level. Doubt smooths the cost, and so
-# leads past its local minima.
-_DOUBTS_PX, _QUICK_DOUBTS_PX = (12.0, 4.0, 1.0, 0.02), (1.5, 0.3)
-# A phase ramp drags the taper along, so patches are cut afresh once they have moved this far.
-_RECUT_PX = 0.3
-# A few frames of several bands say little, and need the dearer cost. Many could not afford it.
-_FEW_FRAMES = 6
 _FEWEST_FREQUENCIES = 20
 
 
@@ -51,13 +44,14 @@ def fit_motion(frames: np.ndarray, bank: np.ndarray, periodic: bool, quick: bool
     patches = Patches(frames.shape[1:], max(bank.shape[:2]), periodic, quick)
     model = Covariance(bank, patches, tuning.CALIBRATION_NOISE * noise_variances(frames) + 1e-8)
     widest = max(patches.size.min() / 12, 4)
-    doubts = _QUICK_DOUBTS_PX if quick else [doubt for doubt in _DOUBTS_PX if doubt <= widest]
+    doubts = [x for x in (tuning.QUICK_DOUBTS_PX if quick else tuning.DOUBTS_PX) if x <= widest]
     radius, spectra = np.hypot(*patches.frequencies.T), patches.spectra(frames)
     lengths = cut_at = np.zeros((len(frames), 4))
-    few = not quick and len(frames) <= _FEW_FRAMES and bank.shape[1] > 1
+    few = not quick and len(frames) <= tuning.FEW_FRAMES and bank.shape[1] > 1
     for level, doubt in enumerate(doubts):
         yield level / len(doubts)
-        if not (periodic or quick) and doubt <= 1 and np.abs(lengths - cut_at).max() > _RECUT_PX:
+        has_moved = np.abs(lengths - cut_at).max() > tuning.RECUT_PX
+        if not (periodic or quick) and doubt <= 1 and has_moved:
             factors = 1 + lengths[:, 2:] @ (1, 1j) / patches.arm_px
             spectra, cut_at = patches.spectra(warp(frames, lengths[:, :2], factors)), lengths
         count = max(int(np.searchsorted(radius, 2 / doubt)), _FEWEST_FREQUENCIES)

@@ -11,9 +11,9 @@ def is_suspect(glance: Motion) -> bool:
     """Whether a quick fit calls for a full one. The bar is lower than that for believing."""
     if disagree(glance):
         return True
-    far = _by_kind(glance.lengths)[0] > tuning.VAGUEST_PX / 2
-    return glance.evidence > tuning.CLEAR_EVIDENCE / 6 and bool(
-        far or _sigmas(glance).max() > 2 / 3 * tuning.CLEAR_SIGMAS
+    far = _by_kind(glance.lengths)[0] > tuning.SUSPECT_PX
+    return glance.evidence > tuning.SUSPECT_EVIDENCE and bool(
+        far or _sigmas(glance).max() > tuning.SUSPECT_SIGMAS
     )
 
 

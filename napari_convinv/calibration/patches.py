@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.calibration.spectra import transform, waves
 
 SMALLEST_FRAME = 32
 _LARGEST_PATCH = 256
-# Cycles a patch. The cost goes as the square of this times the number of frames or bands.
-_CYCLES, _QUICK_CYCLES, _PLANES = 24, 10, 16
 # The taper spreads a frequency over this many of the finer grid's steps.
 _SPREAD = 4
 
@@ -30,9 +29,10 @@ class Patches:
         self._corners = np.array([(row, col) for row in starts[0] for col in starts[1]])
         self.centres = self._corners + (size - frame) / 2
         """From the middle of the frame, in pixels."""
-        most = np.clip(_CYCLES * _PLANES // planes, _QUICK_CYCLES, _CYCLES * (1 + periodic))
+        affordable = tuning.CYCLES * tuning.CYCLES_PLANES // planes
+        most = np.clip(affordable, tuning.QUICK_CYCLES, tuning.CYCLES * (1 + periodic))
         if quick:
-            most = min(most, _QUICK_CYCLES * (1 + periodic))
+            most = min(most, tuning.QUICK_CYCLES * (1 + periodic))
         cycles = np.minimum(most, size * 2 // 5)
         counts = np.arange(-cycles[0], cycles[0] + 1), np.arange(cycles[1] + 1)
         self._choose(counts, cycles)

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_convinv import tuning
 from napari_convinv.model.resampling import warp
 
 _SIDE, _PAIRS = 256, 3
-# Neighbours must be this much more alike as they are than with their scales undone.
-_CLEARLY = 1.005
 
 
 def seem_unscaled(frames: Any, factors: np.ndarray) -> bool:
@@ -25,7 +24,7 @@ def seem_unscaled(frames: Any, factors: np.ndarray) -> bool:
         )
         plain += _match(pair)
         undone += _match(warp(pair, np.zeros((2, 2)), factors[chosen] / factors[chosen].mean()))
-    return plain > _CLEARLY * undone
+    return plain > tuning.CLEARLY_UNSCALED * undone
 
 
 def _match(pair: np.ndarray) -> float:

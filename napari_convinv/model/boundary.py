@@ -5,17 +5,12 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_convinv import tuning
 from napari_convinv.model.fourier import fast_size
 from napari_convinv.model.psf import Survey
 
-# The margins on opposite sides share pixels only where under this share of any PSF falls.
-_FAINT = 0.02
-# A side looks dark if that explains all but this share of how the outer pixels' light changes.
-_DEPTH, _UNEXPLAINED = 3, 0.6
-_LEAST_SHARE = 0.1
-_FAINT_SIDE = 0.1
-# A seam is this many times the steps beside it, where a blur would have given those this share.
-_SEAM, _SHARED = 3.0, 0.5
+# So many outer pixels show whether a side fades into darkness.
+_DEPTH = 3
 # An overlap is twice the distance beyond which this share of any PSF's light falls.
 _TAIL, _LEAST_OVERLAP = 0.05, 32
 
@@ -28,7 +23,7 @@ def open_grid(frame: tuple[int, ...], survey: Survey) -> tuple[int, ...]:
         offsets = np.abs(np.arange(light.shape[1]) - light.shape[1] // 2)
         order = np.argsort(-offsets, kind="stable")
         beyond = np.cumsum(light[:, order], axis=1)
-        bright = (beyond > _FAINT * beyond[:, -1:]).any(0)
+        bright = (beyond > tuning.FAINT_TAIL * beyond[:, -1:]).any(0)
         margin = max(offsets[light.any(0)].max(), 2 * offsets[order][bright].max())
         fast = fast_size if axis >= -2 else fft.next_fast_len
         sizes.append(int(fast(size + int(margin))) if margin else size)
@@ -65,9 +60,9 @@ def dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.n
     places = np.arange(size) + length // 2 + 1
     shares = first[:, np.minimum(places, length)], 1 - last[:, np.maximum(places - size, 0)]
     for end, outer in enumerate((np.s_[:, :_DEPTH], np.s_[:, -_DEPTH:])):
-        share = np.maximum(shares[end], _LEAST_SHARE)
+        share = np.maximum(shares[end], tuning.LEAST_KEPT)
         before, after = (np.sum(np.diff(p[outer]) ** 2) for p in (profiles, profiles / share))
-        if size > 4 * _DEPTH and after < _UNEXPLAINED * before:
+        if size > 4 * _DEPTH and after < tuning.DARK_UNEXPLAINED * before:
             dark[end] = True
             kept *= share
     return dark, kept
@@ -77,7 +72,7 @@ def is_framed(profiles: list[np.ndarray], lights: list[np.ndarray]) -> bool:
     """Whether two or more sides fade into darkness, and any other is too faint to matter."""
     fades = np.concatenate([dark_ends(*axis)[0] for axis in zip(profiles, lights, strict=True)])
     levels = np.concatenate([np.abs(axis[:, [0, -1]]).mean(0) for axis in profiles])
-    return bool(fades.sum() >= 2 and np.all(fades | (levels < _FAINT_SIDE * levels.max())))
+    return bool(fades.sum() >= 2 and np.all(fades | (levels < tuning.FAINT_SIDE * levels.max())))
 
 
 def has_seam(images: np.ndarray, lights: list[np.ndarray]) -> bool:
@@ -92,8 +87,9 @@ def has_seam(images: np.ndarray, lights: list[np.ndarray]) -> bool:
         spread = np.pad(light[0], ((0, 0), (1, 1)))
         middle = spread.shape[1] // 2
         shared = np.min((spread[:, middle - 1] + spread[:, middle + 1]) / (spread.max(1) + 1e-30))
-        is_steep = step @ step > _SEAM**2 * max(before @ before, after @ after)
-        if is_steep and shared > _SHARED and (before + after) @ step < shared / 4 * (step @ step):
+        is_steep = step @ step > tuning.SEAM_STEP**2 * max(before @ before, after @ after)
+        is_sharp = (before + after) @ step < shared / 4 * (step @ step)
+        if is_steep and is_sharp and shared > tuning.SEAM_SHARED:
             return True
     return False
 

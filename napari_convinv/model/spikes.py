@@ -2,8 +2,8 @@
 
 import numpy as np
 
-# A spike stands out by this many noise levels, and this many times as far as a point could.
-_NOISE_LEVELS, _MARGIN = 8.0, 3.0
+from napari_convinv import tuning
+
 _STEPS = np.arange(-2, 3)
 
 
@@ -16,15 +16,14 @@ def find_spikes(images: np.ndarray, noise: np.ndarray, bank: np.ndarray) -> tupl
         planes = images.reshape(-1, *images.shape[2:])
         places, *within = find_spikes(planes, np.repeat(noise, images.shape[1]), bank.max(-3))
         return *np.divmod(places, images.shape[1]), *within
-    floors = _NOISE_LEVELS * noise
+    floors = tuning.SPIKE_HEIGHT * noise
     suspects = [_suspects(image, floor) for image, floor in zip(images, floors, strict=True)]
     frames = np.repeat(np.arange(len(images)), [len(each) for each in suspects])
     index = (frames, *np.unravel_index(np.concatenate(suspects), images.shape[1:]))
     excess, spread = _prominence(images, index)
-    spread += noise[frames]
-    found = excess > _MARGIN * spread
-    if found.any():
-        found &= excess > _MARGIN * spread * _sharpness(bank.reshape(-1, *bank.shape[-2:]))
+    allowed = tuning.SPIKE_MARGIN * (spread + noise[frames])
+    if (found := excess > allowed).any():
+        found &= excess > allowed * _sharpness(bank.reshape(-1, *bank.shape[-2:]))
     return tuple(part[found] for part in index)
 
 
@@ -45,7 +44,8 @@ def _suspects(image: np.ndarray, floor: float) -> np.ndarray:
         steep = np.abs(flat[step:] - flat[:-step]) > floor
         places = np.flatnonzero(steep[step:] & steep[:-step]) + step
         before, after = flat[places - step], flat[places + step]
-        found.append(places[np.abs(flat[places] - before) > _MARGIN * np.abs(after - before)])
+        allowed = tuning.SPIKE_MARGIN * np.abs(after - before)
+        found.append(places[np.abs(flat[places] - before) > allowed])
     return np.union1d(*found)
 
 

@@ -82,7 +82,8 @@ class Automatic(Prior):
             return scene.noise * (tuning.SETTLED_OPEN if is_open else tuning.SETTLED_PERIODIC)
         # Light moves between bands far more slowly than within one.
         share = tuning.SETTLED_MIXED if len(scene.image) > 1 else tuning.SETTLED_ALONE
-        return share * (scene.detail * min(scene.noise, scene.detail / 4)) ** 0.5
+        noise = min(scene.noise, tuning.SETTLED_NOISINESS * scene.detail)
+        return share * (scene.detail * noise) ** 0.5
 
     def ignores_means(self, scene: Scene) -> bool:
         return not self.correlated(scene)

@@ -114,8 +114,11 @@ class Prior(Options, ABC):
     """Whether its terms take ``(bands, planes, rows, cols)`` too."""
     evens_bands: ClassVar[bool] = False
     """Whether an adaptive run may first scale independent bands to a like brightness."""
-    fit_factor: ClassVar[float] = 1.0
-    """With many bands, its own run settles sooner if the penalty of v = Hx is this much higher."""
+
+    @property
+    def fit_factor(self) -> float:
+        """With many bands, it settles sooner if the penalty of v = Hx is this much higher."""
+        return 1.0
 
     def check(self, bands: int, frame: tuple[int, ...]) -> None:
         """Refuse, before any work, an image that these settings do not fit."""

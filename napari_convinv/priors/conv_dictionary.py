@@ -12,8 +12,6 @@ from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.dictionary import Dictionary
 
-_HEAD_START = 10
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConvDictionary(Dictionary):
@@ -42,7 +40,7 @@ class ConvDictionary(Dictionary):
             atoms = starts.cosines(shape[1:], shape[0])
         elif atoms is None:
             atoms = starts.blobs(shape) if self.start == "auto" else starts.noise(shape)
-        plan, span = self.plan(scene, weight, _HEAD_START), bands if shape[1] > 1 else 1
+        plan, span = self.plan(scene, weight, tuning.HEAD_START), bands if shape[1] > 1 else 1
         return [
             ConvolutionalCodes(
                 scene.fourier, bands, span, atoms, plan, self.tikhonov, self.highpass
@@ -56,4 +54,4 @@ class ConvDictionary(Dictionary):
         return count * (3 + filters) + 6, pairs
 
     def expected_steps(self, max_iterations: int) -> float:
-        return super().expected_steps(max_iterations) + _HEAD_START / 2
+        return super().expected_steps(max_iterations) + tuning.HEAD_START / 2

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.compiled import in_parallel
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.fourier import cosine_basis
@@ -135,9 +136,8 @@ def _non_local_means(sigma: float, correlated: bool) -> Filter:
 
     def slices(start: int, stop: int, stack: np.ndarray) -> None:
         for plane in stack[start:stop]:
-            plane[...] = denoise_nl_means(plane, 5, 4, h=0.8 * sigma, sigma=sigma).reshape(
-                plane.shape
-            )
+            sizes, cutoff = tuning.NL_MEANS_SIZES, tuning.NL_MEANS_CUTOFF * sigma
+            plane[...] = denoise_nl_means(plane, *sizes, cutoff, sigma=sigma).reshape(plane.shape)
 
     def denoise(values: np.ndarray) -> np.ndarray:
         basis = (cosine_basis if correlated else np.eye)(len(values)).astype(values.dtype)

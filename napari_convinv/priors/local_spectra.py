@@ -84,7 +84,8 @@ class Shade(Filtered):
 
     def observe(self, image: np.ndarray, values: np.ndarray) -> None:
         if self.age in tuning.LEARN_AT:
-            brightness = _smoothed(np.maximum(image.mean(0), 0), 1.0) + tuning.SHADE_DARKEST
+            brightness = _smoothed(np.maximum(image.mean(0), 0), tuning.SHADE_WINDOW)
+            brightness += tuning.SHADE_DARKEST
             self.shares[...] = 1 / (1 + (brightness / tuning.SHADE_DIM) ** 2)
         self.age += 1
 

@@ -45,7 +45,6 @@ class Wavelet(_Sparsity):
 
     name = "wavelet"
     title = "Wavelets"
-    fit_factor = tuning.MANY_BANDS_FIT_FACTOR
 
     family: str = option("sym8", "An orthogonal PyWavelets family, such as haar, db4 or coif2.")
     levels: int = option(
@@ -61,6 +60,10 @@ class Wavelet(_Sparsity):
                 f"{self.family!r} is not an exactly orthogonal wavelet family: choose haar, "
                 "db1 to db38, sym2 to sym20 or coif1 to coif17."
             )
+
+    @property
+    def fit_factor(self) -> float:
+        return tuning.MANY_BANDS_FIT_FACTOR
 
     def terms(self, scene: Scene, weight: float) -> list[Term]:
         levels = max(1, min(self.levels, min(scene.fourier.grid).bit_length() - 2))

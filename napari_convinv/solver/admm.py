@@ -97,8 +97,7 @@ class Admm:
         if seen.are_even and seen.detector.sees_everything:
             self.fit = DirectFit(seen, self.image)
         else:
-            factor = min(settings.prior.fit_factor, max(1, len(self.image) / 4))
-            self._fit_penalty = partial(penalties.fit_penalty, seen.detector, scene.lit, factor)
+            self._fit_penalty = partial(penalties.fit_penalty, seen.detector, scene, settings.prior)
             self.fit = SplitFit(seen, self.image, fit_penalty or self._fit_penalty(stiffness))
         if feasible.needs_a_split:
             penalty = penalties.constraint_penalty(stiffness, feasible)
@@ -215,7 +214,8 @@ def other_run() -> ConvinvError:
 @twin(splits.advance)
 def _advance(step: Array, image: Array, pull: Array, frame: tuple[int, ...]) -> Array:
     """Add `image` to `step` and clear `pull`; return both their sums of squares on the frame."""
-    squares = np.array([np.sum(crop(part, frame) ** 2) for part in (step, image)], float)
+    xp = image.__array_namespace__()
+    squares = np.array([float(xp.sum(crop(part, frame) ** 2)) for part in (step, image)])
     step += image
     pull[...] = 0
     return squares

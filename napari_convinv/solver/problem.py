@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.model.band_means import levelling, unseen_means
 from napari_convinv.model.boundary import fill_missing
 from napari_convinv.model.constraints import Feasible
@@ -134,8 +135,8 @@ def scaled_problem(
     inside = np.ones(optics.grid, bool) if support is None else pad(support, optics.grid)
     means = None if settings.band_means is None else np.array(settings.band_means) / units.image
     feasible = Feasible(optics.frame, settings.nonnegative, inside, means)
-    # A mean is unseen when noise alone would move it by a tenth of the image's level.
-    blind_below = float(np.clip(10 * noise / math.sqrt(values[0].size), 1e-6, 1e-2))
+    doubt = noise / math.sqrt(values[0].size) / tuning.VAGUEST_MEAN
+    blind_below = float(np.clip(doubt, 1e-6, tuning.MOST_BLIND))
     return Problem(observations, feasible, units, optics, share, noise, blind_below)
 
 

@@ -24,7 +24,6 @@ from napari_convinv.model.noise_model import KNOTS, NoiseModel
 Array = np.ndarray
 BLOCK = 16
 _MOST_BLOCKS, _FEWEST_BLOCKS = 400, 9
-_SLOPES = (0.0, 1.0, 2.0)
 # A scene's power is tried at these logarithms of its ratio to the finest noise.
 _POWERS = np.arange(-5, 24, 0.8)
 _TAPER = np.sin(np.pi * (np.arange(BLOCK) + 0.5) / BLOCK) ** 2
@@ -35,7 +34,6 @@ _DOWN, _ALONG = np.meshgrid(*[fft.fftfreq(BLOCK)] * 2, indexing="ij")
 _READ, _GAIN, _COLOUR, _WIDTH, _TYPICAL, _SPREAD = range(6)
 _OFF = -30.0
 """The logarithm of a variance that is left out."""
-_STIFF = 10.0
 # The taper makes this many neighbouring frequencies alike, and each has a mirror image.
 _ALIKE = 4.4
 
@@ -77,7 +75,7 @@ def blurred_laws(power: Array, fourier: Fourier) -> Array:
     down[:, 1 : (fourier.grid[-2] + 1) // 2] *= 2
     window = np.exp(-2j * np.pi * cycles) * overlap
     laws = []
-    for slope in _SLOPES:
+    for slope in tuning.SCENE_SLOPES:
         plane = (power / laplacian**slope).reshape(-1, *fourier.shape[-2:]).mean(0)
         covariance = (down @ plane.T @ along.T).real
         laws.append((window @ covariance @ window.T).real)
@@ -118,11 +116,12 @@ class _Evidence:
         self._scatter = special.polygamma(1, count) + tuning.NOISE_SCATTER**2
         power = blocks.power.reshape(len(blocks.light), -1) @ bins.T
         # The quietest blocks of each bin are mostly noise.
-        quiet = np.quantile(power, 0.3, axis=0) / special.gammaincinv(count, 0.3) * count
+        share = tuning.QUIET_SHARE
+        quiet = np.quantile(power, share, axis=0) / special.gammaincinv(count, share) * count
         self.unit = float(quiet.min())
         self._quiet = np.log(quiet / self.unit)
         logs = np.log(power / self.unit + 1e-4) - special.digamma(count) + np.log(count)
-        self.zero = float(np.quantile(blocks.light, 0.02))
+        self.zero = float(np.quantile(blocks.light, tuning.DARKEST_SHARE))
         light = np.maximum(blocks.light - self.zero, 0)
         self.light_unit = float(light.mean()) or 1.0
         # Blocks of like brightness share their expected spectra.
@@ -229,8 +228,9 @@ class _Evidence:
         # Under a very sharp PSF, a white scene could explain all the noise away.
         finest = np.array([read, gain, parts[2].min(), parts[3][bump.argmin()], 0, 0])
         shortfall = max(math.log(tuning.LEAST_NOISE / finest[:3].sum()), 0) * len(self._strongest)
-        rise = 2 * _STIFF * shortfall * finest / finest[:3].sum()
-        return _STIFF * shortfall**2 / len(self._strongest) - total, -np.array(gradient) - rise
+        push = tuning.LEAST_NOISE_STIFFNESS * shortfall
+        rise = 2 * push * finest / finest[:3].sum()
+        return push * shortfall / len(self._strongest) - total, -np.array(gradient) - rise
 
 
 def _bins(law: Array, stripes: tuple[float, ...]) -> Array:
@@ -245,7 +245,7 @@ def _bins(law: Array, stripes: tuple[float, ...]) -> Array:
     for ring in (usable & (rings == index) for index in np.unique(rings[usable])):
         passed = law[ring]
         weak = law <= np.median(passed)
-        is_uneven = np.mean(law[ring & weak]) < 0.4 * np.mean(passed)
+        is_uneven = np.mean(law[ring & weak]) < tuning.UNEVEN_RING * np.mean(passed)
         bins += [ring & weak, ring & ~weak] if is_uneven else [ring]
     flat = np.reshape(bins, (len(bins), -1))
     return flat / flat.sum(1, keepdims=True)

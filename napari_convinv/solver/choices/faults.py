@@ -9,11 +9,9 @@ from scipy.spatial import ConvexHull
 from napari_convinv import tuning
 
 Array = np.ndarray
-_FEWEST = 12
 _SMALLEST_SIDE = 16
 # Resampling mixes a fill with the pixels beside it.
 _RIM = 2
-_SHARP = 0.25
 
 
 class Fault(NamedTuple):
@@ -36,7 +34,7 @@ def find_faults(raw: Array, valid: Array, psfs: Array) -> list[Fault]:
     found = [_blank_frames(raw, valid, psfs)]
     # Under a sharp PSF a step into darkness may be real, and does no harm if it is not.
     sharpest = np.abs(psfs[0].sum(0))
-    is_blurred = sharpest.max() < _SHARP * sharpest.sum()
+    is_blurred = sharpest.max() < tuning.SHARP_PSF * sharpest.sum()
     for find in (_filled_areas,) * bool(is_blurred) + (_clipped_highlights,):
         valid = valid if found[-1] is None else valid & ~found[-1].where
         found.append(find(raw, valid))
@@ -63,9 +61,10 @@ def _blank_frames(raw: Array, valid: Array, psfs: Array) -> Fault | None:
     for k in np.flatnonzero(blank):
         # It may see other bands than the rest, or through a blur that leaves no contrast.
         mix = np.linalg.lstsq(sums[~blank].T, sums[k], rcond=1e-2)[0]
-        is_implied = np.linalg.norm(mix @ sums[~blank] - sums[k]) < 0.1 * np.linalg.norm(sums[k])
+        miss = np.linalg.norm(mix @ sums[~blank] - sums[k])
+        is_implied = miss < tuning.BLANK_MISS * np.linalg.norm(sums[k])
         area = np.sum(sums[k]) / (flat[k].sum(0).max() or 1)
-        if not is_implied or area > raw[0].size / 16:
+        if not is_implied or area > tuning.BLANK_BLUR * raw[0].size:
             return None
     if not blank.any():
         return None
@@ -85,7 +84,7 @@ def _filled_areas(raw: Array, valid: Array) -> Fault | None:
         rim = np.concatenate([plane[0], plane[:, -1], plane[-1, ::-1], plane[::-1, 0]])
         repeated = rim[2:][(rim[2:] == rim[1:-1]) & (rim[2:] == rim[:-2])]
         levels, counts = np.unique(repeated, return_counts=True)
-        if counts.max(initial=0) < _FEWEST:
+        if counts.max(initial=0) < tuning.FEWEST_FAULTY:
             continue
         level = levels[counts.argmax()]
         same = (plane == level) & known
@@ -93,12 +92,12 @@ def _filled_areas(raw: Array, valid: Array) -> Fault | None:
         labels = ndimage.label(inner)[0]
         outer = np.unique(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
         area = ndimage.binary_dilation(np.isin(labels, outer[outer > 0]), np.ones((3, 3)))
-        if area.sum() < _FEWEST or not _is_a_view(~area):
+        if area.sum() < tuning.FEWEST_FAULTY or not _is_a_view(~area):
             continue
         # The step into the picture, against the picture's own steps over as many pixels.
         depth, heights = ndimage.distance_transform_cdt(~area), np.abs(plane - float(level))
         rings = [heights[known & (depth == index * _RIM)] for index in (1, 2)]
-        if min(map(len, rings)) < _FEWEST:
+        if min(map(len, rings)) < tuning.FEWEST_FAULTY:
             continue
         near, far = map(np.median, rings)
         grain = np.median(np.abs(np.diff(rings[0])))
@@ -112,10 +111,11 @@ def _filled_areas(raw: Array, valid: Array) -> Fault | None:
 
 def _is_a_view(picture: Array) -> bool:
     """Whether it is large and convex, as a turned or moved frame is and a cut-out object is not."""
-    if picture.mean() < 0.4:
+    if picture.mean() < tuning.VIEW_SHARE:
         return False
     outline = np.argwhere(picture & ~ndimage.binary_erosion(picture))
-    return bool(picture.sum() > 0.93 * ConvexHull(outline, qhull_options="QJ").volume)
+    hull = ConvexHull(outline, qhull_options="QJ").volume
+    return bool(picture.sum() > tuning.VIEW_CONVEXITY * hull)
 
 
 def _clipped_highlights(raw: Array, valid: Array) -> Fault | None:
@@ -123,12 +123,13 @@ def _clipped_highlights(raw: Array, valid: Array) -> Fault | None:
     values = raw.ravel() if valid.all() else raw[valid]
     top = values.max() if values.size else np.float64(0)
     heap = int(np.count_nonzero(values == top))
-    if not _FEWEST <= heap < values.size / 2:
+    if not tuning.FEWEST_FAULTY <= heap < values.size / 2:
         return None
     below = values[values < top]
     nearest = np.partition(below, max(len(below) - 20 * heap, 0))[-20 * heap :]
     counts = np.unique(nearest, return_counts=True)[1]
-    if len(counts) < _FEWEST or heap < tuning.CLIPPED_HEAP * (counts[-_FEWEST:].max() + 1):
+    usual = counts[-tuning.FEWEST_FAULTY :].max(initial=0) + 1
+    if len(counts) < tuning.FEWEST_FAULTY or heap < tuning.CLIPPED_HEAP * usual:
         return None
     return Fault(
         valid & (raw == top), f"{heap} pixels are clipped", f"set saturation to {top.item()}"

@@ -13,8 +13,7 @@ from napari_convinv.model.noise_model import KNOTS, NoiseModel
 Array = np.ndarray
 _BOX = 4
 _MOST_PLANES = 16
-_MIDDLE = 1 / 8
-_FEWEST_BRIGHT = 30
+_MEDIAN_OF_SQUARE = 0.45  # Of a unit normal.
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +73,11 @@ class Misfit:
             self.variance > 0
         )
         bright[:, :2] = bright[:, -2:] = bright[..., :2] = bright[..., -2:] = False
-        if not _FEWEST_BRIGHT <= bright.sum() < bright.size / 4:
+        if not tuning.FEWEST_BRIGHT <= bright.sum() < tuning.MOST_BRIGHT * bright.size:
             return 0.0
         scores = squares / (variance + 1e-30)
-        if scores[bright].mean() < tuning.GLARE_DOUBT * max(1, np.median(scores) / 0.45):
+        elsewhere = max(1, np.median(scores) / _MEDIAN_OF_SQUARE)
+        if scores[bright].mean() < tuning.GLARE_DOUBT * elsewhere:
             return 0.0
         return math.sqrt(np.mean(squares[bright] / above[bright] ** 2))
 
@@ -92,7 +92,7 @@ class Misfit:
         margin = tuning.ERROR_MARGIN**2 * frames_a_band**tuning.SHARED_ERROR
         spectrum = margin * np.maximum(excess, 0)
         # Error that all the frames share leaves no residual, so fine detail gets the middle's.
-        white = float(np.interp(_MIDDLE, KNOTS, spectrum))
+        white = float(np.interp(tuning.ERROR_MIDDLE, KNOTS, spectrum))
         most = tuning.SMOOTH_ERROR_RANGE * (white + self.variance.mean())
         noise = self.noise.with_more(np.clip(spectrum - white, 0, most))
         return replace(noise, read=noise.read + white)

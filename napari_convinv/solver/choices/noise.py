@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.model.convolution import Convolution
 
 _SAMPLES = 4096
@@ -11,7 +12,7 @@ _ORDERS = (6, 4, 3, 2, 1)
 # Three standard errors of the median, for one sample.
 _DOUBT = 3.5
 _MEDIAN_OF_NORMAL = 0.6744897501960817
-_LAG, _WIDEST_GAP = 3, 6
+_WIDEST_GAP = 6
 
 
 def _stride(shape: tuple[int, ...]) -> int:
@@ -89,12 +90,12 @@ def roughness(measurements: np.ndarray, operator: Convolution, noise: float) -> 
     response = np.zeros(operator.fourier.shape)
     squares = 0.0
     for images, frequency in ((measurements, down), (measurements.swapaxes(1, 2), along)):
-        lag = min(_LAG, (images.shape[1] - 1) // 2)
+        lag = min(tuning.ROUGHNESS_LAG, (images.shape[1] - 1) // 2)
         if lag:
             lines = images[:, :, ::stride]
             bends = lines[:, 2 * lag :: stride] + lines[:, : -2 * lag : stride]
             bends -= 2 * lines[:, lag:-lag:stride]
-            squares += max(float(np.mean(bends**2)) - 6 * noise**2, 0.1 * noise**2)
+            squares += max(float(np.mean(bends**2)) - 6 * noise**2, tuning.LEAST_BENDS * noise**2)
             response += 16 * np.sin(np.pi * lag * frequency) ** 4
     spectrum = 2 / np.maximum(operator.fourier.laplacian(), 1e-12)
     explained = float(np.mean(operator.power() * spectrum * response))

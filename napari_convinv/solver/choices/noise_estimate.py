@@ -18,9 +18,6 @@ from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
 
 Array = np.ndarray
-_MOST_HOLES = 0.08
-# In cycles a pixel: about where a blur has its first notches.
-_NOTCHES_AT = 0.15
 
 
 def even_noise(problem: Problem) -> NoiseModel:
@@ -46,7 +43,7 @@ def noise_model(problem: Problem, settings: Settings, light: Array | None = None
     is_filled = light is not None or not has_harmful_holes(problem)
     if read is not None and gain is not None:
         return NoiseModel(read, gain)
-    noise = _fitted(problem, values, has_shot, _MOST_HOLES if is_filled else 0.0) or noise
+    noise = _fitted(problem, values, has_shot, tuning.MOST_HOLES if is_filled else 0.0) or noise
     if read is not None or gain is not None:
         # The fit knows the variance at one level of light. What is not stated must give that.
         level = noise.zero if noise.gain else max(float(np.median(values)), problem.noise)
@@ -65,7 +62,7 @@ def noise_model(problem: Problem, settings: Settings, light: Array | None = None
 def has_harmful_holes(problem: Problem) -> bool:
     """Whether copying neighbours into the holes errs by enough to pass for noise."""
     values, valid = problem.observations.values, problem.observations.detector.valid
-    return not valid.all() and filling_error(values, valid) > problem.noise / 2
+    return not valid.all() and filling_error(values, valid) > tuning.HARMFUL_HOLES * problem.noise
 
 
 def is_all_shot_noise(problem: Problem) -> bool:
@@ -99,7 +96,7 @@ def _fitted(problem: Problem, values: Array, has_shot: bool, holes: float) -> No
 
 def _with_notches(noise: NoiseModel, image: Array, operator: Convolution) -> NoiseModel:
     """One image of one slice can be fitted whatever its error, so no residual will show that."""
-    known = float(noise.independent(image).mean() + noise.smooth(np.array(_NOTCHES_AT)))
+    known = float(noise.independent(image).mean() + noise.smooth(np.array(tuning.NOTCHES_AT)))
     level = error_in_notches(image[0], operator, math.sqrt(known))
     blocks = sample_blocks(image, np.isfinite(image), 0.0) if level**2 > 1.01 * known else None
     if blocks is None:
@@ -109,4 +106,5 @@ def _with_notches(noise: NoiseModel, image: Array, operator: Convolution) -> Noi
     if energies[-1 - len(energies) // 30 :].sum() > tuning.NOTCH_SPOTS * energies.sum():
         return noise
     error = (tuning.ERROR_MARGIN * level) ** 2
-    return replace(noise, read=noise.read + error - known) if error > 2 * known else noise
+    is_clear = error > tuning.NOTCH_EXCESS * known
+    return replace(noise, read=noise.read + error - known) if is_clear else noise

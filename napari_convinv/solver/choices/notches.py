@@ -13,10 +13,6 @@ from napari_convinv import tuning
 from napari_convinv.model.convolution import Convolution
 from napari_convinv.model.detector import pad
 
-# In cycles a pixel: a cell's side, and rings that each get one level. A narrow PSF has notches
-# only in the outer ring.
-_CELL = 0.06
-_RINGS = ((0.06, 0.25), (0.06, 0.35), (0.25, 0.45))
 _SMALLEST_SIDE = 48
 _MOST_SAMPLES = 6000
 # Under the taper, this many neighbouring frequencies count as one independent sample.
@@ -40,8 +36,9 @@ def error_in_notches(image: np.ndarray, operator: Convolution, noise: float) -> 
     )
 
     down, along = np.broadcast_arrays(*fourier.frequencies())
-    radius, places, rise = np.hypot(down, along), down // _CELL + 1j * (along // _CELL), 1.0
-    for inner, outer in _RINGS:
+    places = down // tuning.NOTCH_CELL + 1j * (along // tuning.NOTCH_CELL)
+    radius, rise = np.hypot(down, along), 1.0
+    for inner, outer in tuning.NOTCH_RINGS:
         ring = np.flatnonzero((radius > inner) & (radius < outer))
         count = min(len(ring), _MOST_SAMPLES)
         independent = min(count, len(ring) * image.size / padded.size / _ALIKE)

@@ -9,8 +9,6 @@ from napari_convinv import tuning
 Array = np.ndarray
 _SMALLEST_SIDE = 32
 _SQUARE = 8
-# No codec errs by more than this share of the range.
-_ROUGHEST_CODEC = 0.04
 _MOST_LINES = 2000
 # The median magnitude of the sum of two unit normals, over the root of their number.
 _MEDIAN_OF_SUM = 1.349
@@ -38,9 +36,9 @@ def codec_variance(planes: Array) -> float:
     scores, variances = np.transpose([_rims(lines, 3) for lines in ways])
     variance, finest = variances.mean(), np.mean([_rims(lines, 7)[1] for lines in ways])
     # A grating would show along one axis only, and a blurred chequerboard not at the finest scale.
-    is_clear = scores.sum() > tuning.CODEC_DOUBT and scores.min() > tuning.CODEC_DOUBT / 8
-    is_plausible = 0 < variance < min(2.5 * finest, (_ROUGHEST_CODEC * np.ptp(planes)) ** 2)
-    return tuning.CODEC_SHARE * float(variance) if is_clear and is_plausible else 0.0
+    is_clear = scores.sum() > tuning.CODEC_DOUBT and scores.min() > tuning.CODEC_AXIS_DOUBT
+    most = min(tuning.CODEC_FINEST * finest, (tuning.ROUGHEST_CODEC * np.ptp(planes)) ** 2)
+    return tuning.CODEC_SHARE * float(variance) if is_clear and 0 < variance < most else 0.0
 
 
 def _rims(lines: Array, order: int) -> tuple[float, float]:

@@ -72,16 +72,17 @@ class Screened:
         pooled = max(math.sqrt(np.mean(found**2)) if found.size else 0.0, CLEANEST * self.unit)
         # A weight that the user gives refers to the plain sum of squares.
         may_differ = settings.is_adaptive or settings.weight == "auto"
-        may_differ &= gaussian and values[0].size > 999
+        may_differ &= gaussian and values[0].size >= tuning.FEWEST_FOR_OWN_NOISE
         if may_differ and found.size and found.max() > tuning.UNEVEN_NOISE * found.min():
-            return np.maximum(np.where(levels > 0, levels, pooled), 0.1 * np.median(found))
+            least = tuning.QUIETEST_FRAME * np.median(found)
+            return np.maximum(np.where(levels > 0, levels, pooled), least)
         return np.full(count, pooled)
 
     def _below_zero(self) -> list[str]:
-        share = np.mean(-5 * self.noise_sigma > self.values[..., ::3, ::3].T)
+        share = np.mean(-tuning.NEGATIVE_DEPTH * self.noise_sigma > self.values[..., ::3, ::3].T)
         survey = self._optics.survey
         signed = survey.sums.sum() < 0.99 * survey.row_light.sum()
-        if share < 0.01 or signed or not self._settings.nonnegative:
+        if share < tuning.NEGATIVE_SHARE or signed or not self._settings.nonnegative:
             return []
         return [
             f"{share:.0%} of the measurements are well below zero, which no non-negative image "

@@ -71,7 +71,7 @@ def wiener(problem: Problem, values: np.ndarray, noise_to_step: float) -> np.nda
         shares = detector.maps.mean((1, 2)) / np.sum(detector.maps.mean((1, 2)) ** 2)
         misfit = np.concatenate([misfit * float(share) for share in shares])
     image = np.zeros_like(misfit, shape=(operator.bands, *misfit.shape[1:]))
-    means = np.linalg.pinv(operator.sums, 0.05) @ zero_frequency(misfit).real
+    means = np.linalg.pinv(operator.sums, tuning.START_BLIND_BELOW) @ zero_frequency(misfit).real
     if problem.feasible.means is not None:
         means = problem.feasible.means * math.prod(detector.grid)
     NormalEquations(operator, Curvature(ridge, noise_to_step**2)).solve(image, misfit, 1.0)

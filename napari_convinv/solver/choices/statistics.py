@@ -15,14 +15,11 @@ from napari_convinv.model.detector import pad
 from napari_convinv.model.fourier import cosine_basis
 from napari_convinv.priors.base import Statistics, spreads
 
-_DECAYS = (0.0, 0.5, 1.0, 1.5, 2.0)
 _SLOPES = np.arange(0.8, 2.01, 0.15)
 _SCALES = np.geomspace(1e-7, 100, 200)
 _LEVELS = np.geomspace(1e-4, 1e14, 800)
 _MOST_SAMPLES, _FEWEST_SAMPLES = 800, 60
 _WORK = 3e6
-# Blur carries light across the edge of the frame at fewer cycles than this.
-_LOWEST_CYCLES = 5
 
 
 def fit_statistics(
@@ -37,7 +34,7 @@ def fit_statistics(
         return Statistics(0.0, roughness)
     fourier, bands, (frames, rows, cols) = operator.fourier, operator.bands, measurements.shape
     down, along = fourier.frequencies()
-    usable = np.hypot(down * rows, along * cols) >= _LOWEST_CYCLES
+    usable = np.hypot(down * rows, along * cols) >= tuning.LOWEST_CYCLES
     odds = (usable / (down**2 + along**2 + 0.002)).ravel()
     count = int(np.clip(_WORK / (frames**2 * max(frames, bands)), _FEWEST_SAMPLES, _MOST_SAMPLES))
     count = min(count, int(usable.sum()))
@@ -56,7 +53,7 @@ def fit_statistics(
     samples = fourier.forward(padded)[:, index[0], index[1]].T / np.linalg.norm(taper)
     # The taper leaks a little of each frequency into its neighbours: count that as noise.
     floor = np.broadcast_to(noise_power, fourier.shape)[index][:, None]
-    floor = floor + 1e-4 * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames
+    floor = floor + tuning.TAPER_LEAK * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames
     # For blur that varies, the first mode stands for the whole field.
     matrices = operator.at(chosen)[:, :frames] @ cosine_basis(bands).T
     laplacian = fourier.laplacian()
@@ -65,7 +62,7 @@ def fit_statistics(
 
     precisions = 1 / (1 + np.outer(_SCALES, _LEVELS))
     logs, fits = -np.log(precisions), []
-    for decay in _DECAYS if bands > 1 else _DECAYS[:1]:
+    for decay in tuning.DECAYS if bands > 1 else tuning.DECAYS[:1]:
         coloured = matrices * spreads(bands, decay)
         gains, axes = np.linalg.eigh(coloured @ coloured.conj().swapaxes(1, 2))
         energies = (np.abs(np.einsum("nki,nk->ni", axes.conj(), samples)) ** 2 / floor).ravel()

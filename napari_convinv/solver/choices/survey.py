@@ -99,7 +99,7 @@ def _separated(problem: Problem, scene: Scene, prior: Prior) -> Generator[Step, 
     admm = Admm(problem, terms, scene, Settings())
     for count in range(tuning.PILOT_ROUND * tuning.PILOT_ROUNDS):
         yield (step := admm.step())
-        if count >= 1.5 * tuning.PILOT_ROUND and step.change < tuning.PILOT_SETTLED:
+        if count >= tuning.FEWEST_SEPARATING_STEPS and step.change < tuning.PILOT_SETTLED:
             break
     return admm
 
@@ -112,8 +112,8 @@ def _graduated(problem: Problem, scene: Scene) -> Generator[Step, None, tuple[Ad
     variance, slopes = scene.noise**2, local_slopes(scene.image, scene)
     measure = _Detail(problem, scene)
     details = measure(slopes)
-    steepest = tuning.FIRST_THRESHOLD * float(np.quantile(sampled(slopes, scene), 0.999))
-    level = max(steepest, _geometric_mean(details))
+    steepest = float(np.quantile(sampled(slopes, scene), tuning.STEEPEST_SHARE))
+    level = max(tuning.FIRST_THRESHOLD * steepest, _geometric_mean(details))
     term = LocalVariation(scene, variance, variance / (tuning.LOCAL_THRESHOLD * level**2))
     term.learn(slopes, details, 1 / details)
     admm, factor = Admm(problem, Regulariser.of([term]), scene, Settings()), 1.0

@@ -88,7 +88,8 @@ class Case:
         """The likeliest first: those that leave a sign of their own."""
         settings, residual, squares = self.settings, self.misfit.residual, self.misfit.coarse()[0]
         inner = squares[:, 2:-2, 2:-2]
-        if settings.boundary == "periodic" and inner.size and squares.mean() > 2 * inner.mean():
+        at_the_rim = inner.size and squares.mean() > tuning.VERDICT_RIM * inner.mean()
+        if settings.boundary == "periodic" and at_the_rim:
             yield "light enters from outside the frame: set boundary to open", {"boundary": "open"}
         if self.boldness() > tuning.BOLD_WEIGHT:
             advice, cure = self._usual_weight()
@@ -98,7 +99,7 @@ class Case:
         if any("set psf_background" in warning for warning in self.warnings):
             yield "the PSF has a background: set psf_background to auto", {"psf_background": "auto"}
         offset = math.sqrt(np.mean(residual.mean((1, 2)) ** 2))
-        if settings.band_means is not None and offset > residual.std() / 2:
+        if settings.band_means is not None and offset > tuning.VERDICT_OFFSET * residual.std():
             yield "band_means does not fit the light measured: correct it, or leave it out", {}
         if settings.support is not None:
             yield "the scene is lit outside the support: enlarge it, or check the PSF", {}

@@ -19,9 +19,6 @@ from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
 
-# In doublings from the guess: where the search ends, and where a score is lopsided.
-_FARTHEST, _FAR = 7, 2
-
 
 class _Rule(ABC):
     def __init__(self, problem: Problem, scene: Scene) -> None:
@@ -127,9 +124,9 @@ def search_weight(
             del admm, terms
         scores[untried[0]] = rule.score(*images)
         best = min(scores, key=scores.__getitem__)
-        if abs(best) >= _FARTHEST:
+        if abs(best) >= tuning.FARTHEST_TRIAL:
             return guess * 2.0**best
-        if abs(best) >= _FAR and best - stride in scores and best + stride in scores:
+        if abs(best) >= tuning.FAR_TRIAL and best - stride in scores and best + stride in scores:
             stride = 0.5
         untried = [near for near in (best - stride, best + stride) if near not in scores]
     below, here, above = (scores[best + offset] for offset in (-stride, 0, stride))

@@ -37,7 +37,7 @@ def first_light(problem: Problem, noise: NoiseModel) -> Array:
     if not (noise.gain or noise.glare):
         return values
     photons = max(float(values.mean()) - noise.zero, 1e-9) / (noise.gain or 1e-9)
-    width = min(max(1.0, photons**-0.5), 8.0)
+    width = float(np.clip(photons**-0.5, *tuning.LIGHT_WIDTHS))
     return ndimage.gaussian_filter(values, width, axes=(-2, -1), truncate=2.0)
 
 

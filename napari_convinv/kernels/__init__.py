@@ -1,1 +1,1 @@
-"""Numba twins of plain forms in `model` and `priors`, which say what each one computes."""
+"""Numba twins of the plain forms above this package, which say what each one computes."""

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_convinv import tuning
-from napari_convinv.compiled import kernel
-from napari_convinv.kernels.splits import record, tally
+from napari_convinv.compiled import twin
+from napari_convinv.kernels import codes as fast
+from napari_convinv.kernels.splits import Split
 from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.convolution import Curvature
-from napari_convinv.model.terms import ResidualNorms, Term, balancing_factor
+from napari_convinv.model.terms import ResidualNorms, Term, balancing_factor, split_step
 
+Array = np.ndarray
 _SMALLEST_COUPLING = 1e-8
 
 
@@ -91,9 +93,7 @@ class SparseCodes(Term):
 
     def codes(self) -> np.ndarray:
         """The sparse codes t, in the shape of `state`."""
-        limits = self.limits()[:, None]
-        state = self.state.reshape(-1, len(limits), self.state.shape[-1])
-        return (state - np.clip(state, -limits, limits)).reshape(self.state.shape)
+        return unpacked(self.state, self.limits())[0]
 
     def curvature(self) -> Curvature:
         """The ``t I`` of line 2, over beta: P^T P, or a bound on it. Rho has no part in it."""
@@ -118,7 +118,7 @@ class SparseCodes(Term):
         return norms._replace(cost=self.coupling * norms.cost)
 
     def rescale(self, factor: float) -> None:
-        _scale_duals(rows(self.state), self.limits(), 1 / factor)
+        _scale_duals(self.state, self.limits(), 1 / factor)
         self.penalty *= factor
 
     def reweigh(self, factor: float) -> None:
@@ -134,48 +134,44 @@ def balanced(sigma: float, first: float, residuals: ResidualNorms) -> float:
     return wanted if 1 / tuning.SIGMA_RANGE <= wanted / first <= tuning.SIGMA_RANGE else sigma
 
 
-def rows(codes: np.ndarray) -> np.ndarray:
-    """A view of `codes` as the kernels below take it."""
-    return codes.reshape(-1, codes.shape[-1], copy=False)
+def unpacked(state: Array, limits: Array) -> tuple[Array, Array]:
+    """t and u, from ``state = t + u``."""
+    dual = _clipped(state, limits)
+    return state - dual, dual
 
 
-@kernel
-def reflect(start: int, stop: int, state: np.ndarray, limits: np.ndarray, out: np.ndarray) -> None:
-    """out = t - u, from `state` = t + u."""
-    for i in range(start, stop):
-        s, target, limit = state[i], out[i], limits[i % len(limits)]
-        for j in range(len(s)):
-            dual = min(max(s[j], -limit), limit)
-            target[j] = s[j] - dual - dual
+@twin(fast.aim_of_codes)
+def aim_of_codes(state: Array, limits: Array, out: Array) -> None:
+    """``out = t - u``, towards which line 5 draws z."""
+    auxiliary, dual = unpacked(state, limits)
+    out[...] = auxiliary - dual
 
 
-@kernel
+@twin(fast.threshold_and_update_dual)
 def threshold_and_update_dual(
-    start: int, stop: int, codes: np.ndarray, state: np.ndarray, limits: np.ndarray, numbers: tuple
-) -> np.ndarray:
+    codes: Array, state: Array, limits: Array, rho: float, relaxation: float
+) -> Array:
     """Lines 6 and 7: ``t = soft(z + u, lambda / rho)``; ``u = u + z - t``, with z over-relaxed.
 
-    `codes` holds z, and is replaced by t; `numbers` are the relaxation and rho.
+    `codes` holds z, and is replaced by t. Returns the fields of `ResidualNorms`.
     """
-    totals, real = np.zeros(5), state.dtype.type
-    relaxation, zero = real(numbers[0]), real(0)
-    for i in range(start, stop):
-        z, s, limit = codes[i], state[i], limits[i % len(limits)]
-        length, norms = zero, (zero, zero, zero, zero)
-        for j in range(len(s)):
-            before = s[j] - min(max(s[j], -limit), limit)
-            moved = s[j] + relaxation * (z[j] - before)
-            dual = min(max(moved, -limit), limit)
-            norms = tally(norms, z[j], before, moved - dual, dual)
-            s[j], z[j] = moved, moved - dual
-            length += abs(moved - dual)
-        record(totals, numbers[1] * limit * length, norms)
-    return totals
+    xp, split = state.__array_namespace__(), Split(*unpacked(state, limits), rho, relaxation)
+    norms = split_step(codes, split, lambda aim: aim - _clipped(aim, limits))
+    codes[...], state[...] = split.auxiliary, split.auxiliary + split.dual
+    norms[0] = rho * float(xp.sum(limits[:, None] * xp.abs(_by_limit(codes, limits))))
+    return norms
 
 
-@kernel
-def _scale_duals(state: np.ndarray, limits: np.ndarray, factor: float) -> None:
-    for i in range(len(state)):
-        s, limit = state[i], limits[i % len(limits)]
-        for j in range(len(s)):
-            s[j] += (factor - 1) * min(max(s[j], -limit), limit)
+@twin(fast.scale_duals)
+def _scale_duals(state: Array, limits: Array, factor: float) -> None:
+    state += (factor - 1) * _clipped(state, limits)
+
+
+def _clipped(codes: Array, limits: Array) -> Array:
+    xp = codes.__array_namespace__()
+    clipped = xp.clip(_by_limit(codes, limits), -limits[:, None], limits[:, None])
+    return xp.reshape(clipped, codes.shape)
+
+
+def _by_limit(codes: Array, limits: Array) -> Array:
+    return codes.__array_namespace__().reshape(codes, (-1, limits.shape[0], codes.shape[-1]))

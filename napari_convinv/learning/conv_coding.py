@@ -5,193 +5,148 @@ and all the bands the 3D one. P is a spatial high-pass filter, or the identity.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from napari_convinv.compiled import in_parallel, kernel
-from napari_convinv.kernels.splits import summed
+from napari_convinv.compiled import twin
+from napari_convinv.kernels import sherman_morrison
 from napari_convinv.learning.atoms import unit_atoms
 from napari_convinv.learning.codes import (
     Plan,
     SparseCodes,
+    aim_of_codes,
     balanced,
-    reflect,
-    rows,
     threshold_and_update_dual,
 )
 from napari_convinv.learning.sherman_morrison import solve_codes, solve_filters
+from napari_convinv.learning.signal_fourier import SignalFourier
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.terms import ResidualNorms
 
-_RUN = 2048
+Array = np.ndarray
+
+
+class Filters(NamedTuple):
+    """A convolutional dictionary on its grid."""
+
+    fourier: SignalFourier
+    spectra: Array
+    """The paper's Theta, ``(M, P)``."""
+    room: Array
+    """For the spectra of the codes, ``(K, M, P)``."""
+
+
+def code_step(
+    signals: Array, codes: Array, filters: Filters, roughness: Array, rho: float
+) -> Array:
+    """Line 5 of Algorithm 2: ``(rho I + mu R^H R + D^H D) z = D^H Px + rho (t - u)``.
+
+    `signals` are the spectra of Px, and `roughness` is mu R^H R. `codes` holds t - u, and is
+    replaced by z. Returns the spectra of Dz - Px.
+    """
+    spectra, misfits = filters.fourier.forward(codes, filters.room), np.empty_like(signals)
+    solve_codes(spectra, signals, filters.spectra, roughness, rho, misfits)
+    filters.fourier.inverse(spectra, codes)
+    return misfits
+
+
+def dictionary_step(
+    atoms: Array, dual: Array, sigma: float, signals: Array, codes: Array, filters: Filters
+) -> tuple[Array, ResidualNorms]:
+    """The paper's "Convolutional dictionary update" from g (`atoms`); returns the next g.
+
+        (sigma I + Z^H Z) d = Z^H Px + sigma (g - e)
+        g = Q Q^T (d + e), at unit length
+        e = e + d - g
+
+    Z is made of the thresholded `codes`. The spectra of e (`dual`) and of g (in `filters`) are
+    updated in place. The paper misprints the signs of the last line.
+    """
+    fourier, free = filters.fourier, filters.spectra - dual
+    solve_filters(free, fourier.forward(codes, filters.room), signals, sigma)
+    dual += free
+    after = unit_atoms(fourier.inverse_cropped(dual, atoms.shape))
+    dual -= fourier.forward_padded(after, filters.spectra)
+    free -= filters.spectra
+    moved = float(np.sum((after - atoms) ** 2))
+    return after, ResidualNorms(0, fourier.energy(free), len(atoms), moved, fourier.energy(dual))
 
 
 class ConvolutionalCodes(SparseCodes):
     """The convolutional term. `tikhonov` is the paper's mu, on the gradients of the codes."""
 
     saved = (*SparseCodes.saved, "atoms", "atom_dual", "sigmas")
-    atoms: np.ndarray
+    atoms: Array
 
     def __init__(
         self,
         fourier: Fourier,
         bands: int,
         span: int,
-        atoms: np.ndarray,
+        atoms: Array,
         plan: Plan,
         tikhonov: float = 0.0,
         highpass: float = 0.0,
     ) -> None:
         super().__init__(plan)
-        self._fourier, self._span, self._tikhonov = fourier, span, tikhonov
+        self._fourier, self._tikhonov = SignalFourier(fourier, span), tikhonov
         self.atoms = unit_atoms(atoms.astype(fourier.dtype))
-        shape = (bands // span, len(atoms), span)
-        self.state = np.zeros((*shape, math.prod(fourier.grid)), fourier.dtype)
+        count, empty = len(atoms), self._fourier.empty
+        self.state = np.zeros((bands // span, count, span, math.prod(fourier.grid)), fourier.dtype)
         self.thresholds = np.array([plan.threshold])
-        self._codes, self._spectra = np.empty_like(self.state), fourier.empty(*shape)
-        self._signals, self._misfits = (fourier.empty(shape[0], span) for _ in range(2))
-        self._filters = fourier.empty(len(atoms), span)
-        self.atom_dual = np.zeros_like(self._filters[: len(atoms) if plan.update_every else 0])
+        self._codes, self._signals = np.empty_like(self.state), empty(bands // span)
+        self._filters = Filters(self._fourier, empty(count), empty(bands // span, count))
+        self.atom_dual = np.zeros_like(fourier.empty(count if plan.update_every else 0, span))
         """The spectra of the filters' scaled dual e."""
         self.sigmas = np.full(2, plan.atom_penalty)
         """Sigma: now, and at first."""
-        self._dft = np.fft.fft(np.eye(span)).astype(self._filters.dtype)
-        laplacian = fourier.laplacian()
-        across = 4 * np.sin(np.pi * np.arange(span) / span)[:, None, None] ** 2
-        self._roughness = (tikhonov * (laplacian + across)).astype(fourier.dtype).ravel()
-        passed = highpass * laplacian / (1 + highpass * laplacian)
-        self._passed = passed.astype(fourier.dtype) if highpass else None
-        self._transform_atoms()
+        self._roughness = (tikhonov * self._fourier.laplacian()).astype(fourier.dtype)
+        stiffness = highpass * fourier.laplacian()
+        self._passed = (stiffness / (1 + stiffness)).astype(fourier.dtype) if highpass else 1.0
+        """P at each spatial frequency."""
+        self.restored()
 
     def restored(self) -> None:
-        self._transform_atoms()
+        self._fourier.forward_padded(self.atoms, self._filters.spectra)
 
-    def _transform_atoms(self) -> None:
-        """Set `_filters`, the paper's Theta, to the spectra of the zero-padded atoms."""
-        _, depth, height, width = self.atoms.shape
-        padded = np.zeros((len(self.atoms), depth, *self._fourier.grid), self.atoms.dtype)
-        padded[..., :height, :width] = self.atoms
-        self._mix(self._dft[:, :depth], self._fourier.forward(padded), self._filters)
-
-    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> ResidualNorms:
-        cost, state = self.code_step(image), rows(self.state)
-        split = (rows(self._codes), state, self.limits(), (float(relaxation), float(self.rho)))
-        norms = summed(threshold_and_update_dual, len(state), *split, size=state.size)
+    def step(self, image: Array, pull: Array | None, relaxation: float) -> ResidualNorms:
+        fourier, codes, limits = self._fourier, self._codes, self.limits()
+        fourier.by_band(fourier.forward(image, self._signals))[...] *= self._passed
+        aim_of_codes(self.state, limits, codes)
+        misfits = code_step(self._signals, codes, self._filters, self._roughness, self.rho)
+        cost = fourier.energy(misfits) / 2
+        if self._tikhonov:
+            cost += self._tikhonov * _gradient_squares(codes.reshape(-1, *fourier.shape)) / 2
+        norms = threshold_and_update_dual(codes, self.state, limits, self.rho, relaxation)
         norms[0] += cost
         if pull is not None:
-            gain = self.coupling if self._passed is None else self.coupling * self._passed
-            self._misfits *= gain
-            pull += self._inverse(self._misfits, np.empty_like(pull))
+            fourier.by_band(misfits)[...] *= self.coupling * self._passed
+            pull += fourier.inverse(misfits, np.empty_like(pull))
         if self.due:
-            self.dictionary_step()
+            self._learn()
         return ResidualNorms(*norms)
-
-    def code_step(self, image: np.ndarray) -> float:
-        """Line 5 of Algorithm 2: ``(rho I + mu R^H R + D^H D) z = D^H Px + rho (t - u)``.
-
-        Leaves z in `_codes` and the spectra of Dz - Px in `_misfits`, and returns their cost.
-        """
-        fourier, size, limits = self._fourier, self.state.size, self.limits()
-        state, codes = rows(self.state), rows(self._codes)
-        self._forward(image, self._signals)
-        if self._passed is not None:
-            self._signals *= self._passed
-        in_parallel(reflect, len(state), state, limits, codes, size=size)
-        self._forward(codes, self._spectra)
-        spectra, signals, filters, misfits = (
-            _flat(part).view(fourier.dtype)
-            for part in (self._spectra, self._signals, self._filters, self._misfits)
-        )
-        arguments = (spectra, signals, filters, self._roughness, self.rho, misfits)
-        in_parallel(solve_codes, len(self._roughness), *arguments, size=size)
-        cost = fourier.energy(self._misfits) / self._span / 2
-        self._inverse(self._spectra, codes)
-        if self._tikhonov:
-            volumes = self._codes.reshape(-1, self._span, *fourier.grid)
-            squares = in_parallel(_gradient_squares, len(volumes), volumes, size=size)
-            cost += self._tikhonov * sum(squares) / 2
-        return cost
 
     def cost_of_nothing(self) -> float:
         """``1/2 |Px|^2`` for the last image."""
-        return self._fourier.energy(self._signals) / self._span / 2
+        return self._fourier.energy(self._signals) / 2
 
-    def dictionary_step(self) -> None:
-        """The paper's "Convolutional dictionary update", with the sign of its last line corrected.
-
-        ``(sigma I + Z^H Z) d = Z^H Px + sigma (g - e)``; g is d + e, cropped and of unit length;
-        ``e = e + d - g``.
-        """
-        # Here `free` is d, `atoms` is g, `dual` is e, and Z is made of the thresholded codes t.
-        fourier, before, dual = self._fourier, self.atoms, self.atom_dual
-        count, depth, height, width = before.shape
-        if not self.sigmas[0]:
-            self.sigmas[:] = np.vdot(self._codes, self._codes) / count
-            if not self.sigmas[0]:
-                return
-        self._forward(self._codes, self._spectra)
-        free = self._filters - dual
-        arguments = (_flat(free), _flat(self._spectra), _flat(self._signals), self.sigmas[0])
-        in_parallel(solve_filters, len(self._roughness), *arguments, size=self.state.size)
-        dual += free
-        planes = fourier.empty(count, depth)
-        self._mix(self._dft.conj()[:depth] / self._span, dual, planes)
-        self.atoms = unit_atoms(fourier.inverse(planes)[..., :height, :width])
-        self._transform_atoms()
-        dual -= self._filters
-        free -= self._filters
-        primal, dual_scale = (fourier.energy(part) / self._span for part in (free, dual))
-        moved = float(np.sum((self.atoms - before) ** 2))
-        norms = ResidualNorms(primal=primal, primal_scale=count, dual=moved, dual_scale=dual_scale)
-        sigma = balanced(self.sigmas[0], self.sigmas[1], norms)
-        if sigma != self.sigmas[0]:
-            dual *= float(self.sigmas[0] / sigma)
-            self.sigmas[0] = sigma
-
-    def _forward(self, values: np.ndarray, spectra: np.ndarray) -> None:
-        self._fourier.forward(values.reshape(-1, *self._fourier.grid), spectra)
-        self._mix(self._dft, spectra, spectra)
-
-    def _inverse(self, spectra: np.ndarray, out: np.ndarray) -> np.ndarray:
-        self._mix(self._dft.conj() / self._span, spectra, spectra)
-        self._fourier.inverse(spectra, out.reshape(-1, *self._fourier.grid, copy=False))
-        return out
-
-    def _mix(self, matrix: np.ndarray, spectra: np.ndarray, out: np.ndarray) -> None:
-        """A DFT across the bands, which for so few is quickest as a matrix product."""
-        if self._span > 1 or spectra is not out:
-            count = math.prod(self._fourier.shape)
-            pair = (part.reshape(-1, part.shape[-3], count, copy=False) for part in (spectra, out))
-            in_parallel(_multiply, count, matrix, *pair, size=out.size)
+    def _learn(self) -> None:
+        """One `dictionary_step`, once there are codes to learn from."""
+        sigmas, codes = self.sigmas, self._codes
+        if not sigmas[0]:
+            sigmas[:] = np.vdot(codes, codes) / len(self.atoms)
+        if sigmas[0]:
+            dual = self.atom_dual.reshape(len(self.atoms), -1, copy=False)
+            given = self._signals, codes, self._filters
+            self.atoms, norms = dictionary_step(self.atoms, dual, sigmas[0], *given)
+            if (sigma := balanced(sigmas[0], sigmas[1], norms)) != sigmas[0]:
+                dual *= float(sigmas[0] / sigma)
+                sigmas[0] = sigma
 
 
-def _flat(spectra: np.ndarray) -> np.ndarray:
-    """A view with all three frequency axes as one."""
-    return spectra.reshape(*spectra.shape[:-3], -1, copy=False)
-
-
-def _multiply(
-    start: int, stop: int, matrix: np.ndarray, spectra: np.ndarray, out: np.ndarray
-) -> None:
-    for source, target in zip(spectra, out, strict=True):
-        for first in range(start, stop, _RUN):
-            run = slice(first, min(first + _RUN, stop))
-            target[:, run] = matrix @ source[:, run]
-
-
-@kernel
-def _gradient_squares(start: int, stop: int, volumes: np.ndarray) -> float:
-    """The sum of squares of the periodic differences along all three axes."""
-    squares = 0.0
-    for volume in volumes[start:stop]:
-        for band in range(len(volume)):
-            for i in range(volume.shape[1]):
-                line, above, behind = volume[band, i], volume[band, i - 1], volume[band - 1, i]
-                part = (line[0] - line[-1]) * (line[0] - line[-1])
-                for j in range(len(line)):
-                    down, across = line[j] - above[j], line[j] - behind[j]
-                    part += down * down + across * across
-                for j in range(len(line) - 1):
-                    part += (line[j + 1] - line[j]) * (line[j + 1] - line[j])
-                squares += part
-    return squares
+@twin(sherman_morrison.gradient_squares)
+def _gradient_squares(volumes: Array) -> float:
+    """``|Rz|^2``: the sum of squares of the periodic differences along all three axes."""
+    xp = volumes.__array_namespace__()
+    return sum(float(xp.sum((xp.roll(volumes, 1, axis=a) - volumes) ** 2)) for a in (1, 2, 3))

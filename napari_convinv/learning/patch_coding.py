@@ -1,44 +1,71 @@
 """Sparse codes of overlapping patches, under a dictionary D = spectral (x) spatial.
 
 Each factor has its atoms as columns. A dense dictionary is the case of a 1 x 1 spectral factor.
-With the singular values D = U S V^T, which are products of those of the factors, the code step is
-
-    z = a + V S / (S^2 + rho) (U^T Px - S V^T a),    a = t - u
-
-so one decomposition serves every rho.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from napari_convinv.compiled import in_parallel, kernel
+from napari_convinv import tuning
+from napari_convinv.compiled import in_parallel, twin
+from napari_convinv.kernels import patch_codes
+from napari_convinv.kernels.patch_codes import Decomposition, Pair, times, turned
 from napari_convinv.learning.atoms import unit_atoms
 from napari_convinv.learning.codes import (
     Plan,
     SparseCodes,
+    aim_of_codes,
     balanced,
-    reflect,
-    rows,
     threshold_and_update_dual,
 )
 from napari_convinv.learning.patches import Patches
-from napari_convinv.model.terms import ResidualNorms
+from napari_convinv.model.terms import Prox, ResidualNorms, dual_step, prior_step
 
-Pair = tuple[np.ndarray, np.ndarray]
+Array = np.ndarray
 _BLOCK_VALUES = 60_000
 _SAMPLED_LINES = 48
-_WEAKEST_RESPONSE = 0.02
+
+
+@twin(patch_codes.code_step)
+def code_step(patches: Array, codes: Array, dictionary: Decomposition, rho: float) -> Array:
+    """Line 5 of Algorithm 2: ``z = (rho I + D^T D)^-1 (D^T Px + rho (t - u))`` for each patch.
+
+    `patches` is a block of Px. `codes` holds t - u, and is replaced by z. Returns Dz - Px.
+    """
+    atoms = np.kron(*dictionary.factors)
+    normal = rho * np.eye(atoms.shape[1]) + atoms.T @ atoms
+    codes[...] = np.linalg.inv(normal) @ (atoms.T @ patches + rho * codes)
+    return atoms @ codes - patches
+
+
+def dictionary_step(
+    atoms: Array, dual: Array, sigma: float, cross: Array, gram: Array, normalise: Prox
+) -> tuple[Array, Array, ResidualNorms]:
+    """The paper's "Patch-based dictionary update" from G (`atoms`) and E (`dual`), to the next two:
+
+        D = (X Z^T + sigma (G - E)) (Z Z^T + sigma I)^-1
+        G = normalise(D + E)
+        E = E + D - G
+
+    `cross` is X Z^T and `gram` is Z Z^T. The paper misprints the signs of the last line.
+    """
+    xp = atoms.__array_namespace__()
+    normal = gram + sigma * xp.eye(gram.shape[0], dtype=gram.dtype)
+    free = xp.linalg.solve(normal, (cross + sigma * (atoms - dual)).T).T
+    after = prior_step(normalise, free, dual)
+    dual = dual_step(dual, free, after)
+    squares = (float(xp.sum(x * x)) for x in (free - after, after, after - atoms, dual))
+    return after, dual, ResidualNorms(0, *squares)
 
 
 class _Share(NamedTuple):
     """What one thread found."""
 
     first: int
-    strip: np.ndarray
-    norms: np.ndarray
-    moments: list[np.ndarray]
+    strip: Array
+    norms: Array
+    moments: list[Array]
 
 
 class PatchCodes(SparseCodes):
@@ -48,7 +75,7 @@ class PatchCodes(SparseCodes):
 
     def __init__(
         self,
-        image: np.ndarray,
+        image: Array,
         patches: Patches,
         factors: Pair,
         plan: Plan,
@@ -73,16 +100,10 @@ class PatchCodes(SparseCodes):
         in_parallel(self._begin, len(self.state), image, size=self.state.size)
 
     def restored(self) -> None:
-        factors = (self.spectral[0], self.spatial[0])
-        lefts, values, rights = zip(*(_decomposed(factor) for factor in factors), strict=True)
-        self._values = np.kron(*values)
-        self._d, self._u, self._v = (
-            (pair[0].astype(self.state.dtype), pair[1].astype(self.state.dtype))
-            for pair in (factors, lefts, rights)
-        )
-        self.atoms = np.kron(*_turned(self._d)).reshape(-1, *self.patches.shape)
+        self._d = Decomposition.of((self.spectral[0], self.spatial[0]), self.state.dtype)
+        self.atoms = np.kron(*turned(self._d.factors)).reshape(-1, *self.patches.shape)
 
-    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> ResidualNorms:
+    def step(self, image: Array, pull: Array | None, relaxation: float) -> ResidualNorms:
         shares = in_parallel(self._lines, len(self.state), image, relaxation, size=self.state.size)
         if pull is not None:
             for share in shares:
@@ -90,54 +111,47 @@ class PatchCodes(SparseCodes):
                 self.patches.add_strip(strip, share.first, pull)
         if self.due:
             moments = zip(*(share.moments for share in shares), strict=True)
-            self.dictionary_step(*(np.sum(parts, axis=0) for parts in moments))
+            self._learn(*(np.sum(parts, axis=0) for parts in moments))
         return ResidualNorms(*np.sum([share.norms for share in shares], axis=0))
 
-    def _responses(self, image: np.ndarray) -> np.ndarray:
+    def _responses(self, image: Array) -> Array:
         """Each atom's mean |d . patch|, over that of a typical active atom."""
         chosen = range(0, len(self.state), -(-len(self.state) // _SAMPLED_LINES))
         blocks = (self.patches.gather(image, line, line + 1) for line in chosen)
-        means = np.sum([np.abs(_apply(_turned(self._d), b)).mean((0, 2), float) for b in blocks], 0)
+        responses = (times(turned(self._d.factors), block) for block in blocks)
+        means = np.sum([np.abs(part).mean((0, 2), float) for part in responses], 0)
         typical = float(np.exp(np.log(means + 1e-3 * means.mean() + 1e-30).mean()))
-        return means / typical + _WEAKEST_RESPONSE
+        return means / typical + tuning.WEAKEST_RESPONSE
 
-    def _begin(self, start: int, stop: int, image: np.ndarray) -> None:
+    def _begin(self, start: int, stop: int, image: Array) -> None:
         """Start from damped least-squares codes; those of an orthogonal dictionary are exact."""
-        values = self._values
-        gains = values / np.maximum(values**2, 0.1 * np.mean(values**2))
+        values = self._d.values
+        gains = values / np.maximum(values**2, tuning.CODE_DAMPING * np.mean(values**2))
         for first in range(start, stop, self._block):
             last = min(first + self._block, stop)
-            along = _apply(_turned(self._u), self.patches.gather(image, first, last))
+            along = times(turned(self._d.lefts), self.patches.gather(image, first, last))
             along *= gains[:, None].astype(along.dtype)
-            self.state[first:last] = _apply(self._v, along)
+            self.state[first:last] = times(self._d.rights, along)
 
-    def _lines(self, start: int, stop: int, image: np.ndarray, relaxation: float) -> _Share:
+    def _lines(self, start: int, stop: int, image: Array, relaxation: float) -> _Share:
+        """Lines 5 to 7, on one block of patches at a time so that its codes stay in the cache."""
         limits, norms, moments = self.limits(), np.zeros(5), [np.zeros(())] * 4
         strip = self.patches.strip(start, stop, image.dtype)
         for first in range(start, stop, self._block):
             last = min(first + self._block, stop)
             block, state = self.patches.gather(image, first, last), self.state[first:last]
-            codes, misfit = self.code_step(block, state, limits)
+            aim_of_codes(state, limits, codes := np.empty_like(state))
+            misfit = code_step(block, codes, self._d, self.rho)
+            norms += threshold_and_update_dual(codes, state, limits, self.rho, relaxation)
             self.patches.scatter(misfit, first, strip, start)
-            split = (rows(codes), rows(state), limits, (float(relaxation), float(self.rho)))
-            norms += threshold_and_update_dual(0, len(rows(state)), *split)
             norms[0] += np.vdot(misfit, misfit) / 2
             if self.due:
                 moments = [a + b for a, b in zip(moments, self._moments(block, codes), strict=True)]
         return _Share(start, strip, norms, moments)
 
-    def code_step(self, patches: np.ndarray, state: np.ndarray, limits: np.ndarray) -> Pair:
-        """Line 5 of Algorithm 2: ``(rho I + D^T D) z = D^T Px + rho (t - u)``; z and Dz - Px."""
-        codes, values = np.empty_like(state), self._values.astype(state.dtype)
-        reflect(0, len(rows(state)), rows(state), limits, rows(codes))
-        change, fit = _apply(_turned(self._u), patches), _apply(_turned(self._v), codes)
-        _solve_along_axes(rows(change), rows(fit), values, values / (values**2 + float(self.rho)))
-        codes += _apply(self._v, change)
-        return codes, np.subtract(misfit := _apply(self._u, fit), patches, out=misfit)
-
-    def _moments(self, block: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
+    def _moments(self, block: Array, codes: Array) -> list[Array]:
         """For the spectral factor X Z^T and Z Z^T; for the spatial one, the same per band pair."""
-        spectral, spatial = self._d
+        spectral, spatial = self._d.factors
         lines, depth, width = len(block), len(spectral), block.shape[-1]
         block, codes = (part.reshape(lines, depth, -1, width) for part in (block, codes))
         if depth == 1:
@@ -147,12 +161,8 @@ class PatchCodes(SparseCodes):
         across = _inner(block.reshape(drawn.shape), drawn), _inner(drawn, drawn)
         return [*across, _inner(block, mixed), _inner(mixed, mixed)]
 
-    def dictionary_step(self, *moments: np.ndarray) -> None:
-        """The paper's "Patch-based dictionary update" of each factor, with E's sign corrected.
-
-        ``D = (X Z^T + sigma (G - E)) (Z Z^T + sigma I)^-1``; G is D + E, normalised;
-        ``E = E + D - G``.
-        """
+    def _learn(self, *moments: Array) -> None:
+        """One `dictionary_step` of each factor, with the other held fixed."""
         pairs = zip((self.spectral, self.spatial), moments[::2], moments[1::2], strict=True)
         for sigmas, (factor, cross, gram) in zip(self.sigmas, pairs, strict=True):
             if not gram.any():
@@ -160,52 +170,16 @@ class PatchCodes(SparseCodes):
             if not sigmas[0]:
                 energies = np.diag(gram)
                 sigmas[:] = np.median(energies[energies > 0])
-            before, dual = factor
-            aim = cross + sigmas[0] * (before - dual)
-            free = np.linalg.solve(gram + sigmas[0] * np.eye(len(gram)), aim.T).T
-            after = self._project(free + dual)
-            dual += free - after
-            parts = (free - after, after, after - before, dual)
-            norms = ResidualNorms(0, *(np.sum(part**2) for part in parts))
+            atoms, dual = factor
+            atoms, dual, norms = dictionary_step(atoms, dual, sigmas[0], cross, gram, self._project)
             sigma = balanced(sigmas[0], sigmas[1], norms)
-            dual *= sigmas[0] / sigma
-            factor[0], sigmas[0] = after, sigma
+            factor[:], sigmas[0] = (atoms, dual * (sigmas[0] / sigma)), sigma
         self.restored()
 
-    def _project(self, factor: np.ndarray) -> np.ndarray:
+    def _project(self, factor: Array) -> Array:
         return factor / np.linalg.norm(factor) if self._frobenius else unit_atoms(factor.T).T
 
 
-def _decomposed(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    left, values, right = scipy.linalg.svd(factor, full_matrices=False)
-    return left, values, right.T
-
-
-def _turned(pair: Pair) -> Pair:
-    return pair[0].T, pair[1].T
-
-
-def _apply(pair: Pair, block: np.ndarray) -> np.ndarray:
-    """The Kronecker product of `pair`, times each line of `block`."""
-    (spectral, spatial), (lines, _, width) = pair, block.shape
-    if spectral.size == 1:
-        return (spatial if spectral[0, 0] == 1 else spatial * spectral) @ block
-    drawn = spatial @ block.reshape(lines, spectral.shape[1], -1, width)
-    return (spectral @ drawn.reshape(lines, spectral.shape[1], -1)).reshape(lines, -1, width)
-
-
-def _inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _inner(first: Array, second: Array) -> Array:
     """The sum of the matrix products ``first second^T`` over the leading axes."""
     return (first @ second.swapaxes(-1, -2)).sum(tuple(range(first.ndim - 2)), float)
-
-
-@kernel
-def _solve_along_axes(
-    seen: np.ndarray, held: np.ndarray, values: np.ndarray, gains: np.ndarray
-) -> None:
-    """U^T Px and V^T a become V^T (z - a) and U^T Dz."""
-    for i in range(len(seen)):
-        x, a, value, gain = seen[i], held[i], values[i % len(values)], gains[i % len(values)]
-        for j in range(len(x)):
-            change = gain * (x[j] - value * a[j])
-            x[j], a[j] = change, value * (a[j] + change)

@@ -6,7 +6,8 @@ A *line* is one row of patches at one band offset; a block of them is
 
 import numpy as np
 
-from napari_convinv.compiled import kernel
+from napari_convinv.compiled import twin
+from napari_convinv.kernels import patch_codes
 
 
 class Patches:
@@ -53,27 +54,17 @@ class Patches:
             strip, top = strip[:, height:], 0
 
 
-@kernel
+@twin(patch_codes.gather)
 def _gather(image: np.ndarray, lines: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
-    count, depth, rows, cols, width = block.shape
-    for n in range(count):
-        for band in range(depth):
-            for i in range(rows):
-                source = image[lines[n, 0] + band, (lines[n, 1] + i) % image.shape[1]]
-                for j in range(cols):
-                    target, places = block[n, band, i, j], columns[j]
-                    for k in range(width):
-                        target[k] = source[places[k]]
+    block[...] = image[_places(lines, columns, block.shape, image.shape[1])]
 
 
-@kernel
+@twin(patch_codes.scatter)
 def _scatter(block: np.ndarray, lines: np.ndarray, columns: np.ndarray, strip: np.ndarray) -> None:
-    count, depth, rows, cols, width = block.shape
-    for n in range(count):
-        for band in range(depth):
-            for i in range(rows):
-                target = strip[lines[n, 0] + band, lines[n, 1] + i]
-                for j in range(cols):
-                    source, places = block[n, band, i, j], columns[j]
-                    for k in range(width):
-                        target[places[k]] += source[k]
+    np.add.at(strip, _places(lines, columns, block.shape, strip.shape[1]), block)
+
+
+def _places(lines: np.ndarray, columns: np.ndarray, shape: tuple[int, ...], height: int) -> tuple:
+    """The band, the row and the column of each value of a block."""
+    line, band, row, col, patch = np.indices(shape, sparse=True)
+    return lines[line, 0] + band, (lines[line, 1] + row) % height, columns[col, patch]

@@ -63,11 +63,12 @@ class Convolution:
 
     def apply(self, spectra: Array) -> Array:
         """The spectra of Hx from those of x."""
-        return np.einsum("ks...,s...->k...", self.matrices, spectra)
+        return _times(self.matrices, spectra)
 
     def adjoint(self, spectra: Array) -> Array:
         """The spectra of H^T y from those of y."""
-        return np.einsum("ks...,k...->s...", self.matrices.conj(), spectra)
+        xp = spectra.__array_namespace__()
+        return xp.conj(_times(xp.moveaxis(self.matrices, 0, 1), xp.conj(spectra)))
 
     def at(self, places: Array) -> Array:
         """The K x S matrices at flat indices into a spectrum, in double precision."""
@@ -89,15 +90,23 @@ class Convolution:
         scale = np.broadcast_to(1 if slack is None else slack, self.fourier.shape).reshape(-1, 1, 1)
         normal = blocks.conj().mT @ blocks + scale * (level + laplacian * gradient)
         normal[0] = np.eye(self.bands)
-        return np.linalg.inv(normal).reshape(*self.fourier.shape, self.bands, self.bands)
+        inverses = np.moveaxis(np.linalg.inv(normal), 0, -1)
+        return inverses.reshape(self.bands, self.bands, *self.fourier.shape).copy()
 
     def solve(self, factors: Any, scale: float, pull: Array, misfit: Array, keep: float) -> None:
         """In place, and with no meaning at zero frequency:
 
         pull <- step = (H^H H + D)^-1 (H^H misfit + scale pull);  misfit <- keep misfit - H step
         """
-        pull[...] = np.einsum("...st,t...->s...", factors, self.adjoint(misfit) + scale * pull)
+        pull[...] = _times(factors, self.adjoint(misfit) + scale * pull)
         misfit[...] = keep * misfit - self.apply(pull)
+
+
+def _times(matrices: Array, spectra: Array) -> Array:
+    """The product at each frequency, a column at a time."""
+    columns = range(1, spectra.shape[0])
+    first = matrices[:, 0, ...] * spectra[0, ...]
+    return sum((matrices[:, s, ...] * spectra[s, ...] for s in columns), first)
 
 
 class NormalEquations:

@@ -60,12 +60,12 @@ class Poisson(Likelihood):
         return photon * random.poisson(np.maximum(mean, 0) / photon)
 
     def cost(self, measured: Array, mean: Array) -> Array:
-        tiny = 1e-6 * self.level
-        count, mean = np.maximum(measured, 0), np.maximum(mean, tiny)
-        deviance = mean - count + count * np.log(np.maximum(count, tiny) / mean)
+        xp, tiny = mean.__array_namespace__(), 1e-6 * self.level
+        count, mean = xp.clip(measured, min=0.0), xp.clip(mean, min=tiny)
+        deviance = mean - count + count * xp.log(xp.clip(count, min=tiny) / mean)
         return self.level * self.precision * deviance
 
     def prox(self, measured: Array, aim: Array, reach: Array | float) -> Array:
-        reach = self.level * self.precision * reach
-        middle = (aim.astype(float) - reach) / 2
-        return middle + np.sqrt(middle**2 + reach * np.maximum(measured, 0))
+        xp, reach = aim.__array_namespace__(), self.level * self.precision * reach
+        middle = (xp.astype(aim, xp.float64) - reach) / 2
+        return middle + xp.sqrt(middle**2 + reach * xp.clip(measured, min=0.0))

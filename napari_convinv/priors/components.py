@@ -59,7 +59,8 @@ class Gradients(Components):
 
 def gradient_field(images: Array, scales: Scales) -> Array:
     """`gradients`, in a new array."""
-    field = np.empty((*images.shape[:-2], len(scales), *images.shape[-2:]), images.dtype)
+    shape = (*images.shape[:-2], len(scales), *images.shape[-2:])
+    field = images.__array_namespace__().empty(shape, dtype=images.dtype)
     gradients(images, field, scales)
     return field
 

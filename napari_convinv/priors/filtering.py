@@ -9,7 +9,7 @@ from napari_convinv.compiled import twin
 from napari_convinv.kernels import splits
 from napari_convinv.kernels.splits import Split
 from napari_convinv.model.convolution import Curvature
-from napari_convinv.model.terms import ResidualNorms, Term, split_step
+from napari_convinv.model.terms import Prox, ResidualNorms, Term, split_step
 from napari_convinv.priors.components import Components
 
 Array = np.ndarray
@@ -79,6 +79,11 @@ def filter_and_update_dual(
         remove(aim, removed)
         return aim - removed
 
-    norms = split_step(values, split, kept)
-    norms[0] = split.penalty * np.sum(split.auxiliary * split.dual) / 2
+    return filter_step(values, split, kept)
+
+
+def filter_step(values: Array, split: Split, kept: Prox) -> Array:
+    """`split_step`, with the cost that a linear filter implies."""
+    xp, norms = values.__array_namespace__(), split_step(values, split, kept)
+    norms[0] = split.penalty * float(xp.sum(split.auxiliary * split.dual)) / 2
     return norms

@@ -5,7 +5,6 @@ place is held flat, and a fibre or a membrane is smoothed along itself and left 
 """
 
 import numpy as np
-from scipy import ndimage
 
 from napari_convinv import tuning
 from napari_convinv.compiled import twin
@@ -14,9 +13,10 @@ from napari_convinv.kernels.differences import Scales
 from napari_convinv.kernels.splits import Split
 from napari_convinv.kernels.structure import Spread
 from napari_convinv.model.convolution import Curvature
-from napari_convinv.model.terms import ResidualNorms, Term, split_step
+from napari_convinv.model.terms import ResidualNorms, Term
 from napari_convinv.priors.base import Scene
 from napari_convinv.priors.components import gradient_adjoints, gradient_field
+from napari_convinv.priors.filtering import filter_step
 
 Array = np.ndarray
 
@@ -50,7 +50,7 @@ class LocalStructure(Term):
                 roundness=tuning.STRUCTURE_ROUNDNESS,
                 floor=(tuning.STRUCTURE_FLOOR * roughness) ** 2,
                 grain=tuning.STRUCTURE_GRAIN,
-                darkest=float(np.quantile(scene.seen[..., ::3, ::3], 0.05)),
+                darkest=float(np.quantile(scene.seen[..., ::3, ::3], tuning.STRUCTURE_DARKEST)),
             )
         )
         self.weight, self.penalty = weight, max(weight * roughness * self.spread[0], 1e-8)
@@ -86,17 +86,22 @@ class LocalStructure(Term):
 def structure_step(
     image: Array, pull: Array, split: Split, scales: Scales, spread: Spread
 ) -> Array:
-    """`split_step`, whose prox takes ``(I + reach C)^-1`` of its aim away; then add to the pull."""
-    field, back = gradient_field(image, scales), np.empty_like(image)
-    tensors = np.einsum("szayx,szbyx->szyxab", field, field)
+    """`filter_step`, which takes ``(I + reach C)^-1`` of its aim away; then add to the pull."""
+    xp, field = image.__array_namespace__(), gradient_field(image, scales)
+    slopes, one = xp.moveaxis(field, 2, -1)[..., None], xp.eye(3, dtype=image.dtype)
+    tensors = slopes * slopes.mT
     for axis in (1, 2, 3):
-        tensors = ndimage.correlate1d(tensors, [0.25, 0.5, 0.25], axis, mode="wrap")
-    even = spread.roundness * np.einsum("...aa", tensors) / 3 + spread.floor
-    even += (spread.grain * np.maximum(image - spread.darkest, 0)) ** 2
-    covariances = (1 - spread.roundness) * tensors + even[..., None, None] * np.eye(3)
-    shares = np.linalg.inv(np.eye(3) + spread.reach * covariances)
-    norms = split_step(field, split, lambda x: x - np.einsum("szyxab,szbyx->szayx", shares, x))
-    norms[0] = split.penalty * np.sum(split.auxiliary * split.dual) / 2
+        beside = xp.roll(tensors, 1, axis=axis) + xp.roll(tensors, -1, axis=axis)
+        tensors = tensors / 2 + beside / 4
+    even = spread.roundness * xp.linalg.trace(tensors) / 3 + spread.floor
+    even += (spread.grain * xp.clip(image - spread.darkest, min=0.0)) ** 2
+    covariances = (1 - spread.roundness) * tensors + even[..., None, None] * one
+    shares = xp.linalg.inv(one + spread.reach * covariances)
+
+    def kept(aim: Array) -> Array:
+        return aim - xp.moveaxis((shares @ xp.moveaxis(aim, 2, -1)[..., None])[..., 0], -1, 2)
+
+    norms, back = filter_step(field, split, kept), xp.empty_like(image)
     gradient_adjoints(field, back, scales)
     pull += back
     return norms

@@ -8,8 +8,9 @@ import numpy as np
 
 from napari_convinv import tuning
 from napari_convinv.errors import ConvinvError
+from napari_convinv.kernels.patch_codes import Pair
 from napari_convinv.learning import starts
-from napari_convinv.learning.patch_coding import Pair, PatchCodes
+from napari_convinv.learning.patch_coding import PatchCodes
 from napari_convinv.learning.patches import Patches
 from napari_convinv.learning.sizes import Shape, band_covariance
 from napari_convinv.model.terms import Term

@@ -45,8 +45,9 @@ def shrink(
 
 def soft_threshold(values: Array, threshold: Array | float) -> Array:
     """The paper's ``soft``, with each vector along axis 1 shortened as a whole."""
-    lengths = np.linalg.vector_norm(values, axis=1, keepdims=True)
-    return values * (1 - threshold / np.maximum(lengths, np.maximum(threshold, 1e-30)))
+    xp = values.__array_namespace__()
+    lengths = xp.linalg.vector_norm(values, axis=1, keepdims=True)
+    return values * (1 - threshold / xp.clip(xp.clip(lengths, min=threshold), min=1e-30))
 
 
 @twin(splits.threshold_and_update_dual)
@@ -54,6 +55,7 @@ def threshold_and_update_dual(
     values: Array, split: Split, weight: float, local: Array | None = None
 ) -> Array:
     """`split_step` with ``t = soft(Tx + u, lambda / rho)``; `local` multiplies lambda."""
-    weights = weight if local is None else weight * local[:, None]
-    cost = float(np.sum(weights * np.linalg.vector_norm(values, axis=1, keepdims=True)))
+    xp = values.__array_namespace__()
+    weights = weight if local is None else weight * local[:, None, :]
+    cost = float(xp.sum(weights * xp.linalg.vector_norm(values, axis=1, keepdims=True)))
     return split_step(values, split, lambda x: soft_threshold(x, weights / split.penalty), cost)

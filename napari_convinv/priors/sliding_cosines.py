@@ -1,7 +1,6 @@
 """Shrinkage of the cosines of every 8 x 8 patch: it keeps texture and fine lines."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_convinv.compiled import in_parallel, twin
 from napari_convinv.kernels import patches
@@ -32,9 +31,10 @@ class SlidingCosines(Filtered):
 @twin(patches.small_cosines)
 def small_cosines(image: np.ndarray, basis: np.ndarray, threshold: float) -> np.ndarray:
     """What the shrinkage removes from one periodic slice of at least `PATCH` pixels a side."""
-    windows = sliding_window_view(np.pad(image, (0, PATCH - 1), "wrap"), (PATCH, PATCH))
-    cosines = basis @ windows @ basis.T
-    cosines[..., 0, 0] = 0
-    removed = basis.T @ (cosines / (1 + (cosines / threshold) ** 4)) @ basis
-    places = np.ndindex(PATCH, PATCH)
-    return np.mean([np.roll(removed[..., i, j], (i, j), (0, 1)) for i, j in places], axis=0)
+    xp, places = image.__array_namespace__(), list(np.ndindex(PATCH, PATCH))
+    basis = xp.asarray(np.kron(basis, basis)[1:])
+    windows = xp.stack([xp.roll(image, (-i, -j), axis=(0, 1)) for i, j in places], axis=-1)
+    cosines = windows @ basis.T
+    removed = xp.unstack(cosines / (1 + (cosines / threshold) ** 4) @ basis, axis=-1)
+    parts = (xp.roll(part, place, axis=(0, 1)) for part, place in zip(removed, places, strict=True))
+    return sum(parts, xp.zeros_like(image)) / PATCH**2

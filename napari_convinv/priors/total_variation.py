@@ -33,7 +33,6 @@ class TotalVariation(Prior):
     searchable = True
     evens_bands = True
     solves_volumes = True
-    fit_factor = tuning.MANY_BANDS_FIT_FACTOR
 
     isotropic: bool = option(
         True, "Use the gradient's length. Off, use the sum of its components' magnitudes."
@@ -60,6 +59,10 @@ class TotalVariation(Prior):
                 "Chambolle's algorithm here is for isotropic TV slice by slice: "
                 "use method 'gradient' for anisotropic or 3D TV."
             )
+
+    @property
+    def fit_factor(self) -> float:
+        return tuning.MANY_BANDS_FIT_FACTOR
 
     def check(self, bands: int, frame: tuple[int, ...]) -> None:
         if len(frame) == 3 and (self.method == "chambolle" or self.band_smoothness):
@@ -128,9 +131,9 @@ def variation_step(
     local: Array | None = None,
 ) -> Array:
     """Threshold the gradient, `members` of its components at a time, and add to the pull."""
-    field, back = gradient_field(image, scales), np.empty_like(image)
-    planes = math.prod(image.shape[:-2])
-    a, t, u = (x.reshape(planes, members, -1) for x in (field, split.auxiliary, split.dual))
+    xp, groups = image.__array_namespace__(), (math.prod(image.shape[:-2]), members, -1)
+    field, back = gradient_field(image, scales), xp.empty_like(image)
+    a, t, u = (xp.reshape(x, groups, copy=False) for x in (field, split.auxiliary, split.dual))
     norms = threshold_and_update_dual(a, split._replace(auxiliary=t, dual=u), weight, local)
     gradient_adjoints(field, back, scales)
     pull += back

@@ -24,6 +24,9 @@ STOP = np.pad(np.ones((15, 30), bool), ((2, 2), (3, 2)))
         {"prior": "wavelet", "dead_pixels": np.eye(19, 35)},
         {"prior": "auto", "correlated_bands": True},
         {"prior": "auto", "correlated_bands": False, "boundary": "periodic"},
+        {"prior": "patch-dictionary", "online": True, "atom_size": 3, "correlated_bands": True},
+        {"prior": "conv-dictionary", "tikhonov": 0.1, "atom_size": 4, "correlated_bands": True},
+        {"prior": "conv-dictionary", "atom_size": 4, "correlated_bands": False},
     ],
     ids=lambda options: "-".join(options),
 )
@@ -55,7 +58,7 @@ import napari_convinv as ci
 from napari_convinv.samples import make_sample
 sample = make_sample("solar", 32)
 y, psf = sample.measurements, sample.psf
-for prior in ("auto", "tv", "wavelet"):
+for prior in ("auto", "tv", "wavelet", "patch-dictionary", "conv-dictionary"):
     image = ci.reconstruct(y, psf, prior=prior, boundary="periodic", max_iterations=9).image
     assert ci.psnr(sample.truth, image) > ci.psnr(sample.truth, y.data / 3) + 1
 """

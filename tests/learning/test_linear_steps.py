@@ -1,8 +1,9 @@
-"""Each linear step of the synthesis priors, against a dense solve."""
+"""Each linear step of the synthesis priors, compiled and plain, against a dense solve."""
 
 import numpy as np
 import pytest
 
+from napari_convinv import compiled
 from napari_convinv.learning.codes import Plan, balanced
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.patch_coding import PatchCodes
@@ -12,6 +13,11 @@ from napari_convinv.model.terms import ResidualNorms
 
 PLAN = Plan(weight=0.6, threshold=0.2, code_penalty=0.7, atom_penalty=3.0)
 COUPLING, RHO, SIGMA = 3.0, 0.7, 3.0
+
+
+@pytest.fixture(autouse=True, params=[True, False], ids=["kernels", "plain"])
+def form(request, monkeypatch):
+    monkeypatch.setattr(compiled, "ENABLED", request.param)
 
 
 def soft(values, limit):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from napari_convinv.compiled import in_parallel, twin
-from napari_convinv.kernels import patches
+from napari_convinv.compiled import twin
+from napari_convinv.kernels import patches as fast
 from napari_convinv.kernels.patches import PATCH
 from napari_convinv.model.fourier import cosine_basis
 from napari_convinv.priors.filtering import Filtered
@@ -18,23 +18,19 @@ class SlidingCosines(Filtered):
         self, image: np.ndarray, basis: np.ndarray | None, weight: float, variance: float, t: float
     ) -> None:
         super().__init__(image, basis, weight, variance / t**2)
-        self._threshold, self._cosines = t, cosine_basis(PATCH)
+        self._threshold = t
 
     def remove(self, values: np.ndarray, out: np.ndarray) -> None:
-        in_parallel(self._slices, len(values), values, out, size=8 * values.size)
-
-    def _slices(self, start: int, stop: int, values: np.ndarray, out: np.ndarray) -> None:
-        for index in range(start, stop):
-            out[index] = small_cosines(values[index], self._cosines, self._threshold)
+        small_cosines(values, self._threshold, out)
 
 
-@twin(patches.small_cosines)
-def small_cosines(image: np.ndarray, basis: np.ndarray, threshold: float) -> np.ndarray:
-    """What the shrinkage removes from one periodic slice of at least `PATCH` pixels a side."""
-    xp, places = image.__array_namespace__(), list(np.ndindex(PATCH, PATCH))
-    basis = xp.asarray(np.kron(basis, basis)[1:])
-    windows = xp.stack([xp.roll(image, (-i, -j), axis=(0, 1)) for i, j in places], axis=-1)
-    cosines = windows @ basis.T
+@twin(fast.small_cosines)
+def small_cosines(images: np.ndarray, threshold: float, out: np.ndarray) -> None:
+    """out = what the shrinkage removes from periodic slices of at least `PATCH` pixels a side."""
+    xp, places = images.__array_namespace__(), list(np.ndindex(PATCH, PATCH))
+    basis = xp.asarray(np.kron(cosine_basis(PATCH), cosine_basis(PATCH))[1:])
+    patches = xp.stack([xp.roll(images, (-i, -j), axis=(1, 2)) for i, j in places], axis=-1)
+    cosines = patches @ basis.T
     removed = xp.unstack(cosines / (1 + (cosines / threshold) ** 4) @ basis, axis=-1)
-    parts = (xp.roll(part, place, axis=(0, 1)) for part, place in zip(removed, places, strict=True))
-    return sum(parts, xp.zeros_like(image)) / PATCH**2
+    parts = (xp.roll(part, place, axis=(1, 2)) for part, place in zip(removed, places, strict=True))
+    out[...] = sum(parts) / PATCH**2

@@ -9,7 +9,7 @@ from napari_convinv.kernels.structure import Spread
 from napari_convinv.learning import codes, patch_coding, sherman_morrison
 from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.convolution import Convolution, Curvature
-from napari_convinv.model.fourier import Fourier, cosine_basis
+from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.likelihood import Gaussian, Poisson
 from napari_convinv.priors.filtering import filter_and_update_dual
 from napari_convinv.priors.local_structure import structure_step
@@ -54,7 +54,7 @@ def steps(xp):
             *(2, 0.5, (1.0, 1.0), positive(2, 72)),
         ),
         "filter": (filter_and_update_dual, real(*image), split(*image), halve, real(*image)),
-        "cosines": (small_cosines, real(9, 8), cosine_basis(8), 0.7),
+        "cosines": (small_cosines, real(*image), 0.7, real(*image)),
         "volume": (
             structure_step,
             real(*volume),

@@ -3,8 +3,8 @@ import pytest
 import pywt
 from scipy import fft
 
+from napari_convinv import compiled
 from napari_convinv.kernels.splits import Split
-from napari_convinv.model.fourier import cosine_basis
 from napari_convinv.priors import wavelet_transform
 from napari_convinv.priors.components import gradient_adjoints, gradients
 from napari_convinv.priors.local_spectra import LocalEdges, invert_shifted
@@ -61,7 +61,16 @@ def test_sliding_cosines_equal_patch_by_patch_shrinkage(rng, shape):
         cosines = fft.dctn(image[patch], norm="ortho")
         cosines[0, 0] = 0
         expected[patch] += fft.idctn(cosines / (1 + (cosines / 0.7) ** 4), norm="ortho") / 64
-    np.testing.assert_allclose(small_cosines(image, cosine_basis(8), 0.7), expected, atol=1e-12)
+    small_cosines(image[None], 0.7, found := np.empty((1, *shape)))
+    np.testing.assert_allclose(found[0], expected, atol=1e-12)
+
+
+def test_sliding_cosines_do_not_depend_on_the_threads(rng, monkeypatch):
+    images, found = rng.standard_normal((3, 75, 70)), np.empty((2, 3, 75, 70))
+    for count, out in zip((1, 4), found, strict=True):
+        monkeypatch.setattr(compiled, "thread_count", lambda count=count: count)
+        small_cosines(images, 0.7, out)
+    assert np.array_equal(*found)
 
 
 def test_local_edges_spare_the_colour_of_an_edge_and_remove_others(rng):

@@ -1,13 +1,12 @@
 """The problems of the first release's benchmarks, in names that every release has.
 
-A case takes the most iterations allowed, which is small when it is only run to compile its kernels.
-It returns a PSNR, or NaN if it has none, and seconds.
+A case is a function for each of its scenes. That takes a clock, which it reads often, and settings
+that cut a rehearsal short. It returns a PSNR, or NaN if it has none, and seconds.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import lru_cache, partial
 
 import numpy as np
 from protocol import SNRS_DB, SOLAR_SCENES, VISIBLE_SCENES, data_folder, problem, reference
@@ -15,87 +14,87 @@ from protocol import SNRS_DB, SOLAR_SCENES, VISIBLE_SCENES, data_folder, problem
 import napari_convinv as ci
 from napari_convinv.optics import PRESETS, suggest_planes
 
+Clock = Callable[[], float]
 Outcome = tuple[float, float]
 PERIODIC, PATCH, CONV = {"boundary": "periodic"}, "patch-dictionary", "conv-dictionary"
 
 
-def solved(truth, y, psf, limit, window=..., **options) -> Outcome:
+def whole_run(make: Callable, clock: Clock, cut: dict, goal: float = -np.inf, **options) -> Outcome:
+    truth, psf, y, window, own = make()
+    settings = ci.make_settings(**own | options | cut)
     # Another operator first, so that neither version finds this one in its cache.
     ci.reconstruct(np.eye(8), np.ones((3, 3)), prior="tv", weight=1, max_iterations=1)
-    began = time.perf_counter()
-    image = ci.reconstruct(y, psf, **options | limit).image
-    seconds = time.perf_counter() - began
-    return reference().psnr(truth[window], image[window]), seconds
+    began, run = clock(), ci.Reconstruction(y, psf, settings)
+    for state in run.states():
+        clock()
+        if state.cost <= goal:
+            break
+    result, seconds = run.result(), clock() - began
+    return reference().psnr(truth[window], result.image[window]), seconds
 
 
-def over(scenes: tuple[str, ...], case: Callable, limit: dict) -> Outcome:
-    scores, seconds = np.transpose([case(scene, limit) for scene in scenes[: 1 if limit else None]])
-    return scores.mean(), seconds.sum()
-
-
-def periodic(scene: str, limit: dict, snr_db: int = 30, means: bool = False, **options) -> Outcome:
-    truth, psf, y = problem(scene, snr_db)
-    options["band_means"] = truth.mean((1, 2)) if means else None
-    return solved(truth, y, psf, limit, **PERIODIC | options)
-
-
-def opened(limit: dict, missing: float) -> Outcome:
-    truth, psf, y = _open_problem()
-    holes = np.random.default_rng(1).random(y.shape) < missing
-    return solved(truth, np.where(holes, np.nan, y), psf, limit)
-
-
-@cache
-def _open_problem() -> tuple:
-    return reference().open_problem(reference().load("pompoms_512"), 30)
-
-
-def field_stop(scene: str, limit: dict, snr_db: int) -> Outcome:
-    truth, psf, y, stop = reference().field_stop_problem(reference().load(scene), snr_db)
-    return solved(truth, y, psf, limit, np.s_[:, 32:-32, 32:-32], support=stop, **PERIODIC)
-
-
-def shaken(limit: dict, name: str, frames: slice = np.s_[:]) -> Outcome:
-    data = np.load(data_folder() / "data" / "measured" / f"{name}.npz")
-    given = data["measurements"][frames], data["psf"][frames]
-    return solved(data["truth"].astype(float), *given, limit, np.s_[:, 20:-20, 20:-20])
-
-
-def photons(scene: str, limit: dict, noise: str) -> Outcome:
-    truth, psf, _ = problem(scene, 30)
-    y = ci.simulate(truth, psf, noise="poisson", photons=5, **PERIODIC)
-    return solved(truth, y, psf, limit, noise=noise, **PERIODIC)
-
-
-def to_the_optimum(limit: dict, scene: str, weight: float, optimum: float) -> Outcome:
-    """As against the peers: until TV's cost is within 1e-3 of its least."""
-    options = {"prior": "tv", "weight": weight, "nonnegative": False}
-    case = partial(periodic, scene, limit, callback=lambda s: s.cost <= 1.001 * optimum, **options)
-    return min((case() for _ in range(5)), key=lambda outcome: outcome[1])
-
-
-def iteration(limit: dict, scene: str = "flowers", count: int = 40, **options) -> Outcome:
-    _, psf, y = problem(scene, 30)
-    options = PERIODIC | {"weight": 0.01, "tolerance": 0, "max_iterations": count} | options | limit
+def iteration(make: Callable, clock: Clock, cut: dict, count: int = 41, **options) -> Outcome:
+    _, psf, y, _, own = make()
+    options = own | {"weight": 0.01, "tolerance": 0, "max_iterations": count} | options | cut
     if options["boundary"] == "open":
         psf = psf[..., 100:157, 100:157]
-    times = [time.perf_counter() for _ in ci.iterate(y, psf, **options)]
-    # Two at a time, since a dictionary is updated at every other one.
-    return np.nan, np.median(np.diff(times[::2])) / 2
+    run = ci.Reconstruction(y, psf, ci.make_settings(**options))
+    times = [now for state in run.states() if (now := clock()) and state.iteration]
+    return np.nan, np.mean(np.diff(times))
 
 
-def timed(limit: dict, work: Callable[[], object]) -> Outcome:
-    began = time.perf_counter()
+def timed(work: Callable[[], object], clock: Clock, cut: dict) -> Outcome:
+    began = clock()
     work()
-    return np.nan, time.perf_counter() - began
+    return np.nan, clock() - began
 
 
-def _cases() -> dict[str, Callable[[dict], Outcome]]:
-    cases, solar = {}, partial(partial, over, SOLAR_SCENES)
+@lru_cache(4)
+def periodic(scene: str, snr_db: int = 30, means: bool = False) -> tuple:
+    truth, psf, y = problem(scene, snr_db)
+    return truth, psf, y, ..., PERIODIC | {"band_means": truth.mean((1, 2)) if means else None}
+
+
+@lru_cache(1)
+def opened(missing: float) -> tuple:
+    truth, psf, y = reference().open_problem(reference().load("pompoms_512"), 30)
+    y[np.random.default_rng(1).random(y.shape) < missing] = np.nan
+    return truth, psf, y, ..., {}
+
+
+@lru_cache(4)
+def field_stop(scene: str, snr_db: int) -> tuple:
+    *parts, stop = reference().field_stop_problem(reference().load(scene), snr_db)
+    return *parts, np.s_[:, 32:-32, 32:-32], PERIODIC | {"support": stop}
+
+
+@lru_cache(1)
+def shaken(name: str, frames: int) -> tuple:
+    data = np.load(data_folder() / "data" / "measured" / f"{name}.npz")
+    given = data["psf"][:frames], data["measurements"][:frames]
+    return data["truth"].astype(float), *given, np.s_[:, 20:-20, 20:-20], {}
+
+
+@lru_cache(1)
+def photons(scene: str) -> tuple:
+    truth, psf, _ = problem(scene, 30)
+    y = ci.simulate(truth, psf, noise="poisson", photons=5, **PERIODIC)
+    return truth, psf, y, ..., PERIODIC
+
+
+CASES: dict[str, list[Callable[[Clock, dict], Outcome]]] = {}
+
+
+def add(name: str, make: Callable, scenes: list, *more, measure=whole_run, **options) -> None:
+    CASES[name] = [partial(measure, partial(make, scene, *more), **options) for scene in scenes]
+
+
+def add_stated_weights() -> None:
+    steps = partial(add, make=periodic, scenes=["flowers"], measure=iteration)
     for prior in ("tv", "wavelet", "spectral-tv", "auto"):
-        cases[f"iteration, {prior}"] = partial(iteration, prior=prior)
-    cases["iteration, tv, open"] = partial(iteration, prior="tv", boundary="open")
-    cases["iteration, tv, solar"] = partial(iteration, scene="solar_1", count=400, prior="tv")
+        steps(f"iteration, {prior}", prior=prior)
+    steps("iteration, tv, open", prior="tv", boundary="open")
+    steps("iteration, tv, solar", prior="tv", scenes=["solar_1"])
     for name, options in {
         "filters": {"prior": CONV, "online": False},
         "filters, online": {"prior": CONV, "update_every": 1},
@@ -103,42 +102,42 @@ def _cases() -> dict[str, Callable[[dict], Outcome]]:
         "patches": {"prior": PATCH},
         "patches, online": {"prior": PATCH, "online": True},
     }.items():
-        cases[f"iteration, {name}"] = partial(iteration, count=11, **options)
-    for scene, *rest in (("solar_1", 5e-4, 0.4853368), ("flowers", 1.2e-2, 1329.968)):
-        cases[f"optimum, {scene}"] = lambda limit, a=(scene, *rest): to_the_optimum(limit, *a)
-    for name, design in PRESETS.items():
-        cases[f"optics, {name}"] = partial(timed, work=design.bank)
-        holes = replace(design, model="hole-by-hole")
-        cases[f"optics, {name}, holes"] = partial(timed, work=holes.bank)
-    cases["optics, planes"] = partial(timed, work=partial(suggest_planes, PRESETS["visible"]))
+        steps(f"iteration, {name}", count=25, **options)
+    # As against the peers: until TV's cost is within 1e-3 of its least.
+    for scene, weight, least in (("solar_1", 5e-4, 0.4853368), ("flowers", 1.2e-2, 1329.968)):
+        options = {"prior": "tv", "weight": weight, "nonnegative": False}
+        add(f"optimum, {scene}", periodic, [scene], goal=1.001 * least, **options)
 
+
+def add_optics() -> None:
+    for name, design in PRESETS.items():
+        for model in ("thin-lens", "hole-by-hole"):
+            CASES[f"optics, {name}, {model}"] = [partial(timed, replace(design, model=model).bank)]
+    CASES["optics, planes"] = [partial(timed, partial(suggest_planes, PRESETS["visible"]))]
+
+
+def add_automatic_weights() -> None:
     for snr_db in SNRS_DB:
-        cases[f"auto, field stop, SNR {snr_db}"] = solar(partial(field_stop, snr_db=snr_db))
+        add(f"auto, solar field stop, SNR {snr_db}", field_stop, SOLAR_SCENES, snr_db)
     for noise in ("poisson", "gaussian"):
         for scene in (*SOLAR_SCENES, "flowers"):
-            cases[f"auto, 5 photons, {scene}, {noise}"] = partial(photons, scene, noise=noise)
-    for name in ("camera_shake_1", "camera_shake_2"):
-        cases[f"auto, {name}"] = partial(shaken, name=name)
-    cases["auto, one shaken frame"] = partial(shaken, name="camera_shake_1", frames=np.s_[:1])
-    cases["auto, open"] = partial(opened, missing=0)
-    cases["auto, open, 5% missing"] = partial(opened, missing=0.05)
+            add(f"auto, {scene}, 5 photons, {noise}", photons, [scene], noise=noise)
+    for name, frames in (("camera_shake_1", 8), ("camera_shake_2", 8), ("camera_shake_1", 1)):
+        add(f"auto, {name}, {frames} of 8", shaken, [name], frames)
+    for missing in (0, 0.05):
+        add(f"auto, open, {missing:.0%} missing", opened, [missing])
     for prior in ("tv", PATCH, CONV):
         own = {"prior": prior} | ({} if prior == "tv" else {"correlated_bands": False})
         for means in (True, False):
-            name = f"{prior}, solar{', means given' * means}"
-            cases[name] = solar(partial(periodic, means=means, **own))
+            add(f"{prior}, solar{', means' * means}", periodic, SOLAR_SCENES, 30, means, **own)
     for prior in ("auto", "wavelet"):
         for scene in VISIBLE_SCENES:
             for snr_db in SNRS_DB:
-                case = partial(periodic, scene, snr_db=snr_db, prior=prior)
-                cases[f"{prior}, visible, {scene}, SNR {snr_db}"] = case
+                add(f"{prior}, {scene}, SNR {snr_db}", periodic, [scene], snr_db, prior=prior)
     for prior in (PATCH, CONV):
-        cases[f"{prior}, visible"] = partial(periodic, "flowers", prior=prior)
-    return cases
+        add(f"{prior}, flowers", periodic, ["flowers"], prior=prior)
 
 
-CASES = _cases()
-
-
-def run(name: str, is_rehearsal: bool) -> Outcome:
-    return CASES[name]({"max_iterations": 3} if is_rehearsal else {})
+add_stated_weights()
+add_optics()
+add_automatic_weights()

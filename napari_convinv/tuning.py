@@ -104,6 +104,7 @@ WIENER_DAMPING = 0.01  # Made-up pixels are magnified less, and the start is sof
 PILOT_ROUND, PILOT_ROUNDS = 20, 5  # Iterations between checks, and the most checks: better, slower.
 PILOT_SETTLED, PILOT_SETTLED_IN_A_HURRY = 1e-3, 3e-3  # A pilot's last change: quicker, rougher.
 FEWEST_SEPARATING_STEPS = 30  # Of a pilot on several bands: they are told apart better, slowly.
+BRIEF_PILOT = 10  # The same, for independent bands, whose adaptive pilot goes on with that.
 STEEPEST_SHARE = 0.999  # The quantile of the slopes that it starts from: rarer stars, slower.
 HEAD_START = 10  # Steps of a filter's codes alone: they spoil the start less, slowly.
 CODE_DAMPING = 0.1  # Of the first codes of patches: smaller, and less exact.
@@ -124,6 +125,7 @@ NL_MEANS_SIZES, NL_MEANS_CUTOFF = (5, 4), 0.8  # Patch and reach; in noise level
 # The search for a weight (--prior tv, or wavelet).
 TRIAL_ITERATIONS = 30  # Truer scores, and a slower search.
 FAR_TRIAL, FARTHEST_TRIAL = 2, 7  # In doublings: finer steps begin later; a wider, longer search.
+REFERENCE_HASTE = 10.0  # The motion of the reference image, over a settled one: quicker, rougher.
 TRIAL_PENALTY = 0.35  # Fine detail settles sooner; broad shapes, which rule the score, later.
 TRIAL_FIT_PENALTY = 0.5  # Stiff, or a small weight would win by never leaving the good start.
 TV_REFERENCE_SHARE = 0.6  # Of the weight that comes nearest to the reference: smoother.
@@ -150,6 +152,7 @@ SHADE_WINDOW = 1.0  # In pixels: a steadier brightness, which spills further ove
 # Penalties change how soon a convex prior converges, never where to. Each has a broad optimum.
 TV_THRESHOLD, SPECTRAL_TV_THRESHOLD, SPARSITY_THRESHOLD = 0.4, 0.25, 2.5  # In contrasts.
 LOCAL_THRESHOLD = 3.0  # In details.
+TYPICAL_TEXTURE = 0.1  # Of the cosines' penalty, that the next two follow: slower broad shapes.
 LEAST_WEIGHT = 0.05  # Below this share of Bayes' weight, the penalty stops following the weight.
 CONSTRAINT_SHARE, SUPPORT_SHARE = 0.3, 1.5  # Of the prior's. A support holds far more pixels.
 FIT_PENALTIES = Formula(15.0, 1.0), Formula(0.35, 0.5)  # Of v = Hx, by the prior's: the larger.
@@ -176,7 +179,7 @@ SETTLED_VOLUME = 0.001  # The last step, in roughnesses: sooner, rougher.
 RESIDUAL_SLACK = 20.0  # In tolerances: sooner, and more easily fooled by a large penalty.
 # An adaptive run's last step. Higher values end it sooner, with a rougher image.
 SETTLED_OPEN, SETTLED_PERIODIC = 0.025, 0.0025  # In noise levels, for correlated bands.
-SETTLED_ALONE, SETTLED_MIXED = 0.02, 0.0005  # In sqrt(noise * detail): one band; independent ones.
+SETTLED_ALONE, SETTLED_MIXED = 0.02, 0.007  # In sqrt(noise * detail): one band; independent ones.
 SETTLED_NOISINESS = 0.25  # In details: the most noise that counts there.
 FEWEST_STEPS = 15  # Before which no run has settled: the local models learn at the tenth.
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_convinv import tuning
 from napari_convinv.model.fourier import Fourier, zero_frequency
 from napari_convinv.model.psf import wrap
 
@@ -13,25 +14,44 @@ Array = np.ndarray
 
 @dataclass(frozen=True)
 class Curvature:
-    """The operator ``level + gradient G^T G``, for spatial differences G.
+    """The operator ``level + gradient G^T G + texture B``, for spatial differences G.
 
-    Each part is a number, or an S x S matrix that acts across the bands.
+    The first two are numbers, or S x S matrices that act across the bands. B is the high-pass
+    filter ``10.5 G^T G / (1 + 10.5 G^T G)``: see `SlidingCosines`.
     """
 
     level: Any = 0.0
     gradient: Any = 0.0
+    texture: float = 0.0
 
     def __add__(self, other: "Curvature") -> "Curvature":
-        return Curvature(_add(self.level, other.level), _add(self.gradient, other.gradient))
+        matrices = _add(self.level, other.level), _add(self.gradient, other.gradient)
+        return Curvature(*matrices, self.texture + other.texture)
 
     def __mul__(self, factor: float) -> "Curvature":
-        return Curvature(self.level * factor, self.gradient * factor)
+        return Curvature(self.level * factor, self.gradient * factor, self.texture * factor)
 
     @property
     def typical(self) -> float:
         """One number for its size: the harmonic mean over the bands, at a period of 20 pixels."""
-        values = np.linalg.eigvalsh(np.atleast_2d(_add(self.level, self.gradient / 12)))
+        level = _add(self.level, tuning.TYPICAL_TEXTURE * self.texture)
+        values = np.linalg.eigvalsh(np.atleast_2d(_add(level, self.gradient / 12)))
         return 1 / float(np.mean(1 / values))
+
+    def by_frequency(self, laplacian: Array, bands: int) -> tuple[Array, Array, Array]:
+        """Matrices a and b, and a table t, such that this is ``a + t b`` at each frequency.
+
+        Beside matrices, B is taken at its bound of 1.
+        """
+        level, gradient, table = _add(self.level, self.texture), self.gradient, laplacian
+        if self.texture and self.is_scalar:
+            table = gradient * laplacian + self.texture * laplacian / (laplacian + 1 / 10.5)
+            level, gradient = self.level, 1.0
+        return as_matrix(level, bands), as_matrix(gradient, bands), table
+
+    def numbers(self) -> list[float]:
+        """All of them, to tell one curvature from another."""
+        return np.concatenate([np.ravel(part) for part in vars(self).values()]).tolist()
 
     @property
     def is_scalar(self) -> bool:
@@ -86,9 +106,9 @@ class Convolution:
         """
         blocks = self.at(np.arange(np.prod(self.fourier.shape)))
         laplacian = self.fourier.laplacian().reshape(-1, 1, 1)
-        level, gradient = (as_matrix(part, self.bands) for part in vars(curvature).values())
+        level, gradient, table = curvature.by_frequency(laplacian, self.bands)
         scale = np.broadcast_to(1 if slack is None else slack, self.fourier.shape).reshape(-1, 1, 1)
-        normal = blocks.conj().mT @ blocks + scale * (level + laplacian * gradient)
+        normal = blocks.conj().mT @ blocks + scale * (level + table * gradient)
         normal[0] = np.eye(self.bands)
         inverses = np.moveaxis(np.linalg.inv(normal), 0, -1)
         return inverses.reshape(self.bands, self.bands, *self.fourier.shape).copy()

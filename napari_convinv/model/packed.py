@@ -12,7 +12,7 @@ from napari_convinv.compiled import in_parallel
 from napari_convinv.kernels import banks, blocks
 from napari_convinv.kernels.lanes import LANES
 from napari_convinv.model.band_mixing import mix_bands
-from napari_convinv.model.convolution import Convolution, Curvature, as_matrix
+from napari_convinv.model.convolution import Convolution, Curvature
 from napari_convinv.model.fourier import Fourier, zero_frequency
 from napari_convinv.model.psf import Survey, wrap
 
@@ -71,7 +71,7 @@ class PackedConvolution(Convolution):
         self.laplacian = np.ones((rows, chunks * LANES))
         self.laplacian[:, : self._cols] = fourier.laplacian().reshape(self._rows, -1)[:rows]
         self.laplacian[0, 0] = 1  # Zero frequency is solved apart; this keeps its lane finite.
-        self._factors: tuple[bytes, Factors] | None = None
+        self._factors: tuple[list[float], Factors] | None = None
         if self.symmetric:
             in_parallel(self._fill_real, self.frames, bank, gains, size=bank.size // 8)
         else:
@@ -133,8 +133,8 @@ class PackedConvolution(Convolution):
 
     def factorise(self, curvature: Curvature, slack: np.ndarray | None = None) -> "Factors":
         """Cholesky factors, on the smaller side when K < S. The last ones are kept."""
-        level, gradient = (as_matrix(part, self.bands) for part in vars(curvature).values())
-        key, kept = level.tobytes() + gradient.tobytes(), self._factors
+        level, gradient, table = curvature.by_frequency(self.laplacian, self.bands)
+        key, kept = curvature.numbers(), self._factors
         if kept is not None and kept[0] == key and slack is None:
             return kept[1]
         kept = self._factors = None
@@ -150,20 +150,20 @@ class PackedConvolution(Convolution):
         rows, chunks, _, _, parts, _ = matrices.shape
         size = self.frames if transposed else self.bands
         triangles = np.empty((rows, chunks, size * (size + 1) // 2, parts, LANES), matrices.dtype)
-        arguments = (matrices, self._tables(slack), level, gradient, transposed, triangles)
+        arguments = (matrices, self._tables(table, slack), level, gradient, transposed, triangles)
         self._each_row(blocks.factorise, *arguments)
         factors = Factors(arguments, basis)
         self._factors = (key, factors) if slack is None else None
         return factors
 
-    def _tables(self, slack: np.ndarray | None) -> np.ndarray:
+    def _tables(self, table: np.ndarray, slack: np.ndarray | None) -> np.ndarray:
         """What multiplies the gradient's part of D at each frequency; and the level's, if not 1."""
         if slack is None:
-            return self.laplacian[None]
+            return table[None]
         tables = np.ones((2, *self.laplacian.shape))
         spread = np.broadcast_to(slack, self.fourier.shape).reshape(self._rows, -1)
         tables[:, :, : self._cols] = spread[: len(self.laplacian)]
-        tables[0] *= self.laplacian
+        tables[0] *= table
         return tables
 
     def solve(

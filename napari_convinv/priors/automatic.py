@@ -17,7 +17,7 @@ from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.local_spectra import LocalEdges, Shade
 from napari_convinv.priors.local_structure import LocalStructure, structure_weight
 from napari_convinv.priors.local_variation import LocalVariation, local_slopes
-from napari_convinv.priors.sliding_cosines import PATCH, SlidingCosines
+from napari_convinv.priors.sliding_cosines import PATCH, NimbleCosines, SlidingCosines
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
 
@@ -115,7 +115,7 @@ def _following(scene: Scene, weight: float, detail: float) -> list[Term]:
     if min(scene.frame) < PATCH:
         return [edges]
     variance, threshold = tuning.LOCAL_TEXTURE * weight * detail, tuning.LOCAL_COSINES * detail
-    return [edges, SlidingCosines(scene.image, None, weight, variance, threshold)]
+    return [edges, NimbleCosines(scene.image, None, weight, variance, threshold)]
 
 
 def _principal_axes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ import numpy as np
 from napari_convinv.compiled import twin
 from napari_convinv.kernels import patches as fast
 from napari_convinv.kernels.patches import PATCH
+from napari_convinv.model.convolution import Curvature
 from napari_convinv.model.fourier import cosine_basis
 from napari_convinv.priors.filtering import Filtered
 
@@ -22,6 +23,18 @@ class SlidingCosines(Filtered):
 
     def remove(self, values: np.ndarray, out: np.ndarray) -> None:
         small_cosines(values, self._threshold, out)
+
+
+class NimbleCosines(SlidingCosines):
+    """The same term on the bands themselves, which lets broad shapes move sooner.
+
+    Patches keep their means, so the filter removes at most ``r = 5.25 G^T G`` of a slow wave, and
+    yet the plain penalty would hold that wave as hard as any other. The iteration has the same
+    fixed points under any curvature, and is stable above ``1.5 r / (1 + r)`` times the penalty.
+    """
+
+    def curvature(self) -> Curvature:
+        return Curvature(texture=self.penalty)
 
 
 @twin(fast.small_cosines)

@@ -180,7 +180,7 @@ class Admm:
     def _factorised(self) -> NormalEquations:
         """Line 2, done again only when a penalty has changed."""
         problem, curvature = self.problem, self._curvature()
-        key = np.r_[self.fit.penalty, *map(np.ravel, vars(curvature).values())].tolist()
+        key = [self.fit.penalty, *curvature.numbers()]
         if self._psi is None or self._psi[0] != key:
             self._psi = None
             limits = (self.fit.penalty, problem.blind_below, problem.feasible.fixes_zero_frequency)

@@ -11,7 +11,7 @@ from napari_convinv.model.likelihood import Poisson
 from napari_convinv.model.motion import Calibration
 from napari_convinv.model.noise_model import NoiseModel
 from napari_convinv.priors.automatic import Automatic
-from napari_convinv.priors.base import Scene
+from napari_convinv.priors.base import Scene, Statistics
 from napari_convinv.solver.admm import Step, other_run
 from napari_convinv.solver.choices.adaptation import Adapted, adapted, following
 from napari_convinv.solver.choices.calibration import (
@@ -104,7 +104,9 @@ class Preparation:
         def boldness() -> float:
             if settings.weight == "auto":
                 return settings.smoothing
-            return self.weight / settings.prior.guess_weight(scene)
+            # To fit the scene's statistics would take as long as a short run, and this is enough.
+            rough = replace(scene, statistics=lambda: Statistics(0.0, scene.roughness))
+            return self.weight / settings.prior.guess_weight(scene if found else rough)
 
         return Case(
             misfit=Misfit.of(seen, seen.predict(image), noise, problem.sensitivity),

@@ -120,12 +120,13 @@ def roughly_solved(
 
 
 def settled(problem: Problem, scene: Scene, prior: Prior) -> Generator[Step, None, Scene]:
-    """Run `prior` from `scene`, at its own guess of the weight, until the image has settled."""
+    """Run `prior` from `scene`, at its own guess of the weight, until it can judge other weights."""
     terms = Regulariser.of(prior.terms(scene, prior.guess_weight(scene)))
     admm = Admm(problem, terms, scene, Settings())
+    enough = tuning.REFERENCE_HASTE * prior.settled_motion(scene)
     for count in range(tuning.PILOT_ROUND * tuning.PILOT_ROUNDS):
         yield (step := admm.step())
-        if count >= tuning.FEWEST_STEPS and step.motion < prior.settled_motion(scene):
+        if count >= tuning.FEWEST_STEPS and step.motion < enough:
             break
     return replace(scene, image=admm.image)
 

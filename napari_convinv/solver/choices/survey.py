@@ -45,11 +45,12 @@ def surveyed(
     convex = SpectralTV() if correlated else TotalVariation()
     if not seen.detector.sees_everything:
         scene = yield from _margins_filled(problem, scene, convex)
-    if len(scene.image) > 1:
-        admm = yield from _separated(problem, scene, convex)
-        scene = replace(scene, image=admm.image)
     # With fewer measurements than bands, a first estimate is too far off to tell each one's slopes.
-    if not (correlated or scene.is_volume or len(seen.values) < len(scene.image)):
+    is_graduated = not (correlated or scene.is_volume or len(seen.values) < len(scene.image))
+    if len(scene.image) > 1:
+        admm = yield from _separated(problem, scene, convex, is_graduated)
+        scene = replace(scene, image=admm.image)
+    if is_graduated:
         admm, details = yield from _graduated(problem, scene)
     before, light = math.inf, seen.predict(admm.image)
     # With fewer measurements than bands, or only one, a smooth residual is the work of the
@@ -93,11 +94,15 @@ def _margins_filled(problem: Problem, scene: Scene, prior: Prior) -> Generator[S
     return scene
 
 
-def _separated(problem: Problem, scene: Scene, prior: Prior) -> Generator[Step, None, Admm]:
+def _separated(
+    problem: Problem, scene: Scene, prior: Prior, is_brief: bool
+) -> Generator[Step, None, Admm]:
     """A convex prior, until the slow exchange of light between the bands has nearly ended."""
     terms = Regulariser.of(prior.terms(scene, prior.guess_weight(scene)))
     admm = Admm(problem, terms, scene, Settings())
-    for count in range(tuning.PILOT_ROUND * tuning.PILOT_ROUNDS):
+    for count in range(
+        tuning.BRIEF_PILOT if is_brief else tuning.PILOT_ROUND * tuning.PILOT_ROUNDS
+    ):
         yield (step := admm.step())
         if count >= tuning.FEWEST_SEPARATING_STEPS and step.change < tuning.PILOT_SETTLED:
             break

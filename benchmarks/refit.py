@@ -1,54 +1,49 @@
 """Fit one number of `napari_convinv.tuning` again, on scenes that no figure is reported on.
 
-    python benchmarks/refit.py NAME [VALUE ...] [--prior NAME] [--cubes]
+    python benchmarks/refit.py NAME [VALUE ...] [--on SET ...] [--prior NAME]
 
 Each VALUE is Python, such as 0.4 or "Formula(0.3, 1.5)". With none, a plain number is halved and
-doubled. It prints the mean score and the mean number of steps; a good value is at the top of the
-first, or where the second stops buying any of it. --cubes takes correlated bands, from Toys.
+doubled. It prints the mean score, the worst loss against today's value, and the mean number of
+steps. A good value is at the top of the first, or where more steps stop buying any of it.
 """
 
 import argparse
-from functools import partial
 
 import numpy as np
-from protocol import reference
-from trials import trials
+from training_sets import SETS, Problem
 
 import napari_convinv as ci
 from napari_convinv import tuning
 
-TRAINING_SEED = 100
 
-
-def training_set(cubes: bool) -> list[tuple]:
-    """Measurements, PSFs, and what scores an image."""
-    if not cubes:
-        return [(t.measurements, t.psf, t.score) for t in trials(TRAINING_SEED)]
-    protocol = reference()
-    toys = protocol.load("toys_512")[:, ::2, ::2]
-    made = (protocol.open_problem(toys, snr, TRAINING_SEED, 128, 81) for snr in (20, 30, 40))
-    return [(y, psf, partial(protocol.psnr, truth)) for truth, psf, y in made]
+def outcome(problem: Problem, prior: str) -> tuple[float, int]:
+    settings = ci.make_settings(prior=prior, **problem.options)
+    run = ci.Reconstruction(problem.measurements, problem.psf, settings)
+    steps = sum(1 for _ in run.states())
+    return problem.score(run.result()), steps
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=[name for name in vars(tuning) if name.isupper()])
+    names = [name for name in vars(tuning) if name.isupper()]
+    parser.add_argument("name", choices=names, metavar="NAME")
     parser.add_argument("values", nargs="*")
+    parser.add_argument("--on", nargs="+", choices=SETS, default=["images"])
     parser.add_argument("--prior", default="auto")
-    parser.add_argument("--cubes", action="store_true")
     arguments = parser.parse_args()
-    now, problems = getattr(tuning, arguments.name), training_set(arguments.cubes)
+    now = getattr(tuning, arguments.name)
     others = [eval(text, vars(tuning)) for text in arguments.values]
     if not others and not isinstance(now, int | float):
         parser.error(f"{arguments.name} is {now}: give the values to try.")
-    for value in [now, *(others or [type(now)(now / 2), now * 2])]:
-        setattr(tuning, arguments.name, value)
-        found = []
-        for y, psf, score in problems:
-            run = ci.Reconstruction(y, psf, ci.make_settings(prior=arguments.prior))
-            steps = sum(1 for _ in run.states())
-            found.append((score(run.result().image), steps))
-        print("{}: {:.2f} dB in {:.0f} steps".format(value, *np.mean(found, 0)), flush=True)
+    print(f"| Set | {arguments.name} | Score | Worst loss | Steps |")
+    for name in arguments.on:
+        problems, today = list(SETS[name]()), None
+        for value in [now, *(others or [type(now)(now / 2), now * 2])]:
+            setattr(tuning, arguments.name, value)
+            scores, steps = np.transpose([outcome(each, arguments.prior) for each in problems])
+            today = scores if today is None else today
+            figures = f"{scores.mean():.2f} | {np.max(today - scores):.2f} | {steps.mean():.0f}"
+            print(f"| {name} | {value} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

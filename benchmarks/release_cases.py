@@ -103,6 +103,7 @@ def add_stated_weights() -> None:
         "patches, online": {"prior": PATCH, "online": True},
     }.items():
         steps(f"iteration, {name}", count=25, **options)
+    steps("iteration, 2D patches", scenes=["solar_1"], prior=PATCH, correlated_bands=False)
     # As against the peers: until TV's cost is within 1e-3 of its least.
     for scene, weight, least in (("solar_1", 5e-4, 0.4853368), ("flowers", 1.2e-2, 1329.968)):
         options = {"prior": "tv", "weight": weight, "nonnegative": False}

@@ -31,7 +31,8 @@ _limit: int | None = None
 _thread = threading.local()
 _blas_lock = threading.Lock()
 _blas_users: set[object] = set()
-_blas_limits: Any = None
+_blas_threads: list[int] = []
+"""What each BLAS had before it was held back."""
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -103,28 +104,33 @@ def in_parallel(
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> list[Any]:
     import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_blas(counts: list[int]) -> None:
+    for library, count in zip(_blas(), counts, strict=True):
+        library.set_num_threads(count)
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS on one thread: its idle threads spin, and would take the cores from our pool."""
-    global _blas_limits
     user = object()
     with _blas_lock:
         if not _blas_users:
-            _blas_limits = _blas().limit(limits=1)
+            _blas_threads[:] = [library.num_threads for library in _blas()]
+            _set_blas([1] * len(_blas_threads))
         _blas_users.add(user)
     try:
         yield
     finally:
         with _blas_lock:
             if _blas_users == {user}:
-                _blas_limits.restore_original_limits()
+                _set_blas(_blas_threads)
             _blas_users.discard(user)
 
 
@@ -133,7 +139,7 @@ def _after_fork_in_child() -> None:
     _blas_lock.release()
     if _blas_users:
         _blas_users.clear()
-        _blas_limits.restore_original_limits()
+        _set_blas(_blas_threads)
 
 
 if hasattr(os, "register_at_fork"):

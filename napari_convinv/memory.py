@@ -14,6 +14,8 @@ import numpy as np
 
 from napari_convinv.errors import ConvinvError
 
+# To ask for the limits takes a sizeable part of the time of a job that needs less than this.
+_TRIFLE = 2e7
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By controller, for versions 2 and 1 of Linux's control groups: the files of the limit and of the
 # use, and the prefix of the statistics that count the groups below as well.
@@ -40,6 +42,8 @@ def require_memory(
     cure: str = "crop or bin the images, use fewer bands, or solve in tiles (convinv batch)",
 ) -> None:
     """Refuse `what` unless that much memory is free now."""
+    if needed_bytes < _TRIFLE:
+        return
     tightest = min(_limits(), key=lambda limit: limit.free)
     if needed_bytes > tightest.free:
         raise ConvinvError(

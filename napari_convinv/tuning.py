@@ -76,7 +76,7 @@ FILL_STEP = 1.5  # The step from a fill into the picture, over the next one with
 CLIPPED_HEAP = 3.0  # The pixels at the top value, over those at any of the next dozen.
 SPIKE_HEIGHT, SPIKE_MARGIN = 8.0, 3.0  # In noise levels; and over what a point could stand out.
 
-# The scene's statistics (also --on cubes, and --on solar).
+# The scene's statistics (also --on cubes solar).
 CORRELATED_DECAY = 1.0  # Fewer cubes are treated as having bands that are alike.
 DECAYS = (0.0, 0.5, 1.0, 1.5, 2.0)  # Those tried: more fit better, slowly.
 LOWEST_CYCLES = 5  # A frame. Less light from beyond the edge misleads, and less is left to fit.
@@ -98,7 +98,7 @@ DARK_UNEXPLAINED = 0.6  # Of how the outer pixels fade: more sides are started d
 LEAST_KEPT = 0.1  # Of a pixel's light at a dark side: its start is brightened less.
 FAINT_SIDE = 0.1  # Of the brightest side: more scenes count as framed by darkness.
 
-# The start (also --on cubes, and --on solar).
+# The start (also --on cubes solar).
 START_BLIND_BELOW = 0.05  # Of H: fewer band means start from the data, and less noise with them.
 WIENER_DAMPING = 0.01  # Made-up pixels are magnified less, and the start is softer.
 PILOT_ROUND, PILOT_ROUNDS = 20, 5  # Iterations between checks, and the most checks: better, slower.
@@ -125,7 +125,7 @@ NL_MEANS_SIZES, NL_MEANS_CUTOFF = (5, 4), 0.8  # Patch and reach; in noise level
 # The search for a weight (--prior tv, or wavelet).
 TRIAL_ITERATIONS = 30  # Truer scores, and a slower search.
 FAR_TRIAL, FARTHEST_TRIAL = 2, 7  # In doublings: finer steps begin later; a wider, longer search.
-REFERENCE_HASTE = 10.0  # The motion of the reference image, over a settled one: quicker, rougher.
+REFERENCE_HASTE = 10.0  # With several bands, its last step over a settled one: quicker, rougher.
 TRIAL_PENALTY = 0.35  # Fine detail settles sooner; broad shapes, which rule the score, later.
 TRIAL_FIT_PENALTY = 0.5  # Stiff, or a small weight would win by never leaving the good start.
 TV_REFERENCE_SHARE = 0.6  # Of the weight that comes nearest to the reference: smoother.
@@ -152,9 +152,10 @@ SHADE_WINDOW = 1.0  # In pixels: a steadier brightness, which spills further ove
 # Penalties change how soon a convex prior converges, never where to. Each has a broad optimum.
 TV_THRESHOLD, SPECTRAL_TV_THRESHOLD, SPARSITY_THRESHOLD = 0.4, 0.25, 2.5  # In contrasts.
 LOCAL_THRESHOLD = 3.0  # In details.
-TYPICAL_TEXTURE = 0.1  # Of the cosines' penalty, that the next two follow: slower broad shapes.
 LEAST_WEIGHT = 0.05  # Below this share of Bayes' weight, the penalty stops following the weight.
 CONSTRAINT_SHARE, SUPPORT_SHARE = 0.3, 1.5  # Of the prior's. A support holds far more pixels.
+CONSTRAINT_TEXTURE = 0.1  # How much of the cosines' counts there: light changes band more slowly.
+MUCH_DARKNESS = 0.1  # The dark share of the start at which all of it counts: sooner, if it is lit.
 FIT_PENALTIES = Formula(15.0, 1.0), Formula(0.35, 0.5)  # Of v = Hx, by the prior's: the larger.
 MOST_FIT_PENALTY, MANY_BANDS_FIT_FACTOR = 0.5, 4.0
 FEW_BANDS = 4  # That factor is at most the bands over this.
@@ -175,7 +176,7 @@ STRUCTURE_STIFFENS_AFTER = range(30, 90, 8)  # Later: sharper, slower, more hurt
 VOLUME_FIT_FACTOR, VOLUME_CONSTRAINT_FACTOR = 4.0, 4.0  # Of those penalties in 2D.
 SETTLED_VOLUME = 0.001  # The last step, in roughnesses: sooner, rougher.
 
-# Stopping (also --on cubes, and --on solar).
+# Stopping (also --on cubes solar).
 RESIDUAL_SLACK = 20.0  # In tolerances: sooner, and more easily fooled by a large penalty.
 # An adaptive run's last step. Higher values end it sooner, with a rougher image.
 SETTLED_OPEN, SETTLED_PERIODIC = 0.025, 0.0025  # In noise levels, for correlated bands.
@@ -183,7 +184,7 @@ SETTLED_ALONE, SETTLED_MIXED = 0.02, 0.007  # In sqrt(noise * detail): one band;
 SETTLED_NOISINESS = 0.25  # In details: the most noise that counts there.
 FEWEST_STEPS = 15  # Before which no run has settled: the local models learn at the tenth.
 
-# The verdict (--on mistakes), in noise levels. Higher values miss more, with fewer false alarms.
+# The verdict (--on verdicts), in noise levels. Higher values miss more, with fewer false alarms.
 VERDICT_EXCESS = 3.0  # The last residual, beyond any error that was allowed for.
 VERDICT_SHARE = 0.003  # Of the data's contrast, below which no residual matters.
 VERDICT_ERROR = 4.5  # The error that was allowed for. A slow start can leave a smaller one.

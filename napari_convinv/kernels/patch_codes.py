@@ -13,7 +13,6 @@ import numpy as np
 import scipy.linalg
 
 from napari_convinv.compiled import kernel
-from napari_convinv.kernels.splits import as_lines
 
 Array = np.ndarray
 Pair = tuple[Array, Array]
@@ -32,7 +31,7 @@ class Decomposition(NamedTuple):
         parts = (scipy.linalg.svd(factor, full_matrices=False) for factor in factors)
         lefts, values, rights = zip(*parts, strict=True)
         d, u, v = ((a.astype(dtype), b.astype(dtype)) for a, b in (factors, lefts, turned(rights)))
-        return cls(d, u, v, np.kron(*values))
+        return cls(d, u, v, np.kron(*values).astype(dtype))
 
 
 def turned(pair: Pair) -> Pair:
@@ -49,22 +48,22 @@ def times(pair: Pair, block: Array) -> Array:
 
 
 def code_step(patches: Array, codes: Array, dictionary: Decomposition, rho: float) -> Array:
-    lefts, rights = dictionary.lefts, dictionary.rights
-    values = dictionary.values.astype(codes.dtype)
+    _, lefts, rights, values = dictionary
     change, fit = times(turned(lefts), patches), times(turned(rights), codes)
-    _solve_along_axes(*as_lines(change, fit), values, values / (values**2 + float(rho)))
+    _solve_along_axes(change, fit, values, float(rho))
     codes += times(rights, change)
     return np.subtract(misfit := times(lefts, fit), patches, out=misfit)
 
 
 @kernel
-def _solve_along_axes(seen: Array, held: Array, values: Array, gains: Array) -> None:
+def _solve_along_axes(seen: Array, held: Array, values: Array, rho: float) -> None:
     """U^T Px and V^T a become V^T (z - a) and U^T Dz."""
-    for i in range(len(seen)):
-        x, a, value, gain = seen[i], held[i], values[i % len(values)], gains[i % len(values)]
-        for j in range(len(x)):
-            change = gain * (x[j] - value * a[j])
-            x[j], a[j] = change, value * (a[j] + change)
+    for line in range(len(seen)):
+        for i, value in enumerate(values):
+            x, a, gain = seen[line, i], held[line, i], value / (value**2 + values.dtype.type(rho))
+            for j in range(len(x)):
+                change = gain * (x[j] - value * a[j])
+                x[j], a[j] = change, value * (a[j] + change)
 
 
 @kernel

@@ -23,7 +23,7 @@ from napari_convinv.learning.patches import Patches
 from napari_convinv.model.terms import Prox, ResidualNorms, dual_step, prior_step
 
 Array = np.ndarray
-_BLOCK_VALUES = 60_000
+_BLOCK_VALUES = 90_000
 _SAMPLED_LINES = 48
 
 
@@ -142,9 +142,9 @@ class PatchCodes(SparseCodes):
             block, state = self.patches.gather(image, first, last), self.state[first:last]
             aim_of_codes(state, limits, codes := np.empty_like(state))
             misfit = code_step(block, codes, self._d, self.rho)
-            norms += threshold_and_update_dual(codes, state, limits, self.rho, relaxation)
             self.patches.scatter(misfit, first, strip, start)
             norms[0] += np.vdot(misfit, misfit) / 2
+            norms += threshold_and_update_dual(codes, state, limits, self.rho, relaxation)
             if self.due:
                 moments = [a + b for a, b in zip(moments, self._moments(block, codes), strict=True)]
         return _Share(start, strip, norms, moments)

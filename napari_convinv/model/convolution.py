@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv import tuning
 from napari_convinv.model.fourier import Fourier, zero_frequency
 from napari_convinv.model.psf import wrap
 
@@ -34,7 +33,7 @@ class Curvature:
     @property
     def typical(self) -> float:
         """One number for its size: the harmonic mean over the bands, at a period of 20 pixels."""
-        level = _add(self.level, tuning.TYPICAL_TEXTURE * self.texture)
+        level = _add(self.level, self.texture)
         values = np.linalg.eigvalsh(np.atleast_2d(_add(level, self.gradient / 12)))
         return 1 / float(np.mean(1 / values))
 
@@ -49,9 +48,9 @@ class Curvature:
             level, gradient = self.level, 1.0
         return as_matrix(level, bands), as_matrix(gradient, bands), table
 
-    def numbers(self) -> list[float]:
+    def numbers(self) -> list:
         """All of them, to tell one curvature from another."""
-        return np.concatenate([np.ravel(part) for part in vars(self).values()]).tolist()
+        return [np.asarray(part).tolist() for part in vars(self).values()]
 
     @property
     def is_scalar(self) -> bool:
@@ -64,6 +63,8 @@ def as_matrix(part: Any, size: int) -> np.ndarray:
 
 
 def _add(first: Any, second: Any) -> Any:
+    if isinstance(first, float) and isinstance(second, float):
+        return first + second
     size = max(np.shape(first) + np.shape(second), default=0)
     return as_matrix(first, size) + as_matrix(second, size) if size else first + second
 

@@ -52,11 +52,17 @@ class DirectFit:
     slack = None
 
     def __init__(self, seen: Observations, image: Array) -> None:
+        self.seen = seen
         self._fourier = fourier = seen.operator.fourier
         self.misfit = fourier.forward(seen.values) - seen.operator.apply(fourier.forward(image))
 
     def update(self, relaxation: float) -> ResidualNorms:
         return ResidualNorms(cost=self._fourier.energy(self.misfit) / 2)
+
+    def light(self, image: Array) -> Array:
+        """`Observations.predict` of the current `image`, at a third of its cost."""
+        residual = self._fourier.inverse(self.misfit)
+        return np.subtract(self.seen.values, residual, out=residual)
 
 
 class SplitFit:
@@ -103,6 +109,9 @@ class SplitFit:
         norms = self._pixel_step(unexplained, relaxation)
         self.misfit += unexplained
         return norms._replace(cost=norms.cost + cost)
+
+    def light(self, image: Array) -> Array:
+        return self.seen.predict(image)
 
     def set_penalty(self, penalty: float) -> None:
         """After an `update`, go on with another penalty and the same unscaled dual variable."""

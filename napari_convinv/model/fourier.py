@@ -38,6 +38,7 @@ class Fourier:
         scales: tuple[float, ...] | None = None,
     ) -> None:
         self.grid, self.dtype = grid, np.dtype(dtype)
+        self._complex = np.result_type(self.dtype, np.complex64)
         self.scales = scales or (1.0,) * len(grid)
         """What the differences G along each axis are multiplied by, for unequal voxel sizes."""
         self.shape = (*grid[:-2], grid[-1], grid[-2] // 2 + 1)
@@ -50,7 +51,7 @@ class Fourier:
 
     def empty(self, *count: int) -> Array:
         """Room for a stack of spectra."""
-        return np.empty((*count, *self.shape), np.result_type(self.dtype, np.complex64))
+        return np.empty((*count, *self.shape), self._complex)
 
     def forward(self, images: Array, out: Array | None = None) -> Array:
         """The spectra of `images`, unnormalised. `out` must be C-contiguous."""
@@ -63,7 +64,7 @@ class Fourier:
         """The images of `spectra`, which may change only with `spend`. `out` is C-contiguous."""
         if out is None:
             out = np.empty((*spectra.shape[: -len(self.grid)], *self.grid), self.dtype)
-        planes = spectra = np.require(spectra, self.empty(0).dtype, ["C", "W"])
+        planes = spectra = np.require(spectra, self._complex, ["C", "W"])
         if len(self.grid) > 2:
             self._outer_axes(spectra, planes := spectra if spend else np.empty_like(spectra), True)
         self._inverse(planes, out)

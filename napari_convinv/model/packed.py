@@ -71,7 +71,7 @@ class PackedConvolution(Convolution):
         self.laplacian = np.ones((rows, chunks * LANES))
         self.laplacian[:, : self._cols] = fourier.laplacian().reshape(self._rows, -1)[:rows]
         self.laplacian[0, 0] = 1  # Zero frequency is solved apart; this keeps its lane finite.
-        self._factors: tuple[list[float], Factors] | None = None
+        self._factors: tuple[list, Factors] | None = None
         if self.symmetric:
             in_parallel(self._fill_real, self.frames, bank, gains, size=bank.size // 8)
         else:
@@ -92,7 +92,8 @@ class PackedConvolution(Convolution):
         )
         for k in range(start, stop):
             banks.fold(np.ascontiguousarray(bank[k]), np.array(gains[k], float), quadrants)
-            values = (quadrants @ along).swapaxes(1, 2) @ down
+            half = (quadrants.reshape(-1, len(along)) @ along).reshape(self.bands, len(down), rows)
+            values = half.swapaxes(1, 2).reshape(-1, len(down)) @ down
             self.matrices[:, :, k, :, 0] = values.reshape(-1, rows, chunks, LANES).transpose(
                 1, 2, 0, 3
             )

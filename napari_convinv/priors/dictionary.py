@@ -12,6 +12,7 @@ from napari_convinv.learning.codes import Plan
 from napari_convinv.learning.dictionary_file import load_dictionary
 from napari_convinv.learning.sizes import AtomOptions, Shape, band_covariance
 from napari_convinv.options import option
+from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
@@ -64,7 +65,10 @@ class Dictionary(AtomOptions, Prior):
         self.shape_for((bands, *frame), False)
 
     def pilot(self, scene: Scene) -> Prior:
-        return SpectralTV() if self.correlated(scene) else TotalVariation()
+        if self.correlated(scene):
+            return SpectralTV()
+        # An adaptive run's first estimate leaves little for the default prior to do.
+        return Automatic() if scene.detail else TotalVariation()
 
     def guess_weight(self, scene: Scene) -> float:
         return self.shares(scene)[0] * scene.weight_for(2)

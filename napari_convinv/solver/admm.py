@@ -92,15 +92,16 @@ class Admm:
         self.image, self.iterations = scene.image, 0
         self.terms = [prior.leading, *prior.others]
         seen, feasible = problem.observations, problem.feasible
-        stiffness = self._curvature().typical
+        curvature = self._curvature()
         self.fit: Fit
         if seen.are_even and seen.detector.sees_everything:
             self.fit = DirectFit(seen, self.image)
         else:
             self._fit_penalty = partial(penalties.fit_penalty, seen.detector, scene, settings.prior)
-            self.fit = SplitFit(seen, self.image, fit_penalty or self._fit_penalty(stiffness))
+            penalty = fit_penalty or self._fit_penalty(curvature.typical)
+            self.fit = SplitFit(seen, self.image, penalty)
         if feasible.needs_a_split:
-            penalty = penalties.constraint_penalty(stiffness, feasible)
+            penalty = penalties.constraint_penalty(curvature, feasible, self.image)
             self.terms.append(Constraints(feasible, self.image, penalty))
         self.moves = np.zeros(len(self.terms), int)
         """How often each term's penalty has been balanced."""

@@ -113,7 +113,7 @@ class Inputs:
             self.flat = _fitted(factors, "flat field", raw.shape)
         check_geometry(settings, raw.shape)
         self.valid = self._valid_pixels(settings)
-        self.faults = find_faults(raw, self.valid, optics.bank)
+        self.faults = find_faults(raw, self.valid, optics.bank, optics.survey.sums)
         if settings.is_adaptive:
             self.warnings += [f"{fault.finding}, so that was left out." for fault in self.faults]
         else:

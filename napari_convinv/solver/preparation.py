@@ -93,8 +93,8 @@ class Preparation:
             kept |= {"choices": self.adaptation.choices, "light": self.adaptation.light}
         return kept | kept_calibration(self.calibration)
 
-    def verdict(self, image: np.ndarray, is_early: bool) -> Verdict:
-        """On `image`, an iterate of a run that may have been cut short."""
+    def verdict(self, light: np.ndarray, is_early: bool) -> Verdict:
+        """On the iterate that gives this `light`, in a run that may have been cut short."""
         problem, scene, noise, found = self.problem, self.scene, self.noise, self.adaptation
         assert problem is not None and scene is not None and noise is not None
         seen, settings = problem.observations, self.settings
@@ -109,7 +109,7 @@ class Preparation:
             return self.weight / settings.prior.guess_weight(scene if found else rough)
 
         return Case(
-            misfit=Misfit.of(seen, seen.predict(image), noise, problem.sensitivity),
+            misfit=Misfit.of(seen, light, noise, problem.sensitivity),
             allowed_error=found.choices.error if found else 0.0,
             settings=settings,
             warnings=self.warnings,
@@ -192,6 +192,8 @@ class Preparation:
             # A convex prior starts as it would under a stated weight, which then repeats its run.
             is_plain = problem.observations.are_even and max(found.choices.bands) == 1
             self.scene = replace(best, image=(found.first if is_plain else best).image)
+        elif isinstance(pilot := prior.pilot(found.scene), Automatic) and found.scene.detail:
+            self.scene = yield from self._watched(_STARTING, settled(problem, found.scene, pilot))
         elif not isinstance(prior, Automatic) and not is_surveyed(found.scene, prior):
             self.scene = yield from self._watched(_STARTING, piloted(problem, found.scene, prior))
         if given and self._is_weight_given() and self.settings.weight == "auto":

@@ -173,7 +173,8 @@ class Reconstruction:
         done = len(self._history)
         if self._admm is not None and self._judged[0] != done:
             is_early = done < tuning.FEWEST_STEPS and self._stop_reason != "converged"
-            self._judged = done, self._found.verdict(self._admm.image, is_early)
+            light = self._admm.fit.light(self._admm.image)
+            self._judged = done, self._found.verdict(light, is_early)
         return self._judged[1]
 
     def _settled(self) -> float:

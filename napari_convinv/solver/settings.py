@@ -239,6 +239,8 @@ def make_settings(base: Settings | None = None, **options: Any) -> Settings:
             f"settings cannot be {base!r}: give a Settings object (load_settings reads one from a "
             "file), and other settings by keyword, such as prior='tv'."
         )
+    if base is not None and not options:
+        return base
     choice = options.pop("prior", base.prior if base else "auto")
     keep = base is not None and isinstance(choice, str) and choice == base.prior.name
     prior = base.prior if base is not None and keep else _prior(choice)

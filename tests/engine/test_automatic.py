@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import napari_convinv as ci
+from napari_convinv.model.fourier import Fourier
 from napari_convinv.priors.base import Statistics
+from napari_convinv.priors.sliding_cosines import NimbleCosines, SlidingCosines
 
 
 @pytest.mark.parametrize("correlated", [True, False])
@@ -50,11 +52,21 @@ def test_each_rule_lands_near_the_best_weight(make_case, rule, loss):
 
 
 @pytest.mark.parametrize(
-    ("decay", "expected"),
+    ("decay", "detail", "expected"),
     [
-        (0.0, {"Variation": (0.015, 13.467, 6.1976), "SlidingCosines": (0.24, 3.1131, 7.127)}),
+        (
+            0.0,
+            None,
+            {"Variation": (0.015, 13.467, 6.1976), "SlidingCosines": (0.24, 3.1131, 7.127)},
+        ),
+        (
+            0.0,
+            0.05,
+            {"LocalVariation": (0.13333, 1.555, 3.273), "NimbleCosines": (0.3787, 2.0526, 5.7744)},
+        ),
         (
             1.5,
+            None,
             {
                 "LocalEdges": (0.066908, 1.2105, 38.606),
                 "SlidingCosines": (0.038649, 0.55427, 1.9726),
@@ -63,18 +75,61 @@ def test_each_rule_lands_near_the_best_weight(make_case, rule, loss):
         ),
     ],
 )
-def test_the_default_priors_terms_are_pinned(make_case, scene_of, decay, expected):
+def test_the_default_priors_terms_are_pinned(make_case, scene_of, decay, detail, expected):
     """Each term's penalty, and its cost and pull after a dozen steps on a fixed image.
 
     Saved settings replay through these, so a change here changes users' results.
     """
     case = make_case(bands=8)
     image = (case.truth + case.y / 8).astype(np.float32)
-    known = {"noise": 0.02, "roughness": 0.1, "contrast": 1.0, "image": image}
+    known = {"noise": 0.02, "roughness": 0.1, "contrast": 1.0, "image": image, "detail": detail}
     scene = replace(scene_of(case), statistics=lambda: Statistics(decay, 0.1), **known)
+    assert_pinned(scene, expected)
+
+
+def test_the_default_prior_of_a_volume_is_pinned(make_case, scene_of):
+    case = make_case(bands=8)
+    image = (case.truth + case.y / 8).astype(np.float32)[None]
+    known = {"image": image, "frame": image.shape[1:], "fourier": Fourier(image.shape[1:], "f4")}
+    scene = replace(scene_of(case), statistics=lambda: Statistics(0.0, 0.1), **known)
+    assert_pinned(scene, {"LocalStructure": (8.0, 17.056, 278.81)})
+
+
+def assert_pinned(scene, expected):
     found = {}
     for term in ci.Automatic().terms(scene, 0.02):
-        pull = np.zeros_like(image)
-        costs = [term.update(image, pull, 1.7).cost for _ in range(12)]
+        pull = np.zeros_like(scene.image)
+        costs = [term.update(scene.image, pull, 1.7).cost for _ in range(12)]
         found[type(term).__name__] = term.penalty, costs[-1], np.linalg.norm(pull)
     assert found == {name: pytest.approx(values, rel=1e-3) for name, values in expected.items()}
+
+
+def test_nimble_cosines_are_stable_at_every_frequency():
+    """Where nothing else holds a wave, and every cosine is small enough to be removed whole."""
+    fourier, point = Fourier((48, 48), float), np.zeros((1, 48, 48))
+    point[0, 0, 0] = 1e-6
+    term, removed = NimbleCosines(point, None, 1.0, 1.0, 1.0), np.empty_like(point)
+    term.remove(point, removed)
+    r = fourier.forward(removed).real.ravel()[1:] / 1e-6
+    level, gradient, table = term.curvature().by_frequency(fourier.laplacian().ravel()[1:], 1)
+    psi = level[0] + gradient[0] * table
+    # x <- x + (previous u - 2 u) / psi, and u <- r (x + u): its roots, on (x, previous u).
+    steps = np.array([[1 - 2 * r / psi, (1 - 2 * r) / psi], [r, r]]).transpose(2, 0, 1)
+    assert np.abs(np.linalg.eigvals(steps)).max() < 0.9
+
+
+@pytest.mark.parametrize("light", [0.0, 0.5], ids=["dark", "lit"])
+def test_nimble_cosines_reach_the_same_image_sooner(make_case, monkeypatch, light):
+    case = make_case((48, 48), 3, 20, correlated=False)
+    y, means = case.y + light * case.psf.sum((1, 2, 3))[:, None, None], case.truth.mean((1, 2))
+    options = {"boundary": "periodic", "band_means": means + light, "tolerance": 0}
+
+    def images(*counts):
+        states = ci.iterate(y, case.psf, max_iterations=max(counts), **options)
+        return [state.image for state in states if state.iteration in counts]
+
+    early, late = images(30, 200)
+    monkeypatch.setattr(NimbleCosines, "curvature", SlidingCosines.curvature)
+    plain_early, plain_late = images(30, 1500)
+    errors = [np.linalg.norm(image - plain_late) for image in (late, early, plain_early)]
+    assert errors[0] < 0.01 * np.linalg.norm(plain_late) and errors[1] < 0.75 * errors[2]

@@ -93,3 +93,23 @@ def test_a_large_operator_is_not_kept(rng, monkeypatch):
     monkeypatch.setattr(packed, "MOST_KEPT_BYTES", 100_000)
     first, second = (convolution_for(bank, survey(bank), fourier, 1.0) for _ in range(2))
     assert first is not second
+
+
+@pytest.mark.parametrize("frames", [1, 3])
+@pytest.mark.parametrize("is_packed", [True, False])
+def test_a_curvature_with_texture_is_solved_exactly(dense, rng, frames, is_packed):
+    bank, fourier = rng.random((frames, 2, 3, 3)), Fourier((6, 5), float)
+    operator = (
+        PackedConvolution(bank, survey(bank), fourier, 1.0)
+        if is_packed
+        else Convolution(bank, fourier)
+    )
+    blur, steps, one = dense.blur(bank, (6, 5)), dense.differences((6, 5)), np.eye(30)
+    rough = steps.T @ steps
+    own = 0.01 * one + 0.2 * rough + 0.7 * (one - np.linalg.inv(one + 10.5 * rough))
+    pull = rng.standard_normal((2, 6, 5))
+    expected = np.linalg.solve(0.5 * blur.T @ blur + np.kron(np.eye(2), own), pull.ravel())
+
+    step, misfit = fourier.forward(pull), fourier.forward(np.zeros((frames, 6, 5)))
+    NormalEquations(operator, Curvature(0.01, 0.2, 0.7), penalty=0.5).solve(step, misfit, 1.0)
+    np.testing.assert_allclose(fourier.inverse(step).ravel(), expected, atol=1e-10)

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from napari_convinv.model.convolution import Convolution, Curvature, NormalEquations
 from napari_convinv.model.detector import Detector
-from napari_convinv.model.fidelity import Observations, SplitFit
+from napari_convinv.model.fidelity import DirectFit, Observations, SplitFit
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.likelihood import Gaussian, Poisson
 from napari_convinv.solver.admm import image_step, split_steps
@@ -66,3 +66,12 @@ def test_the_loop_reaches_a_dense_weighted_solve(dense, rng, kind, frame, grid):
         split_steps(image, image, fit, [], 1.5)
         image_step(image, -0.1 * image, fit, psi, frame, image := np.empty_like(image))
     np.testing.assert_allclose(image.ravel(), expected, atol=1e-6)
+
+
+def test_a_direct_fit_knows_the_light_of_its_image(dense, rng):
+    bank, fourier, y = rng.random((2, 1, 3, 3)), Fourier((6, 5), float), rng.random((2, 6, 5))
+    seen = Observations(y, Convolution(bank, fourier), Detector((6, 5), y > 0), Gaussian(1))
+    image, psi = rng.random((1, 6, 5)), NormalEquations(seen.operator, Curvature(0.1))
+    fit = DirectFit(seen, image)
+    image_step(image, -0.1 * image, fit, psi, (6, 5), image := np.empty_like(image))
+    np.testing.assert_allclose(fit.light(image).ravel(), dense.blur(bank, (6, 5)) @ image.ravel())

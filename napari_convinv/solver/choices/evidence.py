@@ -155,7 +155,7 @@ class _Evidence:
         return start
 
     def _bump(self, width: float) -> Array:
-        passed = _passed(width, fft.fftfreq(BLOCK))
+        passed = _passed(width, _ALONG[0])
         return self._bins @ np.outer(passed, passed).ravel()
 
     def fit(self, start: Array) -> optimize.OptimizeResult:
@@ -203,19 +203,19 @@ class _Evidence:
         forms = -0.5 * np.concatenate([1 / variance, -2 * mean / variance, constant], -1)
         offsets = (self._powers - numbers[_TYPICAL]) / spread
         prior = -2.5 * np.log1p(offsets**2 / 4)
-        prior -= special.logsumexp(prior)
+        prior -= math.log(np.exp(prior).sum())
 
         total, sums = 0.0, np.empty_like(forms)
         for moments, form, out in zip(groups, forms, sums, strict=True):
             fits = moments @ form.T + prior
-            peak = fits.max(1, keepdims=True)
-            posterior = np.exp(np.maximum(fits - peak, -40))
-            norm = posterior.sum(1, keepdims=True)
+            fits -= (peak := fits.max(1, keepdims=True))
+            posterior = np.exp(np.maximum(fits, -40, dtype=np.float32))
+            norm = posterior.sum(1, float, keepdims=True)
             # A block that fits nothing, as at a defect, must not move the answer.
             evidence = peak + np.log(norm)
             either = np.logaddexp(evidence, -tuning.OUTLIER_COST * len(bump))
             total += float(either.sum())
-            out[...] = (posterior * (np.exp(evidence - either) / norm)).T @ moments
+            out[...] = posterior.T @ (moments * (np.exp(evidence - either) / norm))
         # The gradient is that of the expected log likelihood under the posterior.
         squares, logs, count = np.split(sums, [len(bump), 2 * len(bump)], -1)
         errors = squares - 2 * mean * logs + mean**2 * count

@@ -27,11 +27,11 @@ class Fault(NamedTuple):
         return f"{self.finding}: {self.cure}."
 
 
-def find_faults(raw: Array, valid: Array, psfs: Array) -> list[Fault]:
-    """In ``(K, *frame)`` measurements as they were given; `psfs` is their bank."""
+def find_faults(raw: Array, valid: Array, psfs: Array, sums: Array) -> list[Fault]:
+    """In ``(K, *frame)`` measurements as they were given, whose bank and its `sums` these are."""
     if min(raw.shape[-2:]) < _SMALLEST_SIDE:
         return []
-    found = [_blank_frames(raw, valid, psfs)]
+    found = [_blank_frames(raw, valid, psfs, sums)]
     # Under a sharp PSF a step into darkness may be real, and does no harm if it is not.
     sharpest = np.abs(psfs[0].sum(0))
     is_blurred = sharpest.max() < tuning.SHARP_PSF * sharpest.sum()
@@ -41,12 +41,13 @@ def find_faults(raw: Array, valid: Array, psfs: Array) -> list[Fault]:
     return [fault for fault in found if fault]
 
 
-def _blank_frames(raw: Array, valid: Array, psfs: Array) -> Fault | None:
+def _blank_frames(raw: Array, valid: Array, psfs: Array, sums: Array) -> Fault | None:
     """A frame with almost none of the broad contrast that the others say it must have."""
     count = len(raw)
     if count < 2:
         return None
-    values, known = (x.reshape(count, -1, x.shape[-1]) for x in (np.where(valid, raw, 0), valid))
+    measured = raw if valid.all() else np.where(valid, raw, 0)
+    values, known = (x.reshape(count, -1, x.shape[-1]) for x in (measured, valid))
     edges = [np.linspace(0, size, 5, dtype=int)[:-1] for size in values.shape[1:]]
     light, pixels = (
         np.add.reduceat(np.add.reduceat(x, edges[1], 2, float), edges[0], 1).reshape(count, -1)
@@ -54,8 +55,7 @@ def _blank_frames(raw: Array, valid: Array, psfs: Array) -> Fault | None:
     )
     if not pixels.all():
         return None
-    flat = psfs[:count].reshape(count, psfs.shape[1], -1)
-    sums = flat.sum(-1, float)
+    sums = sums[:count].reshape(count, psfs.shape[1], -1).sum(-1)
     contrast = np.std(light / pixels, 1) / np.maximum(np.abs(sums).sum(1), 1e-300)
     blank = contrast < tuning.BLANK_CONTRAST * np.median(contrast[contrast >= np.median(contrast)])
     for k in np.flatnonzero(blank):
@@ -63,7 +63,7 @@ def _blank_frames(raw: Array, valid: Array, psfs: Array) -> Fault | None:
         mix = np.linalg.lstsq(sums[~blank].T, sums[k], rcond=1e-2)[0]
         miss = np.linalg.norm(mix @ sums[~blank] - sums[k])
         is_implied = miss < tuning.BLANK_MISS * np.linalg.norm(sums[k])
-        area = np.sum(sums[k]) / (flat[k].sum(0).max() or 1)
+        area = np.sum(sums[k]) / (psfs[k].sum(0).max() or 1)
         if not is_implied or area > tuning.BLANK_BLUR * raw[0].size:
             return None
     if not blank.any():

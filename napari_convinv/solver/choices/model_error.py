@@ -33,9 +33,11 @@ class Misfit:
     ) -> "Misfit":
         """`light` is the fit, and `share` what the measurements were divided by."""
         valid = seen.detector.valid
-        variance = noise.independent(light * share) / share**2
-        variance = (variance + noise.at_bright_spots(light, np.mean(variance) ** 0.5)) * valid
-        residual = (seen.values - light) * valid
+        variance = (noise.independent(light * share) if noise.gain else noise.read) / share**2
+        glare = noise.at_bright_spots(light, np.mean(variance) ** 0.5)
+        variance = np.multiply(variance + glare, valid, dtype=light.dtype)
+        residual = seen.values - light
+        residual *= valid
         for axis, stripes in zip((-1, -2), noise.stripes, strict=True):
             if stripes:
                 residual -= residual.mean(axis, keepdims=True) * valid
@@ -57,8 +59,10 @@ class Misfit:
             boxes = values[:, : rows * _BOX, : cols * _BOX].reshape(count, rows, _BOX, -1).sum(2)
             return np.einsum("nijk->nij", boxes.reshape(count, rows, cols, _BOX))
 
-        shared = _through_a_box(self.noise) if self.noise.spectrum else 0.0
-        return summed(self.residual) ** 2, summed(self.variance + shared * (self.variance > 0))
+        variance = self.variance
+        if self.noise.spectrum:
+            variance = variance + _through_a_box(self.noise) * (variance > 0)
+        return summed(self.residual) ** 2, summed(variance)
 
     def excess(self) -> float:
         """The residual over the noise, at the scales where a wrong model shows."""

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_convinv import tuning
 from napari_convinv.model.convolution import Convolution
@@ -24,11 +25,9 @@ def _finest_detail(image: np.ndarray, order: int, stride: int, lag: int) -> np.n
     taps = np.array([(-1) ** i * math.comb(order, i) for i in range(order + 1)], float)
     taps /= np.linalg.norm(taps)
     for _ in range(2):
-        reach = len(image) - order * lag
-        if reach > 0:
-            image = np.add.reduce(
-                [tap * image[i * lag : i * lag + reach : stride] for i, tap in enumerate(taps)]
-            )
+        if len(image) > order * lag:
+            windows = sliding_window_view(image, order * lag + 1, axis=0)
+            image = np.einsum("ijk,k->ij", windows[::stride, :, ::lag], taps)
         image = image.T
     return np.abs(image[np.isfinite(image)])
 

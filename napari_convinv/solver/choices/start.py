@@ -120,10 +120,11 @@ def roughly_solved(
 
 
 def settled(problem: Problem, scene: Scene, prior: Prior) -> Generator[Step, None, Scene]:
-    """Run `prior` from `scene`, at its own guess of the weight, until it can judge other weights."""
+    """Run `prior` from `scene`, at its own guess of the weight, until it has nearly settled."""
     terms = Regulariser.of(prior.terms(scene, prior.guess_weight(scene)))
     admm = Admm(problem, terms, scene, Settings())
-    enough = tuning.REFERENCE_HASTE * prior.settled_motion(scene)
+    # The last of the light's slow exchange between bands changes neither a weight nor a start.
+    enough = prior.settled_motion(scene) * (tuning.REFERENCE_HASTE if len(scene.image) > 1 else 1)
     for count in range(tuning.PILOT_ROUND * tuning.PILOT_ROUNDS):
         yield (step := admm.step())
         if count >= tuning.FEWEST_STEPS and step.motion < enough:

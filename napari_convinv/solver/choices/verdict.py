@@ -71,15 +71,14 @@ class Case:
             for warning in (each for each in self.warnings if words in each):
                 return Verdict(False, warning, cure)
         excess, misfit = self.misfit.excess(), self.misfit
-        # Data with no noise at all is never fitted to within that.
-        matters = misfit.residual.std() > tuning.VERDICT_SHARE * misfit.light.std()
         is_large = excess > tuning.VERDICT_EXCESS or self.allowed_error > tuning.VERDICT_ERROR
-        if is_large and matters:
+        # Data with no noise at all is never fitted to within that.
+        if is_large and misfit.residual.std() > tuning.VERDICT_SHARE * misfit.light.std():
             times, (cause, cure) = max(excess, self.allowed_error), next(self._causes())
             found = f"The model misses the data by {times:.0f} times the noise"
             return Verdict(False, f"{found}, probably because {cause}.", cure)
-        is_close = np.sum(misfit.residual**2) < misfit.variance.sum()
-        if is_close and self.boldness() < tuning.TIMID_WEIGHT:
+        is_timid = self.boldness() < tuning.TIMID_WEIGHT
+        if is_timid and np.sum(misfit.residual**2) < misfit.variance.sum():
             advice, cure = self._usual_weight()
             return Verdict(False, f"The image has taken in the noise: {advice}.", cure)
         return Verdict(True, "The model explains the data.")

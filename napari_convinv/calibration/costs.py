@@ -4,7 +4,8 @@ A frame's motion is four lengths in pixels: its shift down and across, and how f
 turn move a point that lies half the frame's width from the middle.
 """
 
-from functools import cache, cached_property
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
@@ -147,10 +148,10 @@ class Patchy(Gaussian):
     bright features in the quiet parts of another, so this sums the log of their local contrast.
     """
 
-    @cached_property
-    def _root(self) -> np.ndarray:
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         values, vectors = np.linalg.eigh(self._inverse)
-        return (vectors * np.sqrt(np.abs(values))[:, None] @ adjoint(vectors)).swapaxes(1, 2)
+        self._root = (vectors * np.sqrt(np.abs(values))[:, None] @ adjoint(vectors)).swapaxes(1, 2)
 
     def errors(self, lengths: np.ndarray) -> np.ndarray:
         """Twice the model's own, which is what they come to on real scenes."""
@@ -190,6 +191,6 @@ class Patchy(Gaussian):
         return float(cost), 4 * count * terms.imag
 
 
-@cache
+@lru_cache(maxsize=8)
 def _smoothing(size: int, width: float) -> np.ndarray:
     return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), width, mode="wrap")

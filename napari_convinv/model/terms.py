@@ -51,6 +51,14 @@ class Sums(NamedTuple):
     motion: float = 0.0
     force: float = 0.0
 
+    @property
+    def primal(self) -> float:
+        return ResidualNorms(*self).relative_primal
+
+    @property
+    def dual(self) -> float:
+        return ResidualNorms(*self).relative_dual
+
 
 def total(parts: list[Array]) -> ResidualNorms:
     """Add up the five numbers that each share of a kernel returns, for users' own terms."""

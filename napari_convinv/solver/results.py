@@ -45,7 +45,6 @@ class State:
     @property
     def image(self) -> np.ndarray | None:
         """The estimate, shaped as `Result.image`, made on first use. Every iteration has one."""
-        # Not a cached_property: in Python 3.11 that holds a lock, which a forked child would keep.
         if self._picture and not self._made:
             self._made.append(self._picture())
         return self._made[0] if self._made else None

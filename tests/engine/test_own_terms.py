@@ -54,3 +54,8 @@ def test_a_filtered_term_follows_a_basis_that_it_replaces():
     term.basis = np.array([[0.0, 2.0], [1.0, 0.0]])
     assert np.array_equal(term.analyse(image), [2 * image[1], image[0]])
     assert np.array_equal(term.curvature().level, np.diag([1, 4]))
+
+
+def test_sums_give_the_relative_residuals():
+    sums = Sums(cost=9, gap=1, size=4, motion=1, force=16)
+    assert (sums.primal, sums.dual) == (0.5, 0.25)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -55,10 +54,15 @@ class Measured:
                 )
         check_geometry(self.settings, shape)
         self.shape, self.alignment = shape, Alignment(item, shape, self.settings)
+        self._blur: tuple[np.ndarray, Settings] | None = None
 
-    @cached_property
+    @property
     def blur(self) -> tuple[np.ndarray, Settings]:
         """The PSFs on the frames' mean geometry, and the settings that go with them."""
+        self._blur = self._blur or self._aligned_blur()
+        return self._blur
+
+    def _aligned_blur(self) -> tuple[np.ndarray, Settings]:
         settings = replace(self.settings, calibrate=False, magnification=None)
         if np.all((scales := self.alignment.scales) == 1):
             return self._psf, settings

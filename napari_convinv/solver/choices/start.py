@@ -79,6 +79,12 @@ def wiener(problem: Problem, values: np.ndarray, noise_to_step: float) -> np.nda
     return operator.fourier.inverse(image)
 
 
+def at_its_guess(problem: Problem, scene: Scene, prior: Prior) -> Admm:
+    """A run of `prior` from ``scene.image``, at its own guess of the weight."""
+    terms = Regulariser.of(prior.terms(scene, prior.guess_weight(scene)))
+    return Admm(problem, terms, scene, Settings())
+
+
 def piloted(
     problem: Problem, first: Scene, prior: Prior, hurried: bool = False
 ) -> Generator[Step, None, Scene]:
@@ -90,14 +96,13 @@ def piloted(
 def roughly_solved(
     problem: Problem, first: Scene, prior: Prior, hurried: bool
 ) -> Generator[Step, None, Scene]:
-    """Run `prior` at its own guess of the weight until the image has nearly settled.
+    """Run `prior` until the image has nearly settled.
 
     With real PSFs the model's error often exceeds the noise. When the data shows that, it is
     taken as the noise level from then on, and the run starts again.
     """
     scene, seen = (yield from piloted(problem, first, prior, hurried)), problem.observations
-    terms = Regulariser.of(prior.terms(scene, prior.guess_weight(scene)))
-    admm, previous, residual = Admm(problem, terms, scene, Settings()), np.inf, 0.0
+    admm, previous, residual = at_its_guess(problem, scene, prior), np.inf, 0.0
     excess = tuning.MODEL_ERROR_EXCESS * scene.noise
     for count in range(1, tuning.PILOT_ROUNDS + 1):
         for _ in range(tuning.PILOT_ROUND):
@@ -120,9 +125,8 @@ def roughly_solved(
 
 
 def settled(problem: Problem, scene: Scene, prior: Prior) -> Generator[Step, None, Scene]:
-    """Run `prior` from `scene`, at its own guess of the weight, until it has nearly settled."""
-    terms = Regulariser.of(prior.terms(scene, prior.guess_weight(scene)))
-    admm = Admm(problem, terms, scene, Settings())
+    """Run `prior` from an adaptive run's first estimate, until its motion is small."""
+    admm = at_its_guess(problem, scene, prior)
     # The last of the light's slow exchange between bands changes neither a weight nor a start.
     enough = prior.settled_motion(scene) * (tuning.REFERENCE_HASTE if len(scene.image) > 1 else 1)
     for count in range(tuning.PILOT_ROUND * tuning.PILOT_ROUNDS):

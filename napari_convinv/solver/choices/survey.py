@@ -16,6 +16,7 @@ from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
 from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.choices.model_error import Misfit
+from napari_convinv.solver.choices.start import at_its_guess
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
 
@@ -85,9 +86,7 @@ def _margins_filled(problem: Problem, scene: Scene, prior: Prior) -> Generator[S
     """
     noise = tuning.FILLING_NOISE * scene.statistics().roughness
     while noise > tuning.FILLING_FACTOR * scene.noise:
-        noisier = replace(scene, noise=noise)
-        terms = Regulariser.of(prior.terms(noisier, prior.guess_weight(noisier)))
-        admm = Admm(problem, terms, scene, Settings())
+        admm = at_its_guess(problem, replace(scene, noise=noise), prior)
         for _ in range(tuning.FILLING_STEPS):
             yield admm.step()
         scene, noise = replace(scene, image=admm.image), noise / tuning.FILLING_FACTOR
@@ -97,9 +96,11 @@ def _margins_filled(problem: Problem, scene: Scene, prior: Prior) -> Generator[S
 def _separated(
     problem: Problem, scene: Scene, prior: Prior, is_brief: bool
 ) -> Generator[Step, None, Admm]:
-    """A convex prior, until the slow exchange of light between the bands has nearly ended."""
-    terms = Regulariser.of(prior.terms(scene, prior.guess_weight(scene)))
-    admm = Admm(problem, terms, scene, Settings())
+    """A convex prior, until the slow exchange of light between the bands has nearly ended.
+
+    It `is_brief` where `_graduated` goes on with that.
+    """
+    admm = at_its_guess(problem, scene, prior)
     for count in range(
         tuning.BRIEF_PILOT if is_brief else tuning.PILOT_ROUND * tuning.PILOT_ROUNDS
     ):

@@ -48,6 +48,8 @@ LEAST_NOISE = 0.5  # Of the quietest blocks' power: more fine texture is taken f
 LEAST_NOISE_STIFFNESS = 10.0  # A block: that floor is held harder against the evidence.
 QUIET_SHARE = 0.3  # Which blocks those are: a steadier floor, with more of the scene in it.
 DARKEST_SHARE = 0.02  # Where shot noise starts from: steadier, and blind to the darkest blocks.
+SCENE_PERIOD = 100.0  # In pixels, where the scene's power levels off: more leaks into a block.
+SCENE_TAILS = 4.0  # Student's degrees of freedom for its power: bright blocks have more say.
 SCENE_SLOPES = (0.0, 1.0, 2.0)  # Of a block's power law: more fit more scenes, slowly.
 UNEVEN_RING = 0.4  # More rings are halved by what the blur passes: better for streaks, noisier.
 LIGHT_WIDTHS = (1.0, 8.0)  # In pixels, of the light that sets the weights: steadier, less local.
@@ -64,9 +66,9 @@ SMOOTH_ERROR_RANGE = 30.0  # Its power over the white noise's: non-negativity te
 BRIGHT = 30.0  # In noise levels above the median: fainter spots are fitted more closely.
 SPOT_WIDTH = 2.0  # In pixels: broader light counts as a spot, so crowded fields are smoother.
 GLARE_MARGIN, MOST_GLARE = 4.0, 0.18  # The same at bright spots: fewer rings, softer stars.
-NOTCH_SPOTS = 0.6  # The power in a thirtieth of the blocks beyond which notches are not read.
+NOTCH_SPOTS, SPOT_BLOCKS = 0.6, 30  # Notches are not read if 1 in so many blocks hold this power.
 
-# Faulty pixels (--on faults). Higher values of the first three find more, and of the rest less.
+# Faulty pixels (--on faults). Higher values find more on the first two lines, less on the rest.
 BLANK_CONTRAST = 0.1  # A blank frame's broad contrast, over the others'.
 BLANK_MISS, BLANK_BLUR = 0.1, 1 / 16  # How unlike the others its bands, and how wide its PSF, is.
 SHARP_PSF = 0.25  # The light in its peak, beyond which a step into darkness may be real.
@@ -79,6 +81,8 @@ SPIKE_HEIGHT, SPIKE_MARGIN = 8.0, 3.0  # In noise levels; and over what a point 
 # The scene's statistics (also --on cubes solar).
 CORRELATED_DECAY = 1.0  # Fewer cubes are treated as having bands that are alike.
 DECAYS = (0.0, 0.5, 1.0, 1.5, 2.0)  # Those tried: more fit better, slowly.
+SLOPES = (0.8, 2.01, 0.15)  # The power laws tried, as a range; likewise.
+SAMPLING_FLOOR = 0.002  # Frequencies are drawn as 1 / (this + their square): fewer low ones.
 LOWEST_CYCLES = 5  # A frame. Less light from beyond the edge misleads, and less is left to fit.
 TAPER_LEAK = 1e-4  # Of a frequency's power: the weakest directions of H have less say.
 ROUGHNESS_LAG = 3  # In pixels: less swayed by noise, and more by the scene's own power law.
@@ -109,7 +113,8 @@ STEEPEST_SHARE = 0.999  # The quantile of the slopes that it starts from: rarer 
 HEAD_START = 10  # Steps of a filter's codes alone: they spoil the start less, slowly.
 CODE_DAMPING = 0.1  # Of the first codes of patches: smaller, and less exact.
 FIRST_THRESHOLD, GRADE_STEPS, MOST_GRADES = 2.0, 5, 50  # An adaptive pilot: better, slower.
-FILLING_NOISE, FILLING_FACTOR, FILLING_STEPS = 0.15, 3.0, 15  # In roughnesses: cleaner, slower.
+FILLING_NOISE, FILLING_STEPS = 0.15, 15  # Margins start at this noise, in roughnesses: slower.
+FILLING_FACTOR = 3.0  # How fast that noise falls to the true one: quicker, with more ripples.
 GRADE_FACTOR = 2.5  # How fast that pilot's penalty rises: quicker, with more rings around stars.
 
 # Each prior's weight, as `Scene.weight_from` reads it (--prior NAME): smoother, less noisy.
@@ -155,7 +160,7 @@ LOCAL_THRESHOLD = 3.0  # In details.
 LEAST_WEIGHT = 0.05  # Below this share of Bayes' weight, the penalty stops following the weight.
 CONSTRAINT_SHARE, SUPPORT_SHARE = 0.3, 1.5  # Of the prior's. A support holds far more pixels.
 CONSTRAINT_TEXTURE = 0.1  # How much of the cosines' counts there: light changes band more slowly.
-MUCH_DARKNESS = 0.1  # The dark share of the start at which all of it counts: sooner, if it is lit.
+MUCH_DARKNESS = 0.1  # The start's dark share at which all of it counts: dark scenes are slower.
 FIT_PENALTIES = Formula(15.0, 1.0), Formula(0.35, 0.5)  # Of v = Hx, by the prior's: the larger.
 MOST_FIT_PENALTY, MANY_BANDS_FIT_FACTOR = 0.5, 4.0
 FEW_BANDS = 4  # That factor is at most the bands over this.
@@ -178,6 +183,7 @@ SETTLED_VOLUME = 0.001  # The last step, in roughnesses: sooner, rougher.
 
 # Stopping (also --on cubes solar).
 RESIDUAL_SLACK = 20.0  # In tolerances: sooner, and more easily fooled by a large penalty.
+STALLED = 0.3  # The prior's own residual: under 0.05 if it has converged, and over 1 if held back.
 # An adaptive run's last step. Higher values end it sooner, with a rougher image.
 SETTLED_OPEN, SETTLED_PERIODIC = 0.025, 0.0025  # In noise levels, for correlated bands.
 SETTLED_ALONE, SETTLED_MIXED = 0.02, 0.007  # In sqrt(noise * detail): one band; independent ones.

@@ -30,6 +30,19 @@ _turn = threading.Condition()
 _held: list[int] = []
 
 
+def _forget_other_threads() -> None:
+    """A forked child has none of the tasks that its parent's threads were running."""
+    global _turn
+    _turn = threading.Condition()
+    if _held:
+        _held.clear()
+        limit_threads(None)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
+
+
 class CancelledError(Exception):
     """Ends a task whose batch has been stopped."""
 

@@ -22,7 +22,7 @@ def _aim(start: int, stop: int, state: Array, limits: Array, out: Array) -> None
             target[j] = s[j] - dual - dual
 
 
-def threshold_and_update_dual(
+def threshold_codes_and_update_dual(
     codes: Array, state: Array, limits: Array, rho: float, relaxation: float
 ) -> Array:
     (codes, state), numbers = as_lines(codes, state), (float(relaxation), float(rho))

@@ -147,8 +147,8 @@ def aim_of_codes(state: Array, limits: Array, out: Array) -> None:
     out[...] = auxiliary - dual
 
 
-@twin(fast.threshold_and_update_dual)
-def threshold_and_update_dual(
+@twin(fast.threshold_codes_and_update_dual)
+def threshold_codes_and_update_dual(
     codes: Array, state: Array, limits: Array, rho: float, relaxation: float
 ) -> Array:
     """Lines 6 and 7: ``t = soft(z + u, lambda / rho)``; ``u = u + z - t``, with z over-relaxed.

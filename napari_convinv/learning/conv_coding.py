@@ -17,7 +17,7 @@ from napari_convinv.learning.codes import (
     SparseCodes,
     aim_of_codes,
     balanced,
-    threshold_and_update_dual,
+    threshold_codes_and_update_dual,
 )
 from napari_convinv.learning.sherman_morrison import solve_codes, solve_filters
 from napari_convinv.learning.signal_fourier import SignalFourier
@@ -118,7 +118,7 @@ class ConvolutionalCodes(SparseCodes):
         cost = fourier.energy(misfits) / 2
         if self._tikhonov:
             cost += self._tikhonov * _gradient_squares(codes.reshape(-1, *fourier.shape)) / 2
-        norms = threshold_and_update_dual(codes, self.state, limits, self.rho, relaxation)
+        norms = threshold_codes_and_update_dual(codes, self.state, limits, self.rho, relaxation)
         norms[0] += cost
         if pull is not None:
             fourier.by_band(misfits)[...] *= self.coupling * self._passed

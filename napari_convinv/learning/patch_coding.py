@@ -17,7 +17,7 @@ from napari_convinv.learning.codes import (
     SparseCodes,
     aim_of_codes,
     balanced,
-    threshold_and_update_dual,
+    threshold_codes_and_update_dual,
 )
 from napari_convinv.learning.patches import Patches
 from napari_convinv.model.terms import Prox, ResidualNorms, dual_step, prior_step
@@ -31,7 +31,8 @@ _SAMPLED_LINES = 48
 def code_step(patches: Array, codes: Array, dictionary: Decomposition, rho: float) -> Array:
     """Line 5 of Algorithm 2: ``z = (rho I + D^T D)^-1 (D^T Px + rho (t - u))`` for each patch.
 
-    `patches` is a block of Px. `codes` holds t - u, and is replaced by z. Returns Dz - Px.
+    `patches` is Px, as ``(lines, pixels, patches a line)``. `codes` holds t - u, and is replaced
+    by z. A dense D is ``Decomposition.of((np.ones((1, 1)), D), dtype)``. Returns Dz - Px.
     """
     atoms = np.kron(*dictionary.factors)
     normal = rho * np.eye(atoms.shape[1]) + atoms.T @ atoms
@@ -48,7 +49,8 @@ def dictionary_step(
         G = normalise(D + E)
         E = E + D - G
 
-    `cross` is X Z^T and `gram` is Z Z^T. The paper misprints the signs of the last line.
+    `cross` is X Z^T and `gram` is Z Z^T, where Z is made of the thresholded codes t. The paper
+    normalises all the atoms together, and the default each one. It misprints the last line's signs.
     """
     xp = atoms.__array_namespace__()
     normal = gram + sigma * xp.eye(gram.shape[0], dtype=gram.dtype)
@@ -104,7 +106,8 @@ class PatchCodes(SparseCodes):
         self.atoms = np.kron(*turned(self._d.factors)).reshape(-1, *self.patches.shape)
 
     def step(self, image: Array, pull: Array | None, relaxation: float) -> ResidualNorms:
-        shares = in_parallel(self._lines, len(self.state), image, relaxation, size=self.state.size)
+        lines, size = len(self.state), self.state.size
+        shares = in_parallel(self._step_blocks, lines, image, relaxation, size=size)
         if pull is not None:
             for share in shares:
                 strip = np.multiply(share.strip, self.coupling, out=share.strip)
@@ -133,7 +136,7 @@ class PatchCodes(SparseCodes):
             along *= gains[:, None].astype(along.dtype)
             self.state[first:last] = times(self._d.rights, along)
 
-    def _lines(self, start: int, stop: int, image: Array, relaxation: float) -> _Share:
+    def _step_blocks(self, start: int, stop: int, image: Array, relaxation: float) -> _Share:
         """Lines 5 to 7, on one block of patches at a time so that its codes stay in the cache."""
         limits, norms, moments = self.limits(), np.zeros(5), [np.zeros(())] * 4
         strip = self.patches.strip(start, stop, image.dtype)
@@ -144,7 +147,7 @@ class PatchCodes(SparseCodes):
             misfit = code_step(block, codes, self._d, self.rho)
             self.patches.scatter(misfit, first, strip, start)
             norms[0] += np.vdot(misfit, misfit) / 2
-            norms += threshold_and_update_dual(codes, state, limits, self.rho, relaxation)
+            norms += threshold_codes_and_update_dual(codes, state, limits, self.rho, relaxation)
             if self.due:
                 moments = [a + b for a, b in zip(moments, self._moments(block, codes), strict=True)]
         return _Share(start, strip, norms, moments)

@@ -55,7 +55,9 @@ class Automatic(Prior):
             return _following(scene, weight, scene.detail)
         image, roughness = scene.image, scene.statistics().roughness
         # Each term is a Gaussian model: `variance` stands where the noise variance would.
-        variance, noisiness = weight * roughness, 10 * scene.noise / roughness
+        variance = weight * roughness
+        # Near 1 in ordinary data, so that a `Formula`'s factor and power can be fitted apart.
+        noisiness = 10 * scene.noise / roughness
         if not self.correlated(scene):
             edges = TotalVariation().terms(scene, tuning.SLICE_EDGES * weight)
             if min(scene.frame) < PATCH:

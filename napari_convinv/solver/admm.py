@@ -70,6 +70,8 @@ class Step:
     cost: float
     primal_residual: float
     dual_residual: float
+    prior_residual: float
+    """The leading term's own dual residual. In the sum, a stiff term's hardly counts."""
     change: float
     motion: float
     """The root mean square of the image's step, on the frame."""
@@ -132,7 +134,8 @@ class Admm:
                 "or check what a plug-in denoiser returns."
             )
         norms = ResidualNorms(*[part.penalty for part in self._parts()] @ self.sums)
-        residuals = norms.relative_primal, norms.relative_dual
+        own = ResidualNorms(*self.sums[1]).relative_dual
+        residuals = norms.relative_primal, norms.relative_dual, own
         step = Step(image, cost, *residuals, change, motion, self.finished)
         self._buffers.append((image, weakref.ref(step)))
         return step

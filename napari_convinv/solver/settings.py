@@ -172,7 +172,8 @@ class Settings(Options):
     )
     penalty: float | Literal["auto"] = option(
         "auto",
-        "The prior's first ADMM penalty (the paper's rho). Denoisers and 'auto' set their own.",
+        "The prior's first ADMM penalty (the paper's rho / beta). Denoisers set their own, and so "
+        "does 'auto' on bands that are alike.",
         above=0,
         advanced=True,
     )

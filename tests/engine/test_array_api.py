@@ -64,7 +64,7 @@ def steps(xp):
             spread,
         ),
         "codes": (
-            codes.threshold_and_update_dual,
+            codes.threshold_codes_and_update_dual,
             real(*image),
             real(*image),
             positive(9),

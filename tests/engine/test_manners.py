@@ -9,11 +9,13 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import napari_convinv as ci
+from napari_convinv import tuning
 
 FORKING = """
 import os, signal, threading, time
 import numpy as np, napari_convinv as ci
 from napari_convinv import compiled
+from napari_convinv.batch import tasks
 
 def run():
     return ci.reconstruct(np.eye(12), np.ones((3, 3)), prior="tv", weight=0.1, max_iterations=3)
@@ -24,13 +26,13 @@ def hold(lock):
         time.sleep(0.2)
 
 run()
-for lock in (compiled._blas_lock, compiled.global_compiler_lock):
+for lock in ((compiled, "_blas_lock"), (compiled, "global_compiler_lock"), (tasks, "_turn")):
     held = threading.Event()
-    threading.Thread(target=hold, args=(lock,)).start()
+    threading.Thread(target=hold, args=(getattr(*lock),)).start()
     held.wait()
     if not (child := os.fork()):
         signal.alarm(60)
-        with lock:
+        with getattr(*lock):
             pass
         os._exit(0 if run().image.any() and not compiled._blas_users else 1)
     assert os.waitpid(child, 0)[1] == 0
@@ -63,6 +65,17 @@ def test_blas_threads_are_put_back_between_steps_and_after_a_failure(case):
 def test_the_end_of_a_schedule_is_not_called_convergence(case, options):
     result = ci.reconstruct(case.y, case.psf, **options)
     assert (result.iterations, result.stop_reason) == (3, "iteration limit")
+
+
+@pytest.mark.parametrize(
+    "options", [{"penalty": 1e3}, {"prior": "patch-dictionary", "code_penalty": 1e6}]
+)
+def test_a_run_that_a_penalty_holds_still_is_not_called_converged(make_case, monkeypatch, options):
+    case = make_case((48, 48), 1)
+    settings = ci.make_settings(max_iterations=20, tolerance=3e-3, **options)
+    assert ci.reconstruct(case.y, case.psf, settings).stop_reason == "iteration limit"
+    monkeypatch.setattr(tuning, "STALLED", float("inf"))
+    assert ci.reconstruct(case.y, case.psf, settings).stop_reason == "converged"
 
 
 def test_a_type_checker_sees_the_public_names(tmp_path):

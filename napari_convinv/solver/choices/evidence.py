@@ -30,12 +30,16 @@ _TAPER = np.sin(np.pi * (np.arange(BLOCK) + 0.5) / BLOCK) ** 2
 _WINDOW = np.outer(_TAPER, _TAPER) / np.sum(_TAPER**2)
 _DOWN, _ALONG = np.meshgrid(*[fft.fftfreq(BLOCK)] * 2, indexing="ij")
 # The parameters, all as logarithms: three variances, the bump's width, and the middle and the
-# spread of the distribution of the scene's log power, which is Student's with 4 degrees of freedom.
+# spread of the distribution of the scene's log power, which is Student's.
 _READ, _GAIN, _COLOUR, _WIDTH, _TYPICAL, _SPREAD = range(6)
 _OFF = -30.0
 """The logarithm of a variance that is left out."""
 # The taper makes this many neighbouring frequencies alike, and each has a mirror image.
 _ALIKE = 4.4
+# A bin counts as this much more than that, since the frequencies at its rim have fewer neighbours.
+_AT_THE_RIM = 0.3
+# In cycles a block: rings one frequency wide, with all the lowest in the first.
+_RINGS = (2.9, 3.9, 4.9, 5.9, 6.9, 7.9, 9.1)
 
 
 class Blocks(NamedTuple):
@@ -67,7 +71,7 @@ def sample_blocks(planes: Array, valid: Array, most_holes: float) -> Blocks | No
 
 def blurred_laws(power: Array, fourier: Fourier) -> Array:
     """A block's expected spectrum for each slope of the scene; `power` is that of H."""
-    laplacian = fourier.laplacian() + (2 * np.pi / 100) ** 2
+    laplacian = fourier.laplacian() + (2 * np.pi / tuning.SCENE_PERIOD) ** 2
     lags = np.arange(1 - BLOCK, BLOCK)
     overlap = np.correlate(_TAPER, _TAPER, "full") / np.sum(_TAPER**2)
     cycles = np.outer(fft.fftfreq(BLOCK), lags)
@@ -112,7 +116,7 @@ class _Evidence:
 
     def __init__(self, blocks: Blocks, laws: Array, stripes: tuple[float, ...]) -> None:
         self._bins = bins = _bins(laws[1], stripes)
-        count = (bins > 0).sum(1) / _ALIKE + 0.3
+        count = (bins > 0).sum(1) / _ALIKE + _AT_THE_RIM
         self._scatter = special.polygamma(1, count) + tuning.NOISE_SCATTER**2
         power = blocks.power.reshape(len(blocks.light), -1) @ bins.T
         # The quietest blocks of each bin are mostly noise.
@@ -124,7 +128,7 @@ class _Evidence:
         self.zero = float(np.quantile(blocks.light, tuning.DARKEST_SHARE))
         light = np.maximum(blocks.light - self.zero, 0)
         self.light_unit = float(light.mean()) or 1.0
-        # Blocks of like brightness share their expected spectra.
+        # Blocks within a factor of e^0.5, or under a twentieth of the mean, share their spectra.
         levels = np.round(np.log(light / self.light_unit + 0.05) * 2)
         _, classes, sizes = np.unique(levels, return_inverse=True, return_counts=True)
         self._light = (np.bincount(classes, light) / sizes / self.light_unit)[:, None, None]
@@ -202,7 +206,8 @@ class _Evidence:
         constant = (mean**2 / variance + np.log(variance)).sum(-1, keepdims=True)
         forms = -0.5 * np.concatenate([1 / variance, -2 * mean / variance, constant], -1)
         offsets = (self._powers - numbers[_TYPICAL]) / spread
-        prior = -2.5 * np.log1p(offsets**2 / 4)
+        tails = tuning.SCENE_TAILS
+        prior = -(tails + 1) / 2 * np.log1p(offsets**2 / tails)
         prior -= math.log(np.exp(prior).sum())
 
         total, sums = 0.0, np.empty_like(forms)
@@ -222,7 +227,7 @@ class _Evidence:
         looser = (errors / variance - count) * loose / variance
         slope = ((logs - mean * count) / variance - looser) / expected
         weights = count.sum((0, 2)) - count.sum() * np.exp(prior)
-        pulls = weights * 5 * offsets / (4 + offsets**2)
+        pulls = weights * (tails + 1) * offsets / (tails + offsets**2)
         gradient = [np.sum(slope * part) for part in parts]
         gradient += [pulls.sum() / spread, pulls @ offsets]
         # Under a very sharp PSF, a white scene could explain all the noise away.
@@ -238,10 +243,7 @@ def _bins(law: Array, stripes: tuple[float, ...]) -> Array:
     # The taper spreads the block's mean, and any stripes, over the neighbouring frequencies.
     near_down, near_along = (np.abs(f) * BLOCK < 1.5 for f in (_DOWN, _ALONG))
     usable = ~(near_along & (near_down | bool(stripes[0])) | near_down & bool(stripes[1]))
-    rings, bins = (
-        np.digitize(np.hypot(_DOWN, _ALONG) * BLOCK, (2.9, 3.9, 4.9, 5.9, 6.9, 7.9, 9.1)),
-        [],
-    )
+    rings, bins = np.digitize(np.hypot(_DOWN, _ALONG) * BLOCK, _RINGS), []
     for ring in (usable & (rings == index) for index in np.unique(rings[usable])):
         passed = law[ring]
         weak = law <= np.median(passed)

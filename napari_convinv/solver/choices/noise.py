@@ -12,6 +12,8 @@ _SAMPLES = 4096
 _ORDERS = (6, 4, 3, 2, 1)
 # Three standard errors of the median, for one sample.
 _DOUBT = 3.5
+# Overlapping samples are alike: so many for each order of the difference count as one.
+_ALIKE = 1.5
 _MEDIAN_OF_NORMAL = 0.6744897501960817
 _WIDEST_GAP = 6
 
@@ -55,8 +57,7 @@ def _noise_level(image: np.ndarray, robust: bool, lag: int = 1) -> float:
         detail = detail[detail > 1e-12 * detail.max(initial=0)] if robust else detail
         if detail.size:
             level = np.median(detail) / _MEDIAN_OF_NORMAL if robust else np.sqrt(np.mean(detail**2))
-            # Overlapping samples are alike, so fewer count as independent.
-            independent = detail.size / (1 + 1.5 * order)
+            independent = detail.size / (1 + _ALIKE * order)
             found.append((level * math.exp(_DOUBT / math.sqrt(independent)), level))
         if not holed and room >= min(image.size, _SAMPLES) / 4:
             return float(level) if detail.size else 0.0

@@ -103,7 +103,8 @@ def _with_notches(noise: NoiseModel, image: Array, operator: Convolution) -> Noi
         return noise
     # The error follows the scene. Where a few spots hold its power, that is glare and no more.
     energies = np.sort(blocks.power.sum((1, 2)))
-    if energies[-1 - len(energies) // 30 :].sum() > tuning.NOTCH_SPOTS * energies.sum():
+    spots = energies[-1 - len(energies) // tuning.SPOT_BLOCKS :]
+    if spots.sum() > tuning.NOTCH_SPOTS * energies.sum():
         return noise
     error = (tuning.ERROR_MARGIN * level) ** 2
     is_clear = error > tuning.NOTCH_EXCESS * known

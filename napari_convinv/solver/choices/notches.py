@@ -57,6 +57,6 @@ def _misfit(power: np.ndarray, passed: np.ndarray, cells: np.ndarray, floor: flo
     for _ in range(_SCORING_STEPS):
         weights = passed / (scene[cells] * passed + floor) ** 2
         best = np.bincount(cells, weights * (power - floor)) / np.bincount(cells, weights * passed)
-        scene = np.maximum(best, 0.1 * scene)
+        scene = np.maximum(best, 0.1 * scene)  # A whole step could go below zero.
     expected = scene[cells] * passed + floor
     return float(np.mean(np.log(expected) + power / expected))

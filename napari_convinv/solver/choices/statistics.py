@@ -15,7 +15,6 @@ from napari_convinv.model.detector import pad
 from napari_convinv.model.fourier import cosine_basis
 from napari_convinv.priors.base import Statistics, spreads
 
-_SLOPES = np.arange(0.8, 2.01, 0.15)
 _SCALES = np.geomspace(1e-7, 100, 200)
 _LEVELS = np.geomspace(1e-4, 1e14, 800)
 _MOST_SAMPLES, _FEWEST_SAMPLES = 800, 60
@@ -35,7 +34,7 @@ def fit_statistics(
     fourier, bands, (frames, rows, cols) = operator.fourier, operator.bands, measurements.shape
     down, along = fourier.frequencies()
     usable = np.hypot(down * rows, along * cols) >= tuning.LOWEST_CYCLES
-    odds = (usable / (down**2 + along**2 + 0.002)).ravel()
+    odds = (usable / (down**2 + along**2 + tuning.SAMPLING_FLOOR)).ravel()
     count = int(np.clip(_WORK / (frames**2 * max(frames, bands)), _FEWEST_SAMPLES, _MOST_SAMPLES))
     count = min(count, int(usable.sum()))
     if count < _FEWEST_SAMPLES:
@@ -58,7 +57,8 @@ def fit_statistics(
     matrices = operator.at(chosen)[:, :frames] @ cosine_basis(bands).T
     laplacian = fourier.laplacian()
     steps = laplacian.ravel()[1 :: max(1, laplacian.size // 5000)]
-    shapes = [laplacian[index] ** -slope / np.mean(steps ** (1 - slope) / 2) for slope in _SLOPES]
+    slopes = np.arange(*tuning.SLOPES)
+    shapes = [laplacian[index] ** -slope / np.mean(steps ** (1 - slope) / 2) for slope in slopes]
 
     precisions = 1 / (1 + np.outer(_SCALES, _LEVELS))
     logs, fits = -np.log(precisions), []

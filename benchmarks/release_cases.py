@@ -4,7 +4,7 @@ A case is a function for each of its scenes. That takes a clock, which it reads 
 that cut a rehearsal short. It returns a PSNR, or NaN if it has none, and seconds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -43,9 +43,10 @@ def iteration(make: Callable, clock: Clock, cut: dict, count: int = 41, **option
     return np.nan, np.mean(np.diff(times))
 
 
-def timed(work: Callable[[], object], clock: Clock, cut: dict) -> Outcome:
+def timed(steps: Callable[[], Iterable], clock: Clock, cut: dict) -> Outcome:
     began = clock()
-    work()
+    for _ in steps():
+        clock()
     return np.nan, clock() - began
 
 
@@ -113,8 +114,9 @@ def add_stated_weights() -> None:
 def add_optics() -> None:
     for name, design in PRESETS.items():
         for model in ("thin-lens", "hole-by-hole"):
-            CASES[f"optics, {name}, {model}"] = [partial(timed, replace(design, model=model).bank)]
-    CASES["optics, planes"] = [partial(timed, partial(suggest_planes, PRESETS["visible"]))]
+            steps = replace(design, model=model).bank_steps
+            CASES[f"optics, {name}, {model}"] = [partial(timed, steps)]
+    CASES["optics, planes"] = [partial(timed, lambda: [suggest_planes(PRESETS["visible"])])]
 
 
 def add_automatic_weights() -> None:

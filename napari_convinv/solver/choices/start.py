@@ -15,6 +15,7 @@ from napari_convinv.model.fidelity import Observations
 from napari_convinv.model.fourier import zero_frequency
 from napari_convinv.model.likelihood import Poisson
 from napari_convinv.model.terms import Regulariser
+from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior, Scene
 from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.choices.noise import filling_error, roughness
@@ -124,14 +125,17 @@ def roughly_solved(
     return replace(scene, image=admm.image, noise_is_provisional=False)
 
 
-def settled(problem: Problem, scene: Scene, prior: Prior) -> Generator[Step, None, Scene]:
-    """Run `prior` from an adaptive run's first estimate, until its motion is small."""
+def settled(problem: Problem, scene: Scene, prior: Automatic) -> Generator[Step, None, Scene]:
+    """Run `prior` from an adaptive run's first estimate, until its motion is small.
+
+    Correlated bands come from a pilot that has told them apart already, and need the fewest steps.
+    """
     admm = at_its_guess(problem, scene, prior)
     # The last of the light's slow exchange between bands changes neither a weight nor a start.
     enough = prior.settled_motion(scene) * (tuning.REFERENCE_HASTE if len(scene.image) > 1 else 1)
     for count in range(tuning.PILOT_ROUND * tuning.PILOT_ROUNDS):
         yield (step := admm.step())
-        if count >= tuning.FEWEST_STEPS and step.motion < enough:
+        if count >= tuning.FEWEST_STEPS and (step.motion < enough or prior.correlated(scene)):
             break
     return replace(scene, image=admm.image)
 

@@ -130,7 +130,7 @@ NL_MEANS_SIZES, NL_MEANS_CUTOFF = (5, 4), 0.8  # Patch and reach; in noise level
 # The search for a weight (--prior tv, or wavelet).
 TRIAL_ITERATIONS = 30  # Truer scores, and a slower search.
 FAR_TRIAL, FARTHEST_TRIAL = 3, 7  # In doublings: finer steps begin later; a wider, longer search.
-REFERENCE_HASTE = 10.0  # With several bands, a reference's last step over a settled one: rougher.
+REFERENCE_HASTE = 10.0  # On periodic bands, a reference's last step over a settled one: rougher.
 TRIAL_PENALTY = 0.35  # Fine detail settles sooner; broad shapes, which rule the score, later.
 TRIAL_FIT_PENALTY = 0.5  # Stiff, or a small weight would win by never leaving the good start.
 TV_REFERENCE_SHARE = 0.6  # Of the weight that comes nearest to the reference: smoother.

@@ -128,14 +128,15 @@ def roughly_solved(
 def settled(problem: Problem, scene: Scene, prior: Automatic) -> Generator[Step, None, Scene]:
     """Run `prior` from an adaptive run's first estimate, until its motion is small.
 
-    Correlated bands come from a pilot that has told them apart already, and need the fewest steps.
+    With no margins to fill, what several bands do last is to exchange light slowly. That changes
+    neither a weight nor a start, and the pilot of correlated bands has done most of it already.
     """
-    admm = at_its_guess(problem, scene, prior)
-    # The last of the light's slow exchange between bands changes neither a weight nor a start.
-    enough = prior.settled_motion(scene) * (tuning.REFERENCE_HASTE if len(scene.image) > 1 else 1)
+    admm, enough = at_its_guess(problem, scene, prior), prior.settled_motion(scene)
+    if len(scene.image) > 1 and scene.frame == scene.fourier.grid:
+        enough = math.inf if prior.correlated(scene) else tuning.REFERENCE_HASTE * enough
     for count in range(tuning.PILOT_ROUND * tuning.PILOT_ROUNDS):
         yield (step := admm.step())
-        if count >= tuning.FEWEST_STEPS and (step.motion < enough or prior.correlated(scene)):
+        if count >= tuning.FEWEST_STEPS and step.motion < enough:
             break
     return replace(scene, image=admm.image)
 

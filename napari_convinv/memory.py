@@ -14,8 +14,8 @@ import numpy as np
 
 from napari_convinv.errors import ConvinvError
 
-# To ask for the limits takes a sizeable part of the time of a job that needs less than this.
-_TRIFLE = 2e7
+# To ask for the limits takes a sizeable part of the time of a run that needs less than this.
+_SMALL_RUN = 2e7
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By controller, for versions 2 and 1 of Linux's control groups: the files of the limit and of the
 # use, and the prefix of the statistics that count the groups below as well.
@@ -42,14 +42,18 @@ def require_memory(
     cure: str = "crop or bin the images, use fewer bands, or solve in tiles (convinv batch)",
 ) -> None:
     """Refuse `what` unless that much memory is free now."""
-    if needed_bytes < _TRIFLE:
-        return
     tightest = min(_limits(), key=lambda limit: limit.free)
     if needed_bytes > tightest.free:
         raise ConvinvError(
             f"{what} needs about {needed_bytes / 1e9:.1f} GB of memory and "
             f"{max(tightest.free, 0) / 1e9:.1f} GB is free{tightest.where}: {cure}."
         )
+
+
+def require_memory_to_run(needed_bytes: float) -> None:
+    """`require_memory` for a reconstruction, unless that is very small."""
+    if needed_bytes > _SMALL_RUN:
+        require_memory(needed_bytes)
 
 
 def large_zeros(shape: tuple[int, ...], dtype: Any, share: float) -> np.ndarray:

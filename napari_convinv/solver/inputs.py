@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.learning.dictionary_file import training_warnings
-from napari_convinv.memory import require_memory
+from napari_convinv.memory import require_memory_to_run
 from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.model.boundary import edge_light, open_grid, overlap_for
 from napari_convinv.model.flat_field import flat_level, sensitivities
@@ -90,7 +90,7 @@ class Inputs:
 
     def __init__(self, measurements: Any, psf: Any, settings: Settings) -> None:
         self.raw = raw = as_stack(measurements, "measurement stack", settings.is_volume)
-        require_memory(_BYTES_A_PIXEL * raw.size)
+        require_memory_to_run(_BYTES_A_PIXEL * raw.size)
         self.psf = as_real(psf, "PSF")
         self.optics = optics = Optics(self.psf, raw.shape, settings)
         self.warnings = list(optics.warnings)

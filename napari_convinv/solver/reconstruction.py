@@ -10,7 +10,7 @@ import numpy as np
 from napari_convinv import tuning
 from napari_convinv.compiled import serial_blas
 from napari_convinv.errors import ConvinvError
-from napari_convinv.memory import require_memory
+from napari_convinv.memory import require_memory_to_run
 from napari_convinv.model.terms import Regulariser
 from napari_convinv.solver.admm import Admm, Step
 from napari_convinv.solver.choices.stopping import stop_reason
@@ -61,7 +61,7 @@ class Reconstruction:
     ) -> None:
         self.settings = make_settings(settings)
         self._inputs = inputs = Inputs(measurements, psf, self.settings)
-        require_memory(
+        require_memory_to_run(
             estimate_for(inputs.optics, self.settings, bool(inputs.valid.all())).memory_bytes
         )
         if snapshot is not None and int(snapshot.get("version", 0)) not in (1, 2):

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from napari_convinv import compiled
+
 
 @pytest.fixture(scope="session")
 def shared():
@@ -11,3 +13,8 @@ def shared():
     if not folder:
         pytest.skip("CONVINV_DATA is not set, so the third-party data is not available")
     return Path(folder)
+
+
+@pytest.fixture(params=["kernels", "plain"])
+def either_form(request, monkeypatch):
+    monkeypatch.setattr(compiled, "ENABLED", request.param == "kernels")

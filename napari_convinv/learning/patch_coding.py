@@ -133,7 +133,7 @@ class PatchCodes(SparseCodes):
         for first in range(start, stop, self._block):
             last = min(first + self._block, stop)
             along = times(turned(self._d.lefts), self.patches.gather(image, first, last))
-            along *= gains[:, None].astype(along.dtype)
+            along *= gains[:, None]
             self.state[first:last] = times(self._d.rights, along)
 
     def _step_blocks(self, start: int, stop: int, image: Array, relaxation: float) -> _Share:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from napari_convinv.compiled import in_parallel
+from napari_convinv.model.detector import crop, pad
 from napari_convinv.model.fourier import Fourier
 
 Array = np.ndarray
@@ -41,18 +42,16 @@ class SignalFourier:
 
     def forward_padded(self, atoms: Array, out: Array) -> Array:
         """The spectra of `atoms` that are padded with zeros: the paper's Q, then the transform."""
-        count, depth, rows, cols = atoms.shape
-        padded = np.zeros((count, depth, *self._planes.grid), atoms.dtype)
-        padded[..., :rows, :cols] = atoms
-        self._mix(self._dft[:, :depth], self._planes.forward(padded), self.by_band(out))
+        planes = self._planes.forward(pad(atoms, self._planes.grid))
+        self._mix(self._dft[:, : atoms.shape[1]], planes, self.by_band(out))
         return out
 
     def inverse_cropped(self, spectra: Array, shape: tuple[int, ...]) -> Array:
         """The corner of this `shape` of each signal: the inverse, then the paper's Q^T."""
-        count, depth, rows, cols = shape
+        count, depth = shape[:2]
         planes = self._planes.empty(count, depth)
         self._mix(self._dft.conj()[:depth] / len(self._dft), self.by_band(spectra), planes)
-        return self._planes.inverse(planes)[..., :rows, :cols]
+        return crop(self._planes.inverse(planes), shape[2:])
 
     def energy(self, spectra: Array) -> float:
         """The sum of squares of the signals."""

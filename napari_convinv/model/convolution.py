@@ -16,7 +16,7 @@ class Curvature:
     """The operator ``level + gradient G^T G + texture B``, for spatial differences G.
 
     The first two are numbers, or S x S matrices that act across the bands. B is the high-pass
-    filter ``10.5 G^T G / (1 + 10.5 G^T G)``: see `SlidingCosines`.
+    filter ``10.5 G^T G / (1 + 10.5 G^T G)``: see `NimbleCosines`.
     """
 
     level: Any = 0.0

@@ -108,7 +108,7 @@ class Admm:
         self.moves = np.zeros(len(self.terms), int)
         """How often each term's penalty has been balanced."""
         self.pull = np.zeros_like(self.image)
-        self._psi: tuple[list[float], NormalEquations] | None = None
+        self._psi: tuple[list, NormalEquations] | None = None
         self._buffers: list[tuple[Array, weakref.ref[Step]]] = []
         # Line 1: each term has set t = Tx and u = 0, so the first step to take is theirs.
         self.sums = np.array(split_steps(self.image, self.pull, self.fit, self.terms, 1.0))

@@ -7,7 +7,6 @@ import pytest
 from scipy import ndimage
 
 import napari_convinv as ci
-from napari_convinv import compiled
 from napari_convinv.solver.inputs import Inputs
 from napari_convinv.solver.preparation import Preparation
 
@@ -93,8 +92,3 @@ def scene_of():
         return found.scene
 
     return scene
-
-
-@pytest.fixture(params=["kernels", "plain"])
-def either_form(request, monkeypatch):
-    monkeypatch.setattr(compiled, "ENABLED", request.param == "kernels")

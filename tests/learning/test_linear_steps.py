@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from napari_convinv import compiled
 from napari_convinv.learning.codes import Plan, balanced
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.patch_coding import PatchCodes
@@ -11,13 +10,10 @@ from napari_convinv.learning.patches import Patches
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.terms import ResidualNorms
 
+pytestmark = pytest.mark.usefixtures("either_form")
+
 PLAN = Plan(weight=0.6, threshold=0.2, code_penalty=0.7, atom_penalty=3.0)
 COUPLING, RHO, SIGMA = 3.0, 0.7, 3.0
-
-
-@pytest.fixture(autouse=True, params=[True, False], ids=["kernels", "plain"])
-def form(request, monkeypatch):
-    monkeypatch.setattr(compiled, "ENABLED", request.param)
 
 
 def soft(values, limit):

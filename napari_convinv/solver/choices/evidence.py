@@ -36,8 +36,8 @@ _OFF = -30.0
 """The logarithm of a variance that is left out."""
 # The taper makes this many neighbouring frequencies alike, and each has a mirror image.
 _ALIKE = 4.4
-# A bin counts as this much more than that, since the frequencies at its rim have fewer neighbours.
-_AT_THE_RIM = 0.3
+# Added to each bin's count of independent frequencies, which keeps a small bin's scatter bounded.
+_EXTRA_COUNT = 0.3
 # In cycles a block: rings one frequency wide, with all the lowest in the first.
 _RINGS = (2.9, 3.9, 4.9, 5.9, 6.9, 7.9, 9.1)
 
@@ -116,7 +116,7 @@ class _Evidence:
 
     def __init__(self, blocks: Blocks, laws: Array, stripes: tuple[float, ...]) -> None:
         self._bins = bins = _bins(laws[1], stripes)
-        count = (bins > 0).sum(1) / _ALIKE + _AT_THE_RIM
+        count = (bins > 0).sum(1) / _ALIKE + _EXTRA_COUNT
         self._scatter = special.polygamma(1, count) + tuning.NOISE_SCATTER**2
         power = blocks.power.reshape(len(blocks.light), -1) @ bins.T
         # The quietest blocks of each bin are mostly noise.

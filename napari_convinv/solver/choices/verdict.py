@@ -19,7 +19,6 @@ _SPOILERS: dict[str, Cure] = {
     "set boundary to open": {"boundary": "open"},
     "for a z-stack set axes": {"axes": "zyx"},
     "set remove_spikes": {"remove_spikes": True},
-    "one spot through focus": {"axes": "zyx"},
     "turn nonnegative off": {"nonnegative": False},
 }
 

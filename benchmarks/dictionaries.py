@@ -9,8 +9,7 @@ from protocol import fft_pair_seconds, median_seconds, problem, reference
 
 import napari_convinv as ci
 from napari_convinv.compiled import serial_blas, thread_count
-from napari_convinv.learning import starts
-from napari_convinv.learning.atoms import unit_atoms
+from napari_convinv.learning.atoms import random_atoms, unit_atoms
 from napari_convinv.learning.codes import Plan
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.model.fourier import Fourier
@@ -67,7 +66,7 @@ def coding() -> None:
 
     image = reference().load("flowers").astype(np.float32)
     for shape in ((6, 5, 32, 32), (4, 1, 12, 12)):
-        atoms = unit_atoms(starts.noise(shape).astype(np.float32))
+        atoms = unit_atoms(random_atoms(shape).astype(np.float32))
         term, theirs = ours(image, atoms, False), []
         with serial_blas():
             seconds = median_seconds(lambda term=term: term.update(image, None, RELAXATION))
@@ -95,7 +94,7 @@ def learning(iterations: int = 50) -> None:
     signals = tikhonov_filter(reference().load("solar_training")[:8].transpose(1, 2, 0), 5)[1]
     signals = signals.astype(np.float32)
     image = signals.transpose(2, 0, 1).copy()
-    first = unit_atoms(starts.noise((4, 1, 12, 12)).astype(np.float32))
+    first = unit_atoms(random_atoms((4, 1, 12, 12)).astype(np.float32))
 
     def report(name: str, seconds: float, atoms: np.ndarray) -> None:
         judge = ours(image, atoms, False)

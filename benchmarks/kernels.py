@@ -12,7 +12,7 @@ from speed import iteration_seconds, synthetic
 
 from napari_convinv import compiled
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.priors import wavelet_transform
+from napari_convinv.priors.transforms import wavelet_analysis, wavelet_synthesis
 
 
 def against_plain(name: str, work) -> None:
@@ -30,15 +30,17 @@ def main() -> None:
 
     def wavelet_pairs() -> None:
         for image in y:
-            wavelet_transform.analyse(image, "sym8", 4, out[0])
-            wavelet_transform.synthesise(out[0], "sym8", 4, out[1])
+            wavelet_analysis(image, "sym8", 4, out[0])
+            wavelet_synthesis(out[0], "sym8", 4, out[1])
 
     against_plain("Wavelet pair, one thread", wavelet_pairs)
     for prior in ("auto", "patch-dictionary"):
         options = {"prior": prior, "boundary": "periodic", "weight": 1e-3}
         iteration_seconds(y[:, :32, :32], psf, 2, **options)
         held = iteration_seconds(y, psf, 20, **options)
-        with mock.patch("napari_convinv.solver.reconstruction.serial_blas", contextlib.nullcontext):
+        with mock.patch(
+            "napari_convinv.pipeline.reconstruction.serial_blas", contextlib.nullcontext
+        ):
             free = iteration_seconds(y, psf, 20, **options)
         print(f"{prior}: an iteration takes {free / held:.2f} times as long with BLAS left free")
 

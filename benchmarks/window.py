@@ -5,7 +5,7 @@
 A timer on the window's thread asks to fire every 5 ms; the longest gap between two of its ticks
 is the longest stall. The yardstick is the stall when napari adds a layer with nothing running.
 With --cold, Numba starts from an empty cache and compiles during the run. With --without, one of
-the process-wide settings of widgets/favours.py is left as it is.
+the process-wide settings of widgets/runtime.py is left as it is.
 """
 
 import argparse
@@ -93,9 +93,9 @@ def main(prior, without):
     from qtpy.QtTest import QTest
 
     from napari_convinv import Settings
-    from napari_convinv.widgets.favours import FAVOURS
+    from napari_convinv.widgets.runtime import TWEAKS
 
-    FAVOURS.pop(without, None)
+    TWEAKS.pop(without, None)
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
     viewer.open_sample("napari-convinv", "visible")

@@ -1,4 +1,4 @@
-"""Undo superimposed blur: recover the slices x_s from y_k = sum_s h_ks * x_s + noise.
+"""Deconvolution of superimposed blur: recover the slices x_s from y_k = sum_s h_ks * x_s + noise.
 
 Cubes are ``(bands, rows, cols)``. A PSF bank is ``(measurements, bands, rows, cols)`` with its
 origin at ``(rows // 2, cols // 2)``. The public names are listed once, in ``__init__.pyi``, where
@@ -7,6 +7,10 @@ type checkers see them. They load on first use, so importing this is instant.
 
 from functools import cache
 from typing import Any
+
+from napari_convinv.compat import serve_moved_modules
+
+serve_moved_modules()
 
 
 @cache

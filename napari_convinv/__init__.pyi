@@ -1,4 +1,5 @@
 from .cube import Cube as Cube
+from .diagnostics import Diagnostic as Diagnostic
 from .errors import ConvinvError as ConvinvError
 from .io import load_calibration as load_calibration
 from .io import load_settings as load_settings
@@ -24,6 +25,14 @@ from .optics import PhotonSieve as PhotonSieve
 from .optics import find_points as find_points
 from .optics import psf_from_points as psf_from_points
 from .optics import psf_width as psf_width
+from .pipeline.plan import Chunking as Chunking
+from .pipeline.plan import estimate as estimate
+from .pipeline.reconstruction import Reconstruction as Reconstruction
+from .pipeline.reconstruction import iterate as iterate
+from .pipeline.reconstruction import reconstruct as reconstruct
+from .pipeline.results import Result as Result
+from .pipeline.results import State as State
+from .pipeline.richardson_lucy import richardson_lucy as richardson_lucy
 from .priors.automatic import Automatic as Automatic
 from .priors.conv_dictionary import ConvDictionary as ConvDictionary
 from .priors.denoiser import Denoiser as Denoiser
@@ -32,13 +41,6 @@ from .priors.spectral_tv import SpectralTV as SpectralTV
 from .priors.total_variation import TotalVariation as TotalVariation
 from .priors.transforms import Cosine as Cosine
 from .priors.transforms import Wavelet as Wavelet
-from .solver.baseline import richardson_lucy as richardson_lucy
-from .solver.reconstruction import Reconstruction as Reconstruction
-from .solver.reconstruction import iterate as iterate
-from .solver.reconstruction import reconstruct as reconstruct
-from .solver.resources import estimate as estimate
-from .solver.results import Result as Result
-from .solver.results import State as State
 from .solver.settings import Settings as Settings
 from .solver.settings import make_settings as make_settings
 from .version import __version__ as __version__

@@ -3,3 +3,7 @@
 
 class ConvinvError(ValueError):
     """A refusal. Its message is one line that names the cause and the cure."""
+
+
+class NoSignalError(ConvinvError):
+    """One channel at one time holds nothing to solve. The others may still be solved."""

@@ -11,7 +11,7 @@ import re
 import sys
 import types
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -237,9 +237,7 @@ class Options:
             object.__setattr__(self, spec.name, spec.check(getattr(self, spec.name)))
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and all(
-            _same(value, vars(other)[name]) for name, value in vars(self).items()
-        )
+        return type(other) is type(self) and same_values(vars(self), vars(other))
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -250,7 +248,13 @@ class Options:
         return {spec.name: value for spec, value in values if not _same(value, spec.default)}
 
 
+def same_values(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Whether two sets of settings have the same names and values, arrays included."""
+    return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+
+
 def _same(first: Any, second: Any) -> bool:
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
         return np.array_equal(first, second, equal_nan=True)
-    return type(first) is type(second) and bool(first == second)
+    alike = type(first) is type(second) or (isinstance(first, str) and isinstance(second, str))
+    return alike and bool(first == second)

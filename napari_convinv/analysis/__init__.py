@@ -2,11 +2,15 @@
 
 from napari_convinv.analysis.colour import colour_view, false_colour, is_visible, true_colour
 from napari_convinv.analysis.comparison import angle_map, difference_map, score_table
-from napari_convinv.analysis.misfit import Verdict, judge_residual, residual
 from napari_convinv.analysis.mosaics import contribution_mosaic, montage, psf_mosaic
+from napari_convinv.analysis.residuals import ResidualCheck, judge_residual, residual
 from napari_convinv.analysis.spectra import region_spectrum, spectrum_at
 
+Verdict = ResidualCheck
+"""Its released name."""
+
 __all__ = [
+    "ResidualCheck",
     "Verdict",
     "angle_map",
     "colour_view",

@@ -13,7 +13,7 @@ from napari_convinv.analysis.wording import plain, settings_words
 from napari_convinv.atomic import atomic_path
 from napari_convinv.cube import Cube
 from napari_convinv.io.dataset import times
-from napari_convinv.solver.results import Result
+from napari_convinv.pipeline.results import Result
 from napari_convinv.version import __version__
 
 _CITATION = (

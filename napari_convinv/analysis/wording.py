@@ -1,11 +1,9 @@
-"""Messages that name Python settings, in the words of the forms; and the cures that they name."""
+"""Messages that name Python settings, in the words of the forms."""
 
 import re
-from contextlib import suppress
 from dataclasses import is_dataclass
 from typing import Any
 
-from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Options, Spec, describe
 from napari_convinv.solver.settings import Settings
 
@@ -16,13 +14,6 @@ _PHRASES = {
     r"=? \(--[\w-]+\)": "",
     r"read it with read_psf or read_series": "set role to PSF bank",
     r"\bnonnegative\b": "Non-negative",
-}
-_HEADLINES = {
-    "band_means": "A band may be off by a constant level.",
-    "psf_background": "The PSF seems to sit on a background.",
-    "psf_normalise": "The PSF's sum is far from 1.",
-    "psf_pixel_ratio": "The PSF has another pixel size.",
-    "psf_recentre": "The PSF is off centre.",
 }
 
 
@@ -65,29 +56,6 @@ def plain(message: object) -> str:
     return re.sub(rf"(\b(?:[Ss]et|[Tt]urn|one with) )?{_NAME}", named, text)
 
 
-def headline(warning: str) -> str:
-    """What `warning` is about, in a few words and without its cure."""
-    known = [text for name, text in _HEADLINES.items() if name in warning]
-    return (
-        known[0]
-        if len(known) == 1
-        else re.split(r"\. |: |, so ", plain(warning))[0].rstrip(".") + "."
-    )
-
-
-def named_cures(warning: str) -> dict[str, Any]:
-    """The settings to which `warning` gives a value, as in "set x to 2" or "turn x off"."""
-    specs, cures = {spec.name: spec for spec in describe(Settings)}, {}
-    patterns = (f"[Ss]et {_NAME} to {_VALUE}", f"[Tt]urn {_NAME} (on|off)", f"{_NAME}={_VALUE}")
-    found = [pair for pattern in patterns for pair in re.findall(pattern, warning)]
-    found += [(name, "on") for name in re.findall(rf"[Ss]et {_NAME}(?! to)", warning)]
-    for name, text in found:
-        if name in specs and (text not in ("on", "off") or "bool" in specs[name].kinds):
-            with suppress(ConvinvError):
-                cures[name] = specs[name].parse(text)
-    return cures
-
-
 def setting_words(spec: Spec, value: Any) -> str:
     """A setting's value as a person would write it."""
     if isinstance(value, bool):
@@ -113,13 +81,13 @@ def settings_words(settings: Settings, changed_only: bool = False) -> dict[str, 
     return words
 
 
-def cure_words(cure: dict[str, Any]) -> str:
-    """What applying `cure` does, for a button."""
+def fix_words(fix: dict[str, Any]) -> str:
+    """What applying a diagnostic's `fix` does, for a button."""
     specs = {spec.name: spec for spec in describe(Settings)}
     parts = [
         f"{specs[name].label} to {setting_words(specs[name], value)}"
         if name in specs
         else f"{name.capitalize()} to {value}"
-        for name, value in cure.items()
+        for name, value in fix.items()
     ]
     return "Set " + " and ".join(parts)

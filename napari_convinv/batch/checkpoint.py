@@ -14,15 +14,18 @@ import numpy as np
 
 from napari_convinv.atomic import atomic_path
 from napari_convinv.batch.fingerprint import fingerprint, fingerprint_v1
+from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.arrays import as_real, as_stack
-from napari_convinv.solver.naming import with_axes
-from napari_convinv.solver.reconstruction import Reconstruction
-from napari_convinv.solver.results import State
+from napari_convinv.model.arrays import as_real, as_stack, checksum
+from napari_convinv.pipeline.inputs import resolve_settings
+from napari_convinv.pipeline.plan import Chunking
+from napari_convinv.pipeline.reconstruction import Reconstruction
+from napari_convinv.pipeline.results import State
 from napari_convinv.solver.settings import Settings, make_settings
 
 _VERSION = 1
 _HEADER = "checkpoint."
+_ADVICE = "delete it to start again, or name another checkpoint."
 
 
 @contextmanager
@@ -42,7 +45,8 @@ class Checkpoint:
     """A `Reconstruction`, as `run`, that is saved to `path` every `every_s` seconds.
 
     If `path` exists the run resumes from it, and ends on the image that it would have reached
-    without the stop. A file from other measurements, PSFs or settings is refused and left alone.
+    without the stop, whatever its chunks. A file from other measurements, PSFs or settings is
+    refused and left alone.
 
     Examples
     --------
@@ -60,22 +64,27 @@ class Checkpoint:
         psf: Any,
         settings: Settings | None = None,
         every_s: float = 60.0,
+        *,
+        chunking: Chunking | None = None,
     ) -> None:
         if not every_s >= 0:
             raise ConvinvError(f"Cannot save a checkpoint every {every_s} s: give 0 or more.")
         self.path, self._every_s = Path(path).expanduser(), every_s
-        settings = with_axes(measurements, psf, make_settings(settings))
-        stack = (as_real if settings.axes else as_stack)(measurements, "measurement stack")
-        self._inputs = inputs = {
-            "measurements": stack,
-            "PSFs": as_real(psf, "PSF"),
-            "settings": settings,
-        }
-        self._owners = {name: fingerprint(value) for name, value in inputs.items()}
-        self.resumed = self.path.exists()
-        self.run = Reconstruction(
-            measurements, psf, settings, self._load() if self.resumed else None
-        )
+        asked, self.resumed = make_settings(settings), self.path.exists()
+        saved = self._load() if self.resumed else {}
+        # A run goes on as it was begun, also by a release that took less from the files.
+        settings, stated = (resolve_settings(measurements, psf, s) for s in (asked, asked.stated()))
+        if saved and settings != stated and _matches(saved, "settings", stated):
+            asked = settings = stated
+        stack = measurements.data if isinstance(measurements, Cube) else measurements
+        if not (settings.axes and hasattr(stack, "chunks")):
+            stack = (as_real if settings.axes else as_stack)(stack, "measurement stack")
+        inputs = {"measurements": stack, "PSFs": as_real(psf, "PSF"), "settings": settings}
+        self._owners = {name: _digest(value) for name, value in inputs.items()}
+        if others := [name for name, x in inputs.items() if saved and not _matches(saved, name, x)]:
+            raise ConvinvError(f"{self.path} belongs to other {' and '.join(others)}: {_ADVICE}")
+        snapshot = {name: x for name, x in saved.items() if not name.startswith(_HEADER)}
+        self.run = Reconstruction(measurements, psf, asked, snapshot or None, chunking=chunking)
 
     def states(self) -> Generator[State, None, None]:
         """The run's states. It is also saved at its first iteration, its end, and when closed.
@@ -96,7 +105,7 @@ class Checkpoint:
 
         with _on_sigterm(terminate):
             for state in self.run.states():
-                unsaved = state.iteration > 0
+                unsaved |= state.iteration > 0
                 if unsaved and time.monotonic() >= due:
                     self._save()
                     due, unsaved = time.monotonic() + self._every_s, False
@@ -126,7 +135,6 @@ class Checkpoint:
             np.savez(stream, **arrays)
 
     def _load(self) -> dict[str, np.ndarray]:
-        cure = "delete it to start again, or name another checkpoint."
         try:
             with self.path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as saved:
                 arrays = dict(saved)
@@ -138,13 +146,16 @@ class Checkpoint:
         if version != _VERSION:
             raise ConvinvError(
                 f"{self.path} is a checkpoint of version {version}, and this release reads "
-                f"version {_VERSION}: update napari-convinv, or {cure}"
+                f"version {_VERSION}: update napari-convinv, or {_ADVICE}"
             )
-        others = [
-            name
-            for name, value in self._inputs.items()
-            if arrays.get(_HEADER + name) not in (self._owners[name], fingerprint_v1(value))
-        ]
-        if others:
-            raise ConvinvError(f"{self.path} belongs to other {' and '.join(others)}: {cure}")
-        return {name: array for name, array in arrays.items() if not name.startswith(_HEADER)}
+        return arrays
+
+
+def _digest(value: Any) -> str:
+    """The `fingerprint`; a lazy array has that of its values, without being loaded whole."""
+    return fingerprint(checksum(value) if hasattr(value, "chunks") else value)
+
+
+def _matches(saved: dict[str, np.ndarray], name: str, value: Any) -> bool:
+    own = saved.get(_HEADER + name)
+    return bool(own == _digest(value) or own == fingerprint_v1(value))

@@ -10,7 +10,7 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 
-from napari_convinv.batch.tasks import POLL_SECONDS, Context, Failure, Shared
+from napari_convinv.batch.tasks import POLL_SECONDS, Context, Failure, SchedulerError, Shared
 from napari_convinv.errors import ConvinvError
 
 _CONNECT_SECONDS = 10
@@ -112,8 +112,8 @@ class ClusterPool:
         except Exception as error:
             return Failure.of(error)
 
-    def _lost(self) -> ConvinvError:
-        return ConvinvError(
+    def _lost(self) -> SchedulerError:
+        return SchedulerError(
             f"The scheduler at {self._address} went away: start it and run the batch again, "
             "which keeps what is done."
         )

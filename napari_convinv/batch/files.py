@@ -8,22 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from napari_convinv.atomic import clear_abandoned
+from napari_convinv.batch.chunked import solve_in_chunks
 from napari_convinv.batch.fingerprint import values_fingerprint
-from napari_convinv.batch.given import as_measurements, psf_cube
-from napari_convinv.batch.items import Item, list_sources
+from napari_convinv.batch.items import Diagnostics, Item, as_measurements, list_sources, psf_cube
 from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.plan import Entry, Planner, failed, file_name
 from napari_convinv.batch.pools import Pool, open_pool
-from napari_convinv.batch.progress import Progress
 from napari_convinv.batch.sweeps import checked
-from napari_convinv.batch.tasks import Context, Failure, Shared, absolute
-from napari_convinv.batch.tiles.stages import solve_in_tiles
+from napari_convinv.batch.tasks import Context, Failure, Progress, Shared, absolute
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import Selection, check_target, read_psf, result_cube
-from napari_convinv.io.labels import scene_like
+from napari_convinv.io import Selection, check_target, read_psf
 from napari_convinv.model.arrays import as_real
-from napari_convinv.model.psf import as_bank, survey
+from napari_convinv.model.psf import as_bank, summarise
 from napari_convinv.solver.settings import Settings, make_settings
 
 
@@ -77,22 +74,11 @@ def run_batch(
 
     An array is known by its values alone. A prior that is your own function or class is always
     solved again, since its changes cannot all be seen. A version 1 receipt names no source: it is
-    upgraded if its result can be shown to come from the input, and otherwise needs `overwrite`. A
-    simulated file's own boundary and noise model are not taken on; a warning says when they differ.
+    upgraded if its result can be shown to come from the input, and otherwise needs `overwrite`.
 
-    **Tiles** are at most 1024 pixels a side, plus an overlap of twice the distance that holds 95%
-    of every PSF's light, and at least 32. A volume's tiles have its full depth, and take no
-    `support`, `band_means` or bands that mix.
-
-    1. One pass reduces the measurements to a coarse grid with no more pixels than a tile.
-    2. Up to three tiles of typical detail choose the weight and the noise for all.
-    3. The coarse whole is solved, since PSFs of equal sum hide how the lowest frequencies are
-       shared between the bands, and tiles on their own would disagree there.
-    4. Each tile is solved with an open boundary, and takes what is hidden from the coarse whole.
-    5. The outer half of each overlap is dropped, and the inner half is blended by a raised cosine.
-
-    A tiled result has no cost history, and priors that adapt to the scene adapt to each tile. Very
-    small images can lose about 1 dB when the blur varies and light enters from outside the frame.
+    An image that does not fit in the memory allowed is solved in tiles of at most 1024 pixels a
+    side, as `Chunking` describes. A volume's tiles have its full depth, and take no `support`,
+    `band_means` or bands that mix.
 
     Examples
     --------
@@ -114,10 +100,9 @@ def run_batch(
         ignored = [absolute(p) for p in (psf, *ignore) if isinstance(p, str | os.PathLike)]
         named = list_sources(listed, folder, ignored)
     else:
-        named, shared = (
-            {file_name(name).strip(".") or "result": None},
-            replace(shared, measurements=as_measurements(sources, shared.axes)),
-        )
+        named = {file_name(name).strip(".") or "result": None}
+        given = as_measurements(sources, shared.axes)
+        shared = replace(shared, measurements=given, is_array=not isinstance(sources, Cube))
     clear_abandoned(folder)
     entries = yield from Planner(named, shared, options, folder).plan()
     yield from _work_through(entries, shared, options)
@@ -127,7 +112,7 @@ def _bank(psf: Any, selection: Selection | None, axes: str | None) -> Cube:
     binning = selection.binning if selection else 1
     cube = read_psf(psf, binning=binning) if isinstance(psf, str | os.PathLike) else psf
     data = as_real(cube, "PSF")
-    survey(as_bank(data, volume=data.ndim == 5))
+    summarise(as_bank(data, volume=data.ndim == 5))
     return psf_cube(cube, axes)
 
 
@@ -141,11 +126,11 @@ def _work_through(
         done += 1
         return replace(event, stage="Solving", done=done, total=total)
 
-    def outcome_of(item: Item, outcome: Failure | tuple[str, ...]) -> Progress:
+    def outcome_of(item: Item, outcome: Failure | Diagnostics) -> Progress:
         if isinstance(outcome, Failure):
             return ended(failed(item.name, outcome))
         return ended(
-            Progress("", 0, 0, item.name, "done", path=item.receipt.result, warnings=outcome)
+            Progress("", 0, 0, item.name, "done", path=item.receipt.result, diagnostics=outcome)
         )
 
     yield from (ended(entry) for entry in entries if isinstance(entry, Progress))
@@ -156,16 +141,16 @@ def _work_through(
     with closing(open_pool(shared, options)) as pool:
         if options.scheduler and shared.measurements and hasattr(shared.measurements.data, "dask"):
             yield from _compare_views(pool, left[0].item)
-        whole = [(item,) for item, layout in left if layout is None]
+        whole = [(item,) for item, plan in left if len(plan.chunks) == 1]
         with closing(pool.map(_solve_item, whole)) as stream:
             for outcomes in stream:
                 if not outcomes:
                     yield Progress(pool.stage("Solving"), done, total)
                 for index, outcome in outcomes.items():
                     yield outcome_of(whole[index][0], outcome)
-        for item, layout in left:
-            if layout:
-                yield outcome_of(item, (yield from solve_in_tiles(pool, shared, item, layout)))
+        for item, plan in left:
+            if len(plan.chunks) > 1:
+                yield outcome_of(item, (yield from solve_in_chunks(pool, shared, item, plan)))
 
 
 def _compare_views(pool: Pool, item: Item) -> Iterator[Progress]:
@@ -184,9 +169,7 @@ def _values_seen(context: Context, item: Item) -> str:
     return values_fingerprint(item.open(context.shared).data)
 
 
-def _solve_item(context: Context, item: Item) -> tuple[str, ...]:
+def _solve_item(context: Context, item: Item) -> Diagnostics:
     shared = context.shared
     measured = item.open(shared)
-    result = context.solve(measured, shared.psf, shared.variants[item.variant])
-    dropped = item.receipt.write(result_cube(result, scene_like(measured, shared.psf)))
-    return (*item.input_warnings(measured, shared), *result.warnings, *dropped)
+    return item.write(measured, context.solve(*shared.arguments(measured, item.variant)), shared)

@@ -15,8 +15,9 @@ import numpy as np
 from napari_convinv.cube import Cube
 from napari_convinv.io.formats.envi import find_header
 from napari_convinv.io.writing import files_of
+from napari_convinv.model.arrays import checksum
 from napari_convinv.options import Options
-from napari_convinv.solver.results import checksum
+from napari_convinv.pipeline.plan import Plan
 from napari_convinv.solver.settings import Settings
 
 _SLAB_ROWS = 256
@@ -49,6 +50,20 @@ def header_of(cube: Cube) -> dict[str, Any]:
     """All that a cube hands on to a result, beside its values."""
     names = vars(cube).keys() - {"data", "notes"}
     return {name: getattr(cube, name) for name in names if not name.startswith("_")}
+
+
+def layout_text(plan: Plan) -> str:
+    """How an item is cut, as receipts' keys have it. This text is part of their format."""
+    is_tiled = plan.is_tiled and not plan.has_slabs
+    if not is_tiled and len(plan.stacks) == 1:
+        return "None"
+    rows, cols = (
+        "Axis(size={}, count={}, overlap={}, periodic={})".format(
+            axis.size, *((axis.count, axis.overlap, axis.periodic) if is_tiled else (1, 2, False))
+        )
+        for axis in (plan.rows, plan.cols)
+    )
+    return f"Layout(rows={rows}, cols={cols})"
 
 
 def runs_foreign_code(settings: Settings) -> bool:

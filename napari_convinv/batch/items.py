@@ -5,20 +5,28 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from napari_convinv.batch.receipts import Receipt
 from napari_convinv.batch.tasks import Shared, absolute
 from napari_convinv.cube import Cube
+from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import Selection, formats
+from napari_convinv.io import Selection, formats, result_cube
 from napari_convinv.io.file_names import natural_key
 from napari_convinv.io.formats.envi import find_header
 from napari_convinv.io.header import at_time
-from napari_convinv.io.labels import inherited_settings, pixel_warnings, simulated_settings
+from napari_convinv.io.labels import scene_like
 from napari_convinv.io.reading import extract
 from napari_convinv.io.sources import band_files, open_source
-from napari_convinv.solver.naming import with_axes
-from napari_convinv.solver.settings import Settings
+from napari_convinv.model.arrays import as_real
+from napari_convinv.model.axes import Axes, values_of
+from napari_convinv.model.axis_inference import recorded_axes
+from napari_convinv.pipeline.results import Result
+
+Diagnostics = tuple[Diagnostic, ...]
 
 
 @dataclass(frozen=True)
@@ -38,27 +46,18 @@ class Item:
         """The measurements, not yet read if they are in a file."""
         if self.is_named:
             return _open_whole(self.source, shared)
-        series = open_series(self.source, shared)
-        return replace(
-            series, data=series.data[self.time], header=at_time(series.header, self.time)
-        )
+        return stack_at(open_series(self.source, shared), self.time)
 
-    def input_warnings(self, measured: Cube, shared: Shared) -> list[str]:
-        """What was assumed in reading `measured`, and where it disagrees with the settings."""
-        settings = shared.variants[self.variant]
-        remembered = [
-            f"These measurements were simulated with {name} {value}, and a batch gives every item "
-            f"the same settings: set {name} to {value}."
-            for name, value in simulated_settings(measured.metadata).items()
-            if getattr(settings, name) not in (value, "auto")
-        ]
-        inherited = inherited_settings(measured, shared.psf, settings.boundary)
-        if settings.magnification is None and "magnification" in inherited and not remembered:
-            remembered.append(
-                "The bank records a magnification for each frame, which a batch uses only when "
-                "told to: set magnification to those factors (--magnification bank), or to 1."
-            )
-        return [*measured.notes, *pixel_warnings(measured, shared.psf, settings), *remembered]
+    def write(self, measured: Cube, result: Result, shared: Shared, **record: Any) -> Diagnostics:
+        """Save `result`, with more to `record`. Return its diagnostics, and those of its files."""
+        cube = result_cube(result, scene_like(measured, shared.psf))
+        cube.metadata["record"] |= record
+        dropped = self.receipt.write(cube)
+        return (
+            *(Diagnostic("file-assumption", "warning", note) for note in measured.notes),
+            *result.diagnostics,
+            *(Diagnostic("metadata-dropped", "warning", note) for note in dropped),
+        )
 
 
 def open_series(source: Path | None, shared: Shared) -> Cube:
@@ -68,6 +67,10 @@ def open_series(source: Path | None, shared: Shared) -> Cube:
         cube = shared.measurements
         return replace(cube, data=cube.data[(None,) * (4 - cube.data.ndim)])
     return extract(open_source(source), shared.selection or Selection(), lazy=True, series=True)
+
+
+def stack_at(series: Cube, time: int) -> Cube:
+    return replace(series, data=series.data[time], header=at_time(series.header, time))
 
 
 def open_named(source: Path | None, shared: Shared) -> Cube | None:
@@ -84,7 +87,7 @@ def open_named(source: Path | None, shared: Shared) -> Cube | None:
         return None
     moment = cube.data[tuple(0 if letter == "t" else slice(None) for letter in cube.axes or "")]
     one = Cube(moment, axes=letters, voxel_size_m=cube.voxel_size_m)
-    return _open_whole(source, shared) if with_axes(one, shared.psf, Settings()).axes else None
+    return _open_whole(source, shared) if recorded_axes(one, shared.psf) else None
 
 
 def _open_whole(source: Path | None, shared: Shared) -> Cube:
@@ -148,3 +151,34 @@ def _stem(path: Path) -> str:
     if not formats.by_suffix(path):
         return path.name
     return Path(path.name.removesuffix(".gz")).stem.removesuffix(".ome")
+
+
+def as_measurements(measurements: Any, axes: str | None) -> Cube:
+    """A lazy array becomes one of Dask's."""
+    import dask.array as da
+
+    cube = measurements if isinstance(measurements, Cube) else None
+    data = cube.data if cube else values_of(measurements, axes)
+    data = da.asarray(data) if hasattr(data, "chunks") else as_real(data, "measurement stack")
+    if cube:
+        return replace(cube, data=data)
+    if axes:
+        return Cube(data, axes=Axes(axes, data.shape).letters)
+    if data.ndim not in (2, 3, 4):
+        raise ConvinvError(
+            f"The measurements have shape {data.shape}: give (measurements, rows, cols), or "
+            "(time, measurements, rows, cols), or name their axes."
+        )
+    return Cube(data)
+
+
+def psf_cube(psf: Any, axes: str | None) -> Cube:
+    """A cube has its blurred axes as z, y, x; an array has them in the order of `axes`."""
+    data = as_real(psf, "PSF")
+    if isinstance(psf, Cube):
+        return replace(psf, data=data)
+    blurred = [letter for letter in axes or "" if letter in "zyx"]
+    if len(blurred) <= data.ndim:
+        sources = [blurred.index(letter) - len(blurred) for letter in "zyx" if letter in blurred]
+        data = np.moveaxis(data, sources, range(-len(blurred), 0))
+    return Cube(data, axes="kczyx" if data.ndim == 5 else None)

@@ -5,6 +5,7 @@ from typing import Literal
 
 from napari_convinv.memory import total_memory
 from napari_convinv.options import Options, option
+from napari_convinv.pipeline.plan import Chunking
 
 # Python, the libraries and the blocks that are being read or written.
 _OVERHEAD_BYTES = 0.6e9
@@ -53,6 +54,10 @@ class BatchOptions(Options):
         minimum=1,
         advanced=True,
     )
+
+    @property
+    def chunking(self) -> Chunking:
+        return Chunking(tile=self.tile, overlap=self.overlap, memory_bytes=self.solver_bytes)
 
     @property
     def solver_bytes(self) -> float:

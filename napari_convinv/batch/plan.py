@@ -1,37 +1,40 @@
 """Turns a batch's sources into items, and settles those that need no work."""
 
+import itertools
 import re
 import secrets
-from collections.abc import Generator, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from napari_convinv.batch.fingerprint import (
     fingerprint,
     header_of,
+    layout_text,
     runs_foreign_code,
     values_fingerprint,
 )
-from napari_convinv.batch.items import Item, open_named, open_series
+from napari_convinv.batch.items import Item, open_named, open_series, stack_at
 from napari_convinv.batch.options import BatchOptions
-from napari_convinv.batch.origins import Names, Origin, place_of
-from napari_convinv.batch.progress import Progress
-from napari_convinv.batch.receipts import Receipt, origins_in
-from napari_convinv.batch.tasks import Failure, Shared
-from napari_convinv.batch.tiles.layout import Layout, choose_layout
-from napari_convinv.batch.tiles.named import named_layout
-from napari_convinv.batch.upgrade import upgrade
+from napari_convinv.batch.receipts import Origin, Receipt, origins_in, place_of
+from napari_convinv.batch.tasks import Failure, Progress, Shared
+from napari_convinv.batch.upgrade import upgrade_receipt
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.pipeline.inputs import resolve_inputs
+from napari_convinv.pipeline.plan import Plan, plan_chunks
+from napari_convinv.solver.settings import Settings
 
 
 class Entry(NamedTuple):
     """An item that is still to do."""
 
     item: Item
-    layout: Layout | None
+    plan: Plan
 
 
 def file_name(text: str) -> str:
@@ -41,6 +44,38 @@ def file_name(text: str) -> str:
 
 def failed(name: str, failure: Failure) -> Progress:
     return Progress("", 0, 0, name, "failed", failure.message)
+
+
+class Names:
+    """Gives each source a name in `folder` that the results of no other source have."""
+
+    def __init__(self, folder: Path, earlier: Iterable[Origin], wanted: Iterable[str]) -> None:
+        self._folder, self._reserved = folder, {name.casefold() for name in wanted}
+        self._owners: defaultdict[str, list[Origin]] = defaultdict(list)
+        for origin in earlier:
+            self._owners[origin.name.casefold()].append(origin)
+        self._numbered: defaultdict[str, list[str]] = defaultdict(list)
+        for key in sorted(self._owners.keys() - self._reserved):
+            stem, _, number = key.rpartition("-")
+            if number.isdecimal():
+                self._numbered[stem].append(self._owners[key][0].name)
+
+    def choose(self, wanted: str, series: Sequence[Origin], overwrite: bool) -> str:
+        """The name that `series` had before; or else the first free of NAME, NAME-2 and so on."""
+        for name in (wanted, *self._numbered[wanted.casefold()]):
+            if self._is_own(name, series):
+                return name
+        numbered = (f"{wanted}-{number}" for number in itertools.count(2))
+        others = (name for name in numbered if name.casefold() not in self._reserved)
+        names = itertools.chain([wanted], others)
+        return next(name for name in names if overwrite or name.casefold() not in self._owners)
+
+    def _is_own(self, name: str, series: Sequence[Origin]) -> bool:
+        owners = self._owners.get(name.casefold(), [])
+        return bool(owners) and all(
+            series[min(owner.time, len(series) - 1)].succeeds(owner, self._folder)
+            for owner in owners
+        )
 
 
 class Planner:
@@ -59,7 +94,6 @@ class Planner:
             label: secrets.token_hex() if runs_foreign_code(each) else fingerprint(common, each)
             for label, each in shared.variants.items()
         }
-        self._layout = cache(partial(choose_layout, shared.psf.data, options))
         self._names = Names(folder, origins_in(folder), sources)
         self._taken: set[str] = set()
 
@@ -89,38 +123,48 @@ class Planner:
     def _variants(
         self, source: Path | None, series: Cube, origin: Origin, is_named: bool
     ) -> Iterator[Entry | Progress]:
-        options = self._options
+        options, shared = self._options, self._shared
         numbered = len(series.data) > 1 and not is_named
         stem = f"{origin.name}_t{origin.time:04d}" if numbered else origin.name
-        for label, settings in self._shared.variants.items():
+        measured = series if is_named else stack_at(series, origin.time)
+        for label, asked in shared.variants.items():
             title = "_".join(filter(None, (stem, file_name(label))))
             try:
-                if is_named:
-                    layout = named_layout(series, self._shared.psf, settings, options)
-                else:
-                    layout = self._layout(series.data.shape[1:], settings)
-                tiled = layout and (len(layout.tiles) > 1 or not is_named)
-                usual = "ome.zarr" if tiled else "ome.tif"
+                inputs = resolve_inputs(*shared.arguments(measured, label))
+                plan = plan_chunks(inputs.axes, inputs.blurs[0], inputs.settings, options.chunking)
+                usual = "ome.zarr" if plan.is_tiled and not plan.has_slabs else "ome.tif"
                 ending = usual if options.format == "auto" else options.format
-                key = fingerprint(self._keys[label], origin.values, header_of(series), repr(layout))
-                receipt = Receipt(
-                    self._folder / f"{title}.{ending}", key, origin, options.overwrite
-                )
-                item = Item(title, source, origin.time, label, receipt, is_named)
-                yield self._settle(item, layout)
+                parts = self._keys[label], origin.values, header_of(series), layout_text(plan)
+                key = fingerprint(*parts, *_revisions(asked, inputs.settings, plan, is_named))
+                path = self._folder / f"{title}.{ending}"
+                receipt = Receipt(path, key, origin, options.overwrite)
+                yield self._settle(Item(title, source, origin.time, label, receipt, is_named), plan)
             except Exception as error:
                 yield failed(title, Failure.of(error))
 
-    def _settle(self, item: Item, layout: Layout | None) -> Entry | Progress:
+    def _settle(self, item: Item, plan: Plan) -> Entry | Progress:
         receipt, path = item.receipt, item.receipt.result
         if item.name.casefold() in self._taken:
             raise ConvinvError(f"Another item's result is also called {item.name}: rename one.")
         self._taken.add(item.name.casefold())
         if not receipt.overwrite:
-            upgrade(item, self._shared, layout)
+            upgrade_receipt(item, self._shared, plan)
             if receipt.is_done():
                 return Progress("", 0, 0, item.name, "skipped", path=path)
         if item.source and path.exists() and path.samefile(item.source):
             raise ConvinvError(f"The result would replace {path}: choose another output folder.")
         receipt.check()
-        return Entry(item, layout)
+        return Entry(item, plan)
+
+
+def _revisions(asked: Settings, used: Settings, plan: Plan, is_named: bool) -> list[Any]:
+    """What else decides a result. Usually nothing does, and earlier releases' keys stay valid."""
+    found: list[Any] = []
+    for name in ("boundary", "noise", "gain", "magnification"):
+        if getattr(used, name) not in (getattr(asked, name), None):
+            found.append((name, getattr(used, name)))
+    # Release 0.2.0 corrected such tiles wrongly, so its work on them is done again.
+    has_corrections = used.flat is not None or isinstance(used.calibrate, np.ndarray)
+    if is_named and plan.is_tiled and not plan.has_slabs and has_corrections:
+        found.append("corrected whole")
+    return found

@@ -1,6 +1,7 @@
 """The record, beside a batch's results, of what each was made from and of what was written."""
 
 import json
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,7 +11,6 @@ from typing import Any, NamedTuple
 
 from napari_convinv.atomic import atomic_path
 from napari_convinv.batch.fingerprint import fingerprint, stored_files
-from napari_convinv.batch.origins import Origin
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, check_target
@@ -20,6 +20,36 @@ from napari_convinv.io.writing import save
 
 _VERSION = 2
 _HIDDEN = ".convinv"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """One stack of measurements, as a receipt remembers it."""
+
+    name: str = ""
+    """What the names of its source's results begin with."""
+    place: str = ""
+    """Its file, from the results' folder. Empty for measurements in memory."""
+    dataset: str | int | None = None
+    time: int = 0
+    values: str = ""
+    """The fingerprint of its values."""
+
+    def succeeds(self, earlier: "Origin", folder: Path) -> bool:
+        """Whether this is the same file, the same values in memory, or a file that has moved."""
+        if self.place and (self.place, self.dataset) == (earlier.place, earlier.dataset):
+            return True
+        both_exist = self.place and earlier.place and (folder.resolve() / earlier.place).exists()
+        return self.values == earlier.values and (self.place == earlier.place or not both_exist)
+
+
+def place_of(source: Path | None, folder: Path) -> str:
+    """Relative, so that it stays true when a project is moved or mounted elsewhere."""
+    if source is None:
+        return ""
+    with suppress(ValueError):  # Windows has no path from one drive to another.
+        return Path(os.path.relpath(source.resolve(), folder.resolve())).as_posix()
+    return source.resolve().as_posix()
 
 
 class Saved(NamedTuple):

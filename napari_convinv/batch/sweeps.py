@@ -6,16 +6,17 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-from napari_convinv.batch.given import as_measurements, psf_cube
+from napari_convinv.batch.items import as_measurements, psf_cube
 from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.pools import open_pool
-from napari_convinv.batch.progress import Progress
-from napari_convinv.batch.tasks import Context, Failure, Shared
+from napari_convinv.batch.tasks import Context, Failure, Progress, Shared
+from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.model.axes import values_of
-from napari_convinv.solver.naming import with_axes
-from napari_convinv.solver.results import Result
+from napari_convinv.model.axis_inference import recorded_axes
+from napari_convinv.pipeline.inputs import resolve_settings
+from napari_convinv.pipeline.results import Result
 from napari_convinv.solver.settings import Settings, make_settings
 
 
@@ -94,11 +95,11 @@ def sweep(
     ['weight=0.1', 'weight=0.2']
     """
     options, variants = options or BatchOptions(), checked(variants)
-    variants = {label: with_axes(measurements, psf, each) for label, each in variants.items()}
-    axes = next(iter(variants.values())).axes
+    axes = next(iter(variants.values())).axes or recorded_axes(measurements, psf)
     stack = (as_real if axes else as_stack)(values_of(measurements, axes), "measurement stack")
-    cubes = psf_cube(psf, axes), as_measurements(stack, axes)
-    shared = Shared(cubes[0], variants, options.solver_bytes, None, cubes[1])
+    is_array = not isinstance(measurements, Cube)
+    given = as_measurements(stack if is_array else measurements, axes)
+    shared = Shared(psf_cube(psf, axes), variants, options.solver_bytes, None, given, is_array)
     labels, done, inputs = list(variants), 0, {"measurements": stack, "psf": as_real(psf, "PSF")}
     yield Progress("Starting", done, len(labels))
     with (
@@ -114,13 +115,14 @@ def sweep(
                 if isinstance(outcome, Failure):
                     yield replace(event, status="failed", message=outcome.message)
                 else:
-                    result = replace(outcome, settings=variants[event.name], _inputs=inputs)
-                    yield replace(event, result=result, warnings=tuple(result.warnings))
+                    settings = resolve_settings(measurements, psf, variants[event.name])
+                    result = replace(outcome, settings=settings, _inputs=inputs)
+                    yield replace(event, result=result, diagnostics=result.diagnostics)
 
 
 def _solve_variant(context: Context, label: str) -> Result:
     shared = context.shared
     assert shared.measurements is not None
-    result = context.solve(shared.measurements, shared.psf, shared.variants[label])
+    result = context.solve(*shared.arguments(shared.measurements, label))
     # The caller has the inputs, so they need not travel back.
     return replace(result, settings=Settings(), _inputs={})

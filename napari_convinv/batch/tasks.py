@@ -1,30 +1,29 @@
-"""What a task is given, wherever it runs, and how the tasks in a process share it."""
+"""What a task is given and reports, wherever it runs, and how those in a process share it."""
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal, TypeVar
 
 from napari_convinv.compiled import limit_threads, serial_blas
 from napari_convinv.cube import Cube
+from napari_convinv.diagnostics import Diagnostic, warnings_of
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection
 from napari_convinv.model.axes import values_of
 from napari_convinv.options import Options, describe
-from napari_convinv.solver.naming import with_axes
-from napari_convinv.solver.reconstruction import Reconstruction
-from napari_convinv.solver.resources import estimate
-from napari_convinv.solver.results import Result
+from napari_convinv.pipeline.inputs import resolve_inputs
+from napari_convinv.pipeline.plan import Chunking, plan_chunks
+from napari_convinv.pipeline.reconstruction import Reconstruction
+from napari_convinv.pipeline.results import Result
 from napari_convinv.solver.settings import Settings
+from napari_convinv.steps import finish
 
+T = TypeVar("T")
 POLL_SECONDS = 0.1
-# Reading, masking and the solver's set-up hold a few copies of the measurements in float64.
-_BYTES_A_MEASURED_PIXEL = 32
 
 _turn = threading.Condition()
 _held: list[int] = []
@@ -43,6 +42,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_other_threads)
 
 
+class SchedulerError(ConvinvError):
+    """Ends a whole batch, where any other error ends only its item."""
+
+
 class CancelledError(Exception):
     """Ends a task whose batch has been stopped."""
 
@@ -57,6 +60,8 @@ class Shared:
     selection: Selection | None = None
     measurements: Cube | None = None
     """When they come from no file."""
+    is_array: bool = False
+    """Whether those were given as a bare array, which records nothing."""
 
     def __post_init__(self) -> None:
         variants = {label: _anchored(settings) for label, settings in self.variants.items()}
@@ -64,6 +69,11 @@ class Shared:
         object.__setattr__(self, "selection", self.selection and _anchored(self.selection))
         if len({settings.axes for settings in variants.values()}) > 1:
             raise ConvinvError("The variants name different axes: give them all the same.")
+
+    def arguments(self, measured: Cube, variant: str) -> tuple[Any, Cube, Settings]:
+        """Those of `reconstruct`, as a script would give them."""
+        settings = self.variants[variant]
+        return values_of(measured, settings.axes) if self.is_array else measured, self.psf, settings
 
     @property
     def axes(self) -> str | None:
@@ -87,6 +97,33 @@ def _anchored(options: Any) -> Any:
         if isinstance(value, Path) or (may_be_file and os.path.isfile(absolute(value))):
             changes[spec.name] = absolute(value)
     return replace(options, **changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """One event. Every item gives exactly one whose status is not "running"."""
+
+    stage: str
+    """What is going on, as a phrase for the user."""
+    done: int
+    total: int
+    """Counts items; or, while an image is solved in tiles, the steps of that `stage`."""
+    name: str = ""
+    """The item that the event is about, if any."""
+    status: Literal["running", "done", "skipped", "failed"] = "running"
+    message: str = ""
+    """Why the item failed."""
+    path: Path | None = None
+    """The result's file, from `run_batch`."""
+    result: Result | None = field(default=None, repr=False)
+    """The result itself, from `sweep`."""
+    diagnostics: tuple[Diagnostic, ...] = ()
+    """Those of the item's run, and of reading and writing its files."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages of the `diagnostics`, as in a `Result`."""
+        return tuple(warnings_of(self.diagnostics))
 
 
 @dataclass(frozen=True)
@@ -125,16 +162,23 @@ class Context:
         if self.stopped():
             raise CancelledError
 
+    def run(self, steps: Generator[Any, None, T], size: int) -> T:
+        """Take `steps` to their end once there are `size` bytes for them, unless stopped."""
+        with self._admitted(size):
+            return finish(steps, lambda _: self.check())
+
     def solve(self, measurements: Any, psf: Any, settings: Settings) -> Result:
-        """Reconstruct, once there is memory for it."""
-        settings = with_axes(measurements, psf, settings)
-        values = values_of(measurements, settings.axes)
-        with self._admitted(needed_bytes(values.shape, psf, settings)):
-            run = Reconstruction(in_memory(values), psf, settings)
-            for _ in run.states():
-                self.check()
-            result = run.result()
-            del run
+        """Reconstruct whole, once there is memory for it."""
+
+        def steps() -> Generator[Any, None, Result | None]:
+            run = Reconstruction(measurements, psf, settings)
+            yield from run.states()
+            return run.result()
+
+        inputs = resolve_inputs(measurements, psf, settings)
+        plan = plan_chunks(inputs.axes, inputs.blurs[0], inputs.settings, Chunking())
+        size = plan.cost(inputs.blurs[0], inputs.settings).memory_bytes + plan.reading_bytes
+        result = self.run(steps(), size)
         assert result is not None
         return result
 
@@ -157,14 +201,3 @@ class Context:
 
     def _share_cores(self) -> None:
         limit_threads(max(1, self.cores // len(_held)) if _held else None)
-
-
-def needed_bytes(shape: tuple[int, ...], psf: Any, settings: Settings) -> int:
-    """The memory of a run on measurements of this shape, reading them included."""
-    reading = _BYTES_A_MEASURED_PIXEL * int(np.prod(shape))
-    return estimate(shape, psf, settings).memory_bytes + reading
-
-
-def in_memory(data: Any) -> np.ndarray:
-    """Load a lazy array on this thread: on a worker, Dask would hand it back to the cluster."""
-    return data.compute(scheduler="synchronous") if hasattr(data, "dask") else np.asarray(data)

@@ -17,6 +17,7 @@ from napari_convinv.cli.flags import Paths, add_flags, given
 from napari_convinv.cli.outputs import add_quiet, progress_bar
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.cli.signals import stop
+from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection
 from napari_convinv.options import describe
@@ -76,8 +77,8 @@ def _swept(requests: list[str]) -> dict[str, list[Any]]:
 
 
 def _follow(events: Iterator[Progress], counts: Counter[str], quiet: bool) -> None:
-    """Show a bar, each failure, and each warning once."""
-    warned: set[str] = set()
+    """Show a bar, each failure, and each diagnostic once."""
+    reported: set[Diagnostic] = set()
     shown = ("", 0)
     with progress_bar(quiet, miniters=0, unit="") as bar:
         for event in events:
@@ -89,10 +90,10 @@ def _follow(events: Iterator[Progress], counts: Counter[str], quiet: bool) -> No
             counts[event.status] += 1
             if event.status == "failed":
                 _say(f"{event.name} failed: {event.message}")
-            for warning in event.warnings:
-                if warning not in warned:
-                    warned.add(warning)
-                    warn(f"{event.name}: {warning}")
+            for diagnostic in event.diagnostics:
+                if diagnostic not in reported:
+                    reported.add(diagnostic)
+                    (_say if diagnostic.severity == "info" else warn)(f"{event.name}: {diagnostic}")
 
 
 def _summary(counts: Counter[str]) -> str:

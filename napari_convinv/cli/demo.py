@@ -11,11 +11,12 @@ from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.cli.signals import stop
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import result_cube, write_cube
-from napari_convinv.io.labels import scene_like, simulated_settings
+from napari_convinv.io.labels import scene_like
 from napari_convinv.io.writing import check_place
 from napari_convinv.metrics import psnr
+from napari_convinv.pipeline.inputs import simulated_settings
+from napari_convinv.pipeline.reconstruction import Reconstruction
 from napari_convinv.samples import SAMPLE_NAMES, make_sample
-from napari_convinv.solver.reconstruction import Reconstruction
 
 _GAP = 4
 

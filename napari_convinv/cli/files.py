@@ -10,7 +10,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, read_cube, read_psf
 from napari_convinv.io.choice import AmbiguityError
-from napari_convinv.io.labels import bank_magnification
+from napari_convinv.pipeline.inputs import bank_magnification
 
 
 def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
@@ -58,9 +58,11 @@ def read_bank(arguments: argparse.Namespace, **options: Any) -> Cube:
         raise AmbiguityError(re.sub("--(?=dataset|band-axis)", "--psf-", str(error))) from None
 
 
-def read_magnification(arguments: argparse.Namespace) -> tuple[float, ...]:
-    """What ``--magnification bank`` stands for."""
+def expand_magnification(arguments: argparse.Namespace) -> None:
+    """Replace ``--magnification bank`` by the factors that it stands for."""
+    if getattr(arguments, "magnification", None) != "bank":
+        return
     factors = bank_magnification(read_bank(arguments)) if "psf" in arguments else None
     if factors is None:
         raise ConvinvError("The PSF's file records no magnification: give the factors.")
-    return factors
+    arguments.magnification = factors

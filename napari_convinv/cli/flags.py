@@ -73,10 +73,6 @@ def add_flag(parser: Any, spec: Spec, text: str = "") -> None:
 def given(arguments: argparse.Namespace, options_type: type) -> dict[str, Any]:
     """The settings of `options_type` that were given as flags, checked, by name."""
     typed = vars(arguments)
-    if typed.get("magnification") == "bank":
-        from napari_convinv.cli.files import read_magnification
-
-        typed["magnification"] = read_magnification(arguments)
     specs = [spec for spec in describe(options_type) if spec.name in typed]
     return {spec.name: _value(spec, typed[spec.name]) for spec in specs}
 

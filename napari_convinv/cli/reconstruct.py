@@ -4,18 +4,16 @@ import argparse
 from contextlib import closing, suppress
 from pathlib import Path
 
-from napari_convinv.cli import warn
 from napari_convinv.cli.files import add_inputs, read_inputs
 from napari_convinv.cli.outputs import add_output, add_quiet, check_outputs
 from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
 from napari_convinv.cli.signals import stop
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import check_target, result_cube, save_settings, write_cube
-from napari_convinv.io.labels import inherited_settings, pixel_warnings, scene_like
+from napari_convinv.io.labels import scene_like
 from napari_convinv.io.settings_file import check_settings_name
-from napari_convinv.solver.legs import Leg, follow
-from napari_convinv.solver.naming import with_axes
-from napari_convinv.solver.reconstruction import Reconstruction
+from napari_convinv.pipeline.inputs import simulated_settings
+from napari_convinv.pipeline.reconstruction import Reconstruction, follow
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     either.add_argument(
         "--legs",
-        type=_leg,
+        type=_scheduled,
         nargs="+",
         metavar="SMOOTHING:ITERATION",
         help="Repeat a run that was steered in the widget: each smoothing up to its iteration.",
@@ -46,22 +44,18 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.save_settings:
         check_settings_name(arguments.save_settings)
     measurements, psf = read_inputs(arguments, "measurements", settings_from(arguments).axes)
-    inherited = inherited_settings(measurements, psf, getattr(arguments, "boundary", "open"))
-    settings = settings_from(arguments, **inherited)
-    if "magnification" in inherited and settings.magnification == inherited["magnification"]:
-        print("Undoing the magnification that the files record. To leave it: --magnification none")
-    for warning in pixel_warnings(measurements, psf, settings):
-        warn(warning)
+    settings = settings_from(arguments, **simulated_settings(measurements.metadata))
     checkpoint = None
     if arguments.checkpoint:
         from napari_convinv.batch import Checkpoint
 
         checkpoint = Checkpoint(arguments.checkpoint, measurements, psf, settings)
-        solver = checkpoint.run
+    solver = checkpoint.run if checkpoint else Reconstruction(measurements, psf, settings)
+    first_settings = solver.settings
+    if checkpoint:
         with closing(checkpoint.states()) as states:
             result, stopped = watch(solver, states, arguments.quiet)
     else:
-        solver = Reconstruction(measurements, psf, settings)
         steps = follow(solver, arguments.legs) if arguments.legs else solver.states()
         result, stopped = watch(solver, steps, arguments.quiet)
     if stopped and checkpoint is not None:
@@ -69,14 +63,14 @@ def run(arguments: argparse.Namespace) -> int:
         return stop.status
     write_cube(arguments.output, result_cube(result, scene_like(measurements, psf)))
     if arguments.save_settings:
-        save_settings(arguments.save_settings, with_axes(measurements, psf, settings))
+        save_settings(arguments.save_settings, first_settings)
     if checkpoint is not None:
         checkpoint.remove()
     print(f"Wrote {arguments.output} ({describe_run(result)}).")
     return stop.status if stopped else 0
 
 
-def _leg(text: str) -> Leg:
+def _scheduled(text: str) -> tuple[float, int]:
     smoothing, _, iteration = text.partition(":")
     with suppress(ValueError):
         if int(iteration) > 0:

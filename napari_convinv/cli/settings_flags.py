@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from napari_convinv.cli.files import expand_magnification
 from napari_convinv.cli.flags import add_flag, given
 from napari_convinv.io import load_settings
 from napari_convinv.options import Spec, describe
@@ -32,6 +33,7 @@ def add_settings_flags(parser: argparse.ArgumentParser) -> None:
 
 def settings_from(arguments: argparse.Namespace, **defaults: Any) -> Settings:
     """The settings that the flags ask for. `defaults` count when there is no settings file."""
+    expand_magnification(arguments)
     base = load_settings(arguments.settings) if arguments.settings else make_settings(**defaults)
     prior = arguments.prior or base.prior.name
     foreign = {name: value for name, value in vars(arguments).items() if name in _owners()}

@@ -2,7 +2,7 @@
 
 import argparse
 
-from napari_convinv.cli.files import add_inputs, read_inputs
+from napari_convinv.cli.files import add_inputs, expand_magnification, read_inputs
 from napari_convinv.cli.flags import add_flags, given, warn_unused
 from napari_convinv.cli.outputs import add_output, check_outputs
 from napari_convinv.io import check_target, write_cube
@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     check_target(arguments.output)
     check_outputs(arguments)
+    expand_magnification(arguments)
     settings = Simulation(**given(arguments, Simulation))
     unused = "snr_db" if settings.noise == "poisson" else "photons"
     warn_unused(arguments, [unused], f"with {settings.noise} noise: see --noise")

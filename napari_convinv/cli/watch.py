@@ -6,8 +6,8 @@ from dataclasses import replace
 from napari_convinv.cli import warn
 from napari_convinv.cli.outputs import progress_bar
 from napari_convinv.cli.signals import stop
-from napari_convinv.solver.reconstruction import Reconstruction
-from napari_convinv.solver.results import Result, State
+from napari_convinv.pipeline.reconstruction import Reconstruction
+from napari_convinv.pipeline.results import Result, State
 
 
 def watch(run: Reconstruction, states: Iterator[State], quiet: bool) -> tuple[Result, bool]:
@@ -29,10 +29,10 @@ def watch(run: Reconstruction, states: Iterator[State], quiet: bool) -> tuple[Re
         raise KeyboardInterrupt
     if result.calibration and result.calibration.changes_anything:
         print(replace(result.calibration, doubt=""))
-    for warning in result.warnings:
-        warn(warning)
-    if result.verdict.sentence not in result.warnings:
-        (print if result.verdict.trusted else warn)(result.verdict.sentence)
+    for diagnostic in result.diagnostics:
+        (print if diagnostic.severity == "info" else warn)(diagnostic.message)
+    if result.verdict.trusted:
+        print(result.verdict)
     return result, stop.asked
 
 

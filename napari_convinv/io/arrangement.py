@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.choice import AmbiguityError, Layout, choose_layout, describe_axes
+from napari_convinv.io.choice import AmbiguityError, AxisLayout, choose_layout, describe_axes
 from napari_convinv.io.dataset import Dataset, times
 from napari_convinv.io.header import with_part, without_place
 from napari_convinv.io.loading import load
@@ -20,7 +20,7 @@ class Arrangement:
 
     source: str
     dataset: Dataset
-    layout: Layout
+    layout: AxisLayout
     stack: tuple[int, ...]
     """The lengths of the axes before rows and columns, ending with the bands."""
     position: tuple[int, ...]
@@ -108,7 +108,7 @@ def arrange(
 
 
 def _position(
-    source: str, dataset: Dataset, layout: Layout, selection: Selection
+    source: str, dataset: Dataset, layout: AxisLayout, selection: Selection
 ) -> tuple[int, ...]:
     outer = tuple(dataset.shape[i] for i in layout.outer)
     position = tuple(map(int, selection.index or ()))

@@ -32,7 +32,7 @@ def bin_psfs(data: Any, factor: int) -> np.ndarray:
 
     Blocks that reach past the edge are completed with the border's median, its background.
     """
-    from napari_convinv.model.measured_psf import prepare_psf
+    from napari_convinv.preprocess.psf import prepare_psf
 
     psfs = np.asarray(data, dtype=np.result_type(data.dtype, np.float32))
     edges = (psfs[..., 0, :], psfs[..., -1, :], psfs[..., 0], psfs[..., -1])

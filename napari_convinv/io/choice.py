@@ -83,7 +83,7 @@ def _others(chosen: Dataset, datasets: Sequence[Dataset], reason: str) -> tuple[
 
 
 @dataclass(frozen=True)
-class Layout:
+class AxisLayout:
     """The part that each axis of a dataset plays. Any axis not named here has length 1."""
 
     outer: tuple[int, ...]
@@ -103,7 +103,7 @@ def describe_axes(dataset: Dataset) -> list[str]:
 
 def choose_layout(
     source: str, dataset: Dataset, band_axis: int | None, bank: bool, every: bool = False
-) -> Layout:
+) -> AxisLayout:
     """Sort the axes.
 
     Axes of length 1 count with `every`, and with `bank`, since they tell K x 1 from 1 x S.
@@ -143,7 +143,7 @@ def choose_layout(
             f"Assumed that the axes ({times(shape)}) are ({order}), as is usual in this format: "
             "set band_axis if they are not."
         )
-    return Layout(outer, band, rows, cols, tuple(notes))
+    return AxisLayout(outer, band, rows, cols, tuple(notes))
 
 
 def _known_band(source: str, dataset: Dataset, band_axis: int | None) -> int | None:

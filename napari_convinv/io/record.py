@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from napari_convinv.model.motion import Calibration
 from napari_convinv.version import __version__
 
 if TYPE_CHECKING:
-    from napari_convinv.solver.results import Result
+    from napari_convinv.pipeline.results import Result
 
 
 def result_cube(result: Result, like: Cube | None = None) -> Cube:
@@ -51,10 +51,13 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
         "stop_reason": result.stop_reason,
         "warnings": list(result.warnings),
         "verdict": {"trusted": result.verdict.trusted, "sentence": result.verdict.sentence},
+        "diagnostics": [asdict(each) for each in result.diagnostics],
         "checksums": result.checksums(),
     }
     if result.calibration is not None:
         record["calibration"] = result.calibration.document()
+    elif own := {label: p.calibration for label, p in result.parts.items() if p.calibration}:
+        record["calibrations"] = {label: each.document() for label, each in own.items()}
     metadata = {"role": "result", "record": record}
     axes, voxel = result.settings.axes, result.settings.voxel_size_m
     if axes and "c" not in axes:
@@ -88,6 +91,10 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     cube = read_cube(path, lazy=True)
     if (record := cube.metadata.get("record")) is None:
         return Calibration.from_table(cube.data)
+    if "calibrations" in record:
+        raise ConvinvError(
+            f"{path} records another calibration for each channel or time: give the result of one."
+        )
     if "calibration" not in record:
         raise ConvinvError(f"{path} records no calibration: make it again with calibrate on.")
     return Calibration.from_document(record["calibration"])

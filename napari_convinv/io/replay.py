@@ -13,22 +13,22 @@ import numpy as np
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import read_cube, read_psf, write_cube
-from napari_convinv.io.labels import simulated_settings
 from napari_convinv.learning import save_dictionary
-from napari_convinv.solver.legs import Leg
-from napari_convinv.solver.results import checksum
+from napari_convinv.model.arrays import checksum
+from napari_convinv.pipeline.inputs import bank_magnification, simulated_settings
+from napari_convinv.pipeline.reconstruction import Schedule
 from napari_convinv.solver.settings import Settings
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A run with every array in a file. `legs` is empty unless it was stopped or steered."""
+    """A run with every array in a file. `schedule` is empty unless it was stopped or steered."""
 
     measurements: Path
     psf: Path
     options: dict[str, Any]
     arrays: dict[str, Path]
-    legs: Sequence[Leg] = ()
+    schedule: Schedule = ()
 
     def as_python(self) -> str:
         def loaded(path: Path, reader: str = "read_cube") -> str:
@@ -42,15 +42,12 @@ class Recipe:
         listed = "".join(f"    {argument},\n" for argument in arguments)
         imports = ["import napari_convinv as ci"]
         steps = [f"result = ci.reconstruct(\n    measurements,\n    psf,\n{listed})"]
-        if self.legs:
-            imports += [
-                "from napari_convinv.solver.legs import follow",
-                "from napari_convinv.solver.settings import make_settings",
-            ]
+        if self.schedule:
+            imports.append("from napari_convinv.pipeline.reconstruction import follow")
             steps = [
-                f"settings = make_settings(\n{listed})",
+                f"settings = ci.make_settings(\n{listed})",
                 "run = ci.Reconstruction(measurements, psf, settings)",
-                f"for state in follow(run, {list(self.legs)}):  # (smoothing, last iteration)",
+                f"for state in follow(run, {list(self.schedule)}):  # (smoothing, last iteration)",
                 "    pass",
                 "result = run.result()",
             ]
@@ -68,8 +65,8 @@ class Recipe:
             flag = name.replace("_", "-")
             switches = {True: f"--{flag}", False: f"--no-{flag}"}
             words.append(switches[value] if isinstance(value, bool) else f"--{flag}={text}")
-        if self.legs:
-            words += ["--legs", *(f"{smoothing!r}:{last}" for smoothing, last in self.legs)]
+        if self.schedule:
+            words += ["--legs", *(f"{smoothing!r}:{last}" for smoothing, last in self.schedule)]
         return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
@@ -78,7 +75,7 @@ def make_recipe(
     psf: Cube,
     settings: Settings,
     folder: Path,
-    legs: Sequence[Leg] = (),
+    schedule: Schedule = (),
     sources: Sequence[str] = (),
 ) -> Recipe:
     """An array that one of the files `sources` holds is read from it; others go in `folder`."""
@@ -97,8 +94,10 @@ def make_recipe(
             options[name] = value.resolve() if isinstance(value, Path) else value
     # Said even when they are the defaults: the command would take them from a simulated file.
     options |= {name: getattr(settings, name) for name in simulated_settings(measurements.metadata)}
+    if bank_magnification(psf) and settings.magnification is None:
+        options["magnification"] = None
     files = _file(measurements, "measurements", folder, sources), _file(psf, "psf", folder, sources)
-    return Recipe(*files, options, arrays, legs)
+    return Recipe(*files, options, arrays, schedule)
 
 
 def _file(cube: Cube, name: str, folder: Path, sources: Sequence[str]) -> Path:

@@ -17,6 +17,7 @@ from napari_convinv.io.file_names import natural_key
 from napari_convinv.io.reading import extract
 from napari_convinv.io.selection import Selection
 from napari_convinv.io.sources import Source, band_files, open_source
+from napari_convinv.model.axis_inference import usual_axes
 
 ROLE_TITLES = {
     "measurements": "measurements",
@@ -39,7 +40,6 @@ _WORDS = {
 # area, or if its light is this many times as concentrated.
 _SMALL_FRAME = 0.3
 _CONCENTRATED = 4
-MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +69,6 @@ class Part:
 def named_role(name: str) -> str | None:
     """The role that the name of a file, an array or a layer suggests."""
     return next((role for role, words in _WORDS.items() if re.search(words, name, re.I)), None)
-
-
-def usual_axes(shape: Sequence[int]) -> str:
-    """The likeliest letters for a microscope's stack of three to five axes that names none."""
-    if len(shape) == 4 and min(shape[:2]) <= MOST_CHANNELS:
-        return "czyx" if shape[0] <= shape[1] else "zcyx"
-    return {3: "zyx", 4: "tzyx"}.get(len(shape), "tczyx")
 
 
 def peakiness(plane: np.ndarray) -> float:

@@ -55,9 +55,7 @@ def open_source(path: Paths) -> Source:
         if first.is_dir() and not formats.is_zarr(first):
             return Source(first.name, "folder", _scan_folder(first))
         kind = formats.identify(first)
-        datasets = [
-            restored(each) for each in formats.module(kind).scan(first) if 0 not in each.shape
-        ]
+        datasets = [restored(each) for each in formats.scan(kind, first) if 0 not in each.shape]
     if not datasets:
         raise ConvinvError(f"{first.name} holds no image: give a file with a 2D or 3D array.")
     return Source(first.name, formats.TITLES[kind], datasets)

@@ -1,1 +1,4 @@
-"""Numba twins of the plain forms above this package, which say what each one computes."""
+"""Numba kernels. The NumPy function marked ``@twin(kernel)`` specifies what each one computes.
+
+A kernel whose first arguments are `start` and `stop` handles one thread's range of `in_parallel`.
+"""

@@ -1,48 +1,49 @@
-"""Single passes over a PSF bank, which can be far larger than the images."""
+"""Single-pass reductions of a PSF bank ``(count, rows, cols)``, which can be very large."""
 
 import numpy as np
 
 from napari_convinv.compiled import in_parallel, kernel
 
 
-def measure(psfs: np.ndarray, probe: np.ndarray) -> tuple[np.ndarray, ...]:
+def summarise(psfs: np.ndarray, probe: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each PSF's sum, row and column sums of |h|, l1 asymmetry, and ``h @ probe``."""
     count, rows, cols = psfs.shape
-    found = tuple(np.zeros((count, *extra)) for extra in ((), (rows,), (cols,), (), (rows,)))
-    in_parallel(_measure, count, psfs, probe, found, size=psfs.size)
-    return found
+    results = tuple(np.zeros((count, *extra)) for extra in ((), (rows,), (cols,), (), (rows,)))
+    in_parallel(_measure, count, psfs, probe, results, size=psfs.size)
+    return results
 
 
 @kernel
-def _measure(start: int, stop: int, psfs: np.ndarray, probe: np.ndarray, found: tuple) -> None:
-    sums, row_light, col_light, asymmetry, fingerprint = found
+def _measure(start: int, stop: int, psfs: np.ndarray, probe: np.ndarray, results: tuple) -> None:
+    sums, row_flux, col_flux, asymmetry, fingerprint = results
     _, rows, cols = psfs.shape
     for n in range(start, stop):
-        columns = col_light[n]
+        columns = col_flux[n]
         for i in range(rows):
             line = psfs[n, i]
-            total = light = uneven = projection = 0.0
+            total = flux = difference = projection = 0.0
             for j in range(cols):
                 total += line[j]
                 projection += probe[j] * line[j]
-                light += abs(line[j])
+                flux += abs(line[j])
                 columns[j] += abs(line[j])
             if i > rows // 2:
                 mirror = psfs[n, 2 * (rows // 2) - i]
                 for j in range(cols):
-                    uneven += abs(line[j] - mirror[j])
+                    difference += abs(line[j] - mirror[j])
             else:
                 for j in range((cols - 1) // 2):
                     low, high = np.uintp(cols // 2 - 1 - j), np.uintp(cols // 2 + 1 + j)
-                    uneven += 2 * abs(line[low] - line[high])
+                    difference += 2 * abs(line[low] - line[high])
             sums[n] += total
-            row_light[n, i] = light
-            asymmetry[n] += uneven
+            row_flux[n, i] = flux
+            asymmetry[n] += difference
             fingerprint[n, i] = projection
 
 
 @kernel
 def fold(psfs: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
-    """Add up the up to four pixels at each (|row offset|, |column offset|)."""
+    """Fold each PSF, times its gain, onto one quadrant: sum the pixels at (+-row, +-column)."""
     count, rows, cols = psfs.shape
     middle = cols // 2
     out[:] = 0

@@ -1,7 +1,7 @@
-"""Periodic forward differences G and their adjoint; and the step of TV, fused with them.
+"""Periodic forward differences G, their adjoint, and the ADMM step of TV fused with them.
 
-Images and volumes alike are a run of planes, `depth` to a volume, which the threads share out.
-A plane's gradient is ``(axes, rows, cols)``, and a volume's first axis is the step to the next.
+Images and volumes are both a stack of planes, `depth` per band, which is divided among the threads.
+A plane's gradient is ``(axes, rows, cols)``; in a volume, axis 0 is the axial difference.
 """
 
 import math
@@ -14,46 +14,47 @@ from napari_convinv.kernels.splits import Split, threshold_columns
 
 Array = np.ndarray
 Scales = tuple[float, ...]
-Owed = list[tuple[int, Array]]
-FLAT = (1.0, 1.0)
+Deferred = list[tuple[int, Array]]
+UNIT_SCALES = (1.0, 1.0)
 
 
 @inlined
-def beside(plane: int, step: int, depth: int) -> int:
+def neighbour_plane(plane: int, step: int, depth: int) -> int:
+    """The plane `step` away from `plane`, periodic within its own volume."""
     return plane - plane % depth + (plane + step) % depth
 
 
 @kernel
 def plane_gradient(planes: Array, plane: int, depth: int, scales: Array, out: Array) -> None:
-    image, behind = planes[plane], planes[beside(plane, 1, depth)]
-    (rows, cols), first, tall, wide = image.shape, len(scales) - 2, scales[-2], scales[-1]
+    image, next_plane = planes[plane], planes[neighbour_plane(plane, 1, depth)]
+    (rows, cols), first, row_scale, col_scale = image.shape, len(scales) - 2, scales[-2], scales[-1]
     for i in range(rows):
         here, below = image[i], image[(i + 1) % rows]
-        down, along = out[first, i], out[first + 1, i]
+        dy, dx = out[first, i], out[first + 1, i]
         for j in range(cols):
-            down[j] = tall * (below[j] - here[j])
+            dy[j] = row_scale * (below[j] - here[j])
         for j in range(cols - 1):
-            along[j] = wide * (here[j + 1] - here[j])
-        along[-1] = wide * (here[0] - here[-1])
+            dx[j] = col_scale * (here[j + 1] - here[j])
+        dx[-1] = col_scale * (here[0] - here[-1])
         if first:
-            deep, after, through = scales[0], behind[i], out[0, i]
+            plane_scale, after, dz = scales[0], next_plane[i], out[0, i]
             for j in range(cols):
-                through[j] = deep * (after[j] - here[j])
+                dz[j] = plane_scale * (after[j] - here[j])
 
 
 @kernel
-def add_adjoint(field: Array, before: Array, scales: Array, out: Array) -> None:
-    """out += G^T field. In a volume, `before` holds the steps from the plane before."""
-    (rows, cols), first, tall, wide = out.shape, len(scales) - 2, scales[-2], scales[-1]
+def add_adjoint(field: Array, previous: Array, scales: Array, out: Array) -> None:
+    """out += G^T field. In a volume, `previous` is the previous plane's axial difference."""
+    (rows, cols), first, row_scale, col_scale = out.shape, len(scales) - 2, scales[-2], scales[-1]
     for i in range(rows):
-        above, down, along, line = field[first, i - 1], field[first, i], field[first + 1, i], out[i]
-        line[0] += tall * (above[0] - down[0]) + wide * (along[-1] - along[0])
+        above, dy, dx, line = field[first, i - 1], field[first, i], field[first + 1, i], out[i]
+        line[0] += row_scale * (above[0] - dy[0]) + col_scale * (dx[-1] - dx[0])
         for j in range(cols - 1):
-            line[j + 1] += tall * (above[j + 1] - down[j + 1]) + wide * (along[j] - along[j + 1])
+            line[j + 1] += row_scale * (above[j + 1] - dy[j + 1]) + col_scale * (dx[j] - dx[j + 1])
         if first:
-            deep, into, through = scales[0], before[i], field[0, i]
+            plane_scale, previous_dz, dz = scales[0], previous[i], field[0, i]
             for j in range(cols):
-                line[j] += deep * (into[j] - through[j])
+                line[j] += plane_scale * (previous_dz[j] - dz[j])
 
 
 @kernel
@@ -66,45 +67,48 @@ def _gradients(start: int, stop: int, planes: Array, depth: int, scales: Array, 
 def _adjoints(start: int, stop: int, fields: Array, depth: int, scales: Array, out: Array) -> None:
     for plane in range(start, stop):
         out[plane] = 0
-        add_adjoint(fields[plane], fields[beside(plane, -1, depth), 0], scales, out[plane])
+        add_adjoint(fields[plane], fields[neighbour_plane(plane, -1, depth), 0], scales, out[plane])
 
 
 @kernel
-def pull_plane(field: Array, before: Array, where: tuple, pull: Array, owed: Owed) -> None:
-    """pull += G^T field for one plane of a thread's share, whose planes come in order.
+def add_plane_to_rhs(
+    field: Array, previous: Array, where: tuple, rhs: Array, deferred: Deferred
+) -> None:
+    """rhs += G^T field for one plane. A thread must visit its planes in order.
 
-    What belongs to a plane that is behind it, or another thread's, is `owed` instead.
+    `previous` carries the axial difference to the next plane. If that plane is already done, or is
+    another thread's, its contribution is appended to `deferred` instead.
     """
     plane, stop, depth, scales = where
-    add_adjoint(field, before, scales, pull[plane])
+    add_adjoint(field, previous, scales, rhs[plane])
     if len(scales) == 3:
-        kept, through = before.reshape(-1), field[0].reshape(-1)
-        for j in range(len(kept)):
-            kept[j] = through[j]
+        carried, dz = previous.reshape(-1), field[0].reshape(-1)
+        for j in range(len(carried)):
+            carried[j] = dz[j]
         if plane + 1 == stop or (plane + 1) % depth == 0:
-            owed.append((beside(plane, 1, depth), scales[0] * before))
-            before[:] = 0
+            deferred.append((neighbour_plane(plane, 1, depth), scales[0] * previous))
+            previous[:] = 0
 
 
 @kernel
-def _variation_step(
-    start: int, stop: int, arrays: tuple, depth: int, scales: Array, own: tuple
-) -> tuple[Array, Owed]:
-    """A plane at a time, so that its gradient stays in the cache."""
-    (planes, split, dual, pull), (local, members, numbers) = arrays, own
-    field, before, totals = np.empty_like(split[0]), np.zeros_like(planes[0]), np.zeros(5)
-    values, owed = field.reshape(members, -1), [(0, before)][:0]
+def _tv_step(
+    start: int, stop: int, arrays: tuple, depth: int, scales: Array, extra: tuple
+) -> tuple[Array, Deferred]:
+    """One plane at a time, so that its gradient stays in the cache."""
+    (planes, split, dual, rhs), (local, group_size, params) = arrays, extra
+    field, previous, totals = np.empty_like(split[0]), np.zeros_like(planes[0]), np.zeros(5)
+    values, deferred = field.reshape(group_size, -1), [(0, previous)][:0]
     for plane in range(start, stop):
         plane_gradient(planes, plane, depth, scales, field)
         z, u = split[plane].reshape(values.shape), dual[plane].reshape(values.shape)
         columns = values, z, u, local[plane]
-        threshold_columns(np.intp(0), values.shape[1], columns, numbers, totals)
-        pull_plane(field, before, (plane, stop, depth, scales), pull, owed)
-    return totals, owed
+        threshold_columns(np.intp(0), values.shape[1], columns, params, totals)
+        add_plane_to_rhs(field, previous, (plane, stop, depth, scales), rhs, deferred)
+    return totals, deferred
 
 
 def _planes(images: Array, scales: Scales) -> tuple[Array, int, Array]:
-    """`images` as a run of planes; how many make a volume; and `scales` as kernels take them."""
+    """`images` as a stack of planes, the planes per band, and `scales` as an array."""
     planes = images.reshape(-1, *images.shape[-2:], copy=False)
     return planes, len(planes) // len(images), np.array(scales, images.dtype)
 
@@ -113,39 +117,39 @@ def _fields(fields: Array) -> Array:
     return fields.reshape(-1, *fields.shape[-3:], copy=False)
 
 
-def gradients(images: Array, out: Array, scales: Scales = FLAT) -> None:
+def gradients(images: Array, out: Array, scales: Scales = UNIT_SCALES) -> None:
     planes, *grid = _planes(images, scales)
     in_parallel(_gradients, len(planes), planes, *grid, _fields(out), size=images.size)
 
 
-def gradient_adjoints(fields: Array, out: Array, scales: Scales = FLAT) -> None:
+def gradient_adjoints(fields: Array, out: Array, scales: Scales = UNIT_SCALES) -> None:
     planes, *grid = _planes(out, scales)
     in_parallel(_adjoints, len(planes), _fields(fields), *grid, planes, size=out.size)
 
 
 def step_by_planes(
-    step: Any, image: Array, pull: Array, split: Split, scales: Scales, own: tuple
+    step: Any, image: Array, rhs: Array, split: Split, scales: Scales, extra: tuple
 ) -> Array:
-    """Share out a kernel like `_variation_step`, and settle what the threads owe each other."""
+    """Run a kernel like `_tv_step` in parallel, then add its deferred contributions to `rhs`."""
     planes, *grid = _planes(image, scales)
-    pull, totals = pull.reshape(planes.shape, copy=False), np.zeros(5)
-    arrays = planes, _fields(split.auxiliary), _fields(split.dual), pull
-    for sums, owed in in_parallel(step, len(planes), arrays, *grid, own, size=image.size):
+    rhs, totals = rhs.reshape(planes.shape, copy=False), np.zeros(5)
+    arrays = planes, _fields(split.auxiliary), _fields(split.dual), rhs
+    for sums, deferred in in_parallel(step, len(planes), arrays, *grid, extra, size=image.size):
         totals += sums
-        for plane, values in owed:
-            pull[plane] += values
+        for plane, values in deferred:
+            rhs[plane] += values
     return totals
 
 
-def variation_step(
+def tv_step(
     image: Array,
-    pull: Array,
+    rhs: Array,
     split: Split,
-    members: int,
+    group_size: int,
     weight: float,
     scales: Scales,
     local: Array | None = None,
 ) -> Array:
-    shares = np.empty((math.prod(image.shape[:-2]), 0), image.dtype) if local is None else local
-    own = shares, members, split.numbers(weight)
-    return step_by_planes(_variation_step, image, pull, split, scales, own)
+    weights = np.empty((math.prod(image.shape[:-2]), 0), image.dtype) if local is None else local
+    extra = weights, group_size, split.scalars(weight)
+    return step_by_planes(_tv_step, image, rhs, split, scales, extra)

@@ -1,8 +1,8 @@
-"""A SIMD value of `LANES` floats, for kernels whose sums must stay in registers.
+"""A SIMD vector of `LANES` floats, as Numba intrinsics, for sums that must stay in registers.
 
 Numba vectorises only innermost loops, which suits elementwise passes but not thousands of small
-matrix products. Here each lane holds one of those problems. LLVM maps the type to whatever
-vector width the processor has. Indices count elements of a C-contiguous array, unchecked.
+matrix products. Here each lane holds one of those problems. LLVM maps the type to whatever vector
+width the processor has. Indices count elements of a C-contiguous array, unchecked.
 """
 
 import operator
@@ -28,7 +28,7 @@ class _Lanes(types.Type):
 
 
 @register_model(_Lanes)
-class _Model(models.PrimitiveModel):
+class _LanesDataModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Lanes) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, LANES))
@@ -73,7 +73,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         address = builder.bitcast(_pointer(context, builder, array, args, 1), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        # For reading, into the second level, as data.
+        # The arguments mean: read access, L2 locality, data cache.
         builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])
 
     return types.none(array, types.intp), build
@@ -105,7 +105,7 @@ def store_pairs(_: Any, array: Any, index: Any, real: Any, imaginary: Any) -> An
 
 @intrinsic
 def splat(_: Any, array: Any, number: Any) -> Any:
-    """`number` in every lane, in the precision of `array`."""
+    """Broadcast `number` to every lane, in the precision of `array`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         empty = context.get_value_type(signature.return_type)(ir.Undefined)
@@ -116,7 +116,7 @@ def splat(_: Any, array: Any, number: Any) -> Any:
 
 
 @intrinsic
-def like(_: Any, array: Any, value: Any) -> Any:
+def cast_like(_: Any, array: Any, value: Any) -> Any:
     """`value` in the precision of `array`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -129,7 +129,7 @@ def like(_: Any, array: Any, value: Any) -> Any:
 
 
 @intrinsic
-def root(_: Any, value: Any) -> Any:
+def abs_sqrt(_: Any, value: Any) -> Any:
     """The square root of each lane's magnitude."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -146,7 +146,7 @@ def root(_: Any, value: Any) -> Any:
 
 @intrinsic
 def transpose(_: Any, source: Any, at: Any, step: Any, out: Any, to: Any, stride: Any) -> Any:
-    """Transpose the square whose rows start at `at`, `at + step`... to `to`, `to + stride`..."""
+    """Transpose a `LANES` x `LANES` tile, with rows at ``at + i step``, to ``to + i stride``."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def rows(kind: Any, array: Any, first: Any, gap: Any) -> list[Any]:
@@ -155,10 +155,10 @@ def transpose(_: Any, source: Any, at: Any, step: Any, out: Any, to: Any, stride
 
         half = LANES // 2
         values = [builder.load(row, align=1) for row in rows(source, *args[:3])]
-        zips = [[k + i // 2 + i % 2 * LANES for i in range(LANES)] for k in (0, half)]
+        interleavings = [[k + i // 2 + i % 2 * LANES for i in range(LANES)] for k in (0, half)]
         for _round in range(half.bit_length()):
             pairs = zip(values[:half], values[half:], strict=True)
-            values = [_shuffle(builder, a, b, order) for a, b in pairs for order in zips]
+            values = [_shuffle(builder, a, b, order) for a, b in pairs for order in interleavings]
         for value, row in zip(values, rows(out, *args[3:]), strict=True):
             builder.store(value, row, align=1)
 
@@ -170,9 +170,9 @@ def transpose(_: Any, source: Any, at: Any, step: Any, out: Any, to: Any, stride
 @register_jitable
 def scratch(count: int, array: np.ndarray) -> np.ndarray:
     """`count` zeros of the type of `array`, aligned so that no load straddles two cache lines."""
-    spare = np.zeros(count + LANES, array.dtype)
-    skip = (64 - np.intp(spare.ctypes.data % 64)) // spare.itemsize
-    return spare[skip : skip + count]
+    padded = np.zeros(count + LANES, array.dtype)
+    skip = (64 - np.intp(padded.ctypes.data % 64)) // padded.itemsize
+    return padded[skip : skip + count]
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:

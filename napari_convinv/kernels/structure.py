@@ -1,4 +1,4 @@
-"""The step of the local structure prior, fused into one pass over the planes of a volume."""
+"""The ADMM step of structure-tensor regularisation, fused into one pass over a volume's planes."""
 
 from typing import Any, NamedTuple
 
@@ -6,44 +6,47 @@ import numpy as np
 
 from napari_convinv.compiled import inlined, kernel
 from napari_convinv.kernels.differences import (
-    Owed,
+    Deferred,
     Scales,
-    beside,
+    add_plane_to_rhs,
+    neighbour_plane,
     plane_gradient,
-    pull_plane,
     step_by_planes,
 )
 from napari_convinv.kernels.lanes import LANES, load, splat, store
-from napari_convinv.kernels.splits import Split, record, tally
+from napari_convinv.kernels.splits import Split, accumulate_norms, add_to_totals
 
 Array = np.ndarray
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 
-class Spread(NamedTuple):
-    """How a structure tensor S becomes the covariance C of a voxel's gradient."""
+class GradientCovariance(NamedTuple):
+    """How the structure tensor S and the intensity x give the covariance of a voxel's gradient.
 
-    reach: float
-    """The penalty over the variance."""
-    roundness: float
-    """The share of S that is spread evenly over all directions."""
+    C = (1 - isotropy) S + (isotropy tr(S) / 3 + floor + (relative_floor (x - background)_+)^2) I
+    """
+
+    penalty_ratio: float
+    """The ADMM penalty over the term's multiplier, ``weight * gradient_rms``."""
+    isotropy: float
+    """The fraction of S that is made isotropic."""
     floor: float
-    """The least variance."""
-    grain: float
-    """The least slope, as a share of the light above `darkest`."""
-    darkest: float
+    """A floor on the variance."""
+    relative_floor: float
+    """A floor on the standard deviation, as a fraction of the intensity above `background`."""
+    background: float
 
 
 def structure_step(
-    image: Array, pull: Array, split: Split, scales: Scales, spread: Spread
+    image: Array, rhs: Array, split: Split, scales: Scales, model: GradientCovariance
 ) -> Array:
-    numbers = tuple(map(image.dtype.type, (split.penalty, split.relaxation, *spread)))
-    return step_by_planes(_step, image, pull, split, scales, numbers)
+    params = tuple(map(image.dtype.type, (split.penalty, split.relaxation, *model)))
+    return step_by_planes(_step, image, rhs, split, scales, params)
 
 
 @kernel
-def _pooled_products(field: Array, out: Array) -> None:
-    """The six products of a plane's slopes, each summed over 3 x 3 pixels with weights 1, 2, 1."""
+def _smoothed_products(field: Array, out: Array) -> None:
+    """The six distinct entries of ``g g^T`` in a plane, filtered by [1, 2, 1] along both axes."""
     _, rows, cols = field.shape
     line = np.empty(cols + 2, field.dtype)
     inner, after = line[1:], line[2:]
@@ -61,29 +64,35 @@ def _pooled_products(field: Array, out: Array) -> None:
 
 
 @inlined
-def _pooled(planes: tuple, at: int) -> Any:
+def _smoothed_axially(planes: tuple, at: int) -> Any:
     here = load(planes[1], at)
     return load(planes[0], at) + here + here + load(planes[2], at)
 
 
 @kernel
-def _remove(pooled: tuple, i: int, rows: Array, numbers: tuple) -> None:
-    """From a row's light and three slopes in `rows`, put ``(I + reach C)^-1 slopes`` after them."""
-    _, _, reach, roundness, floor, _, _ = numbers
-    width, least = rows.shape[1], splat(rows, 1 + reach * floor)
-    directed = splat(rows, reach * (1 - roundness) / 64)
-    even, grainy = splat(rows, reach * roundness / (3 * 64)), splat(rows, reach)
+def _prox_residual(tensors: tuple, i: int, rows: Array, params: tuple) -> None:
+    """``rows[4:7] = (I + penalty_ratio C)^-1 rows[1:4]`` on image row i, by the 3 x 3 adjugate.
+
+    ``rows[0]`` holds the intensity-dependent floor on the standard deviation.
+    """
+    _, _, penalty_ratio, isotropy, floor, _, _ = params
+    width, diagonal = rows.shape[1], splat(rows, 1 + penalty_ratio * floor)
+    anisotropic = splat(rows, penalty_ratio * (1 - isotropy) / 64)
+    isotropic, ratio = splat(rows, penalty_ratio * isotropy / (3 * 64)), splat(rows, penalty_ratio)
     for j in range(0, width, LANES):
         at = 6 * i * width + j
-        a, b, c = _pooled(pooled, at), _pooled(pooled, at + width), _pooled(pooled, at + 2 * width)
-        grain = load(rows, j)
-        level = least + even * (a + b + c) + grainy * grain * grain
+        a = _smoothed_axially(tensors, at)
+        b = _smoothed_axially(tensors, at + width)
+        c = _smoothed_axially(tensors, at + 2 * width)
+        std_floor = load(rows, j)
+        level = diagonal + isotropic * (a + b + c) + ratio * std_floor * std_floor
         # Dividing by the trace keeps the determinant within the range of float32.
-        unit = splat(rows, 1) / (level + directed * (a + b + c))
-        scale, level = unit * directed, unit * level
+        unit = splat(rows, 1) / (level + anisotropic * (a + b + c))
+        scale, level = unit * anisotropic, unit * level
         a, b, c = level + scale * a, level + scale * b, level + scale * c
-        d, e = scale * _pooled(pooled, at + 3 * width), scale * _pooled(pooled, at + 4 * width)
-        f = scale * _pooled(pooled, at + 5 * width)
+        d = scale * _smoothed_axially(tensors, at + 3 * width)
+        e = scale * _smoothed_axially(tensors, at + 4 * width)
+        f = scale * _smoothed_axially(tensors, at + 5 * width)
         p, q, r = b * c - f * f, e * f - d * c, d * f - b * e
         s, t, u = a * c - e * e, d * e - a * f, a * b - d * d
         unit = unit / (a * p + d * q + e * r)
@@ -95,48 +104,51 @@ def _remove(pooled: tuple, i: int, rows: Array, numbers: tuple) -> None:
 
 @kernel
 def _filter_plane(
-    light: Array, arrays: tuple, pooled: tuple, numbers: tuple, totals: Array
+    intensity: Array, arrays: tuple, tensors: tuple, params: tuple, totals: Array
 ) -> None:
-    (field, split, dual), (penalty, relaxation, _, _, _, share, darkest) = arrays, numbers
+    field, split, dual = arrays
+    penalty, relaxation, _, _, _, relative_floor, background = params
     zero, cols = field.dtype.type(0), field.shape[2]
-    rows = np.zeros((7, pooled[0].shape[2]), field.dtype)
-    for i in range(len(light)):
-        grain, line = rows[0], light[i]
+    rows = np.zeros((7, tensors[0].shape[2]), field.dtype)
+    for i in range(len(intensity)):
+        std_floor, line = rows[0], intensity[i]
         for j in range(cols):
-            grain[j] = share * max(line[j] - darkest, zero)
+            std_floor[j] = relative_floor * max(line[j] - background, zero)
         for axis in range(3):
-            a, t, u, aim = field[axis, i], split[axis, i], dual[axis, i], rows[1 + axis]
+            a, t, u, v = field[axis, i], split[axis, i], dual[axis, i], rows[1 + axis]
             for j in range(cols):
-                aim[j] = u[j] + t[j] + relaxation * (a[j] - t[j])
-        _remove(pooled, i, rows, numbers)
+                v[j] = u[j] + t[j] + relaxation * (a[j] - t[j])
+        _prox_residual(tensors, i, rows, params)
         cost, norms = zero, (zero, zero, zero, zero)
         for axis in range(3):
             a, t, u = field[axis, i], split[axis, i], dual[axis, i]
-            aim, removed = rows[1 + axis], rows[4 + axis]
+            v, removed = rows[1 + axis], rows[4 + axis]
             for j in range(cols):
-                value, excess = a[j], removed[j]
-                after = aim[j] - excess
-                cost += after * excess
-                norms = tally(norms, value, t[j], after, excess)
-                a[j], t[j], u[j] = penalty * (after - excess - value), after, excess
-        record(totals, penalty * cost / 2, norms)
+                value, new_dual = a[j], removed[j]
+                after = v[j] - new_dual
+                cost += after * new_dual
+                norms = accumulate_norms(norms, value, t[j], after, new_dual)
+                a[j], t[j], u[j] = penalty * (after - new_dual - value), after, new_dual
+        add_to_totals(totals, penalty * cost / 2, norms)
 
 
 @kernel
 def _step(
-    start: int, stop: int, arrays: tuple, depth: int, scales: Array, numbers: tuple
-) -> tuple[Array, Owed]:
-    """Only three planes' products are held."""
-    planes, split, dual, pull = arrays
+    start: int, stop: int, arrays: tuple, depth: int, scales: Array, params: tuple
+) -> tuple[Array, Deferred]:
+    """Holds the tensor entries of only three planes, in a ring buffer."""
+    planes, split, dual, rhs = arrays
     _, rows, cols = planes.shape
-    field, ahead, before = np.empty_like(split[0]), np.empty_like(split[0]), np.zeros_like(pull[0])
-    room = np.zeros((3, rows, 6, cols + -cols % LANES), pull.dtype)
-    pooled, totals, owed = (room[0], room[1], room[2]), np.zeros(5), [(0, before)][:0]
+    field, ahead, previous = np.empty_like(split[0]), np.empty_like(split[0]), np.zeros_like(rhs[0])
+    workspace = np.zeros((3, rows, 6, cols + -cols % LANES), rhs.dtype)
+    tensors = (workspace[0], workspace[1], workspace[2])
+    totals = np.zeros(5)
+    deferred = [(0, previous)][:0]
     for plane in range(start, stop):
         for step in range(-1 if plane == start or plane % depth == 0 else 1, 2):
-            field, ahead, pooled = ahead, field, (pooled[1], pooled[2], pooled[0])
-            plane_gradient(planes, beside(plane, step, depth), depth, scales, ahead)
-            _pooled_products(ahead, pooled[2])
-        _filter_plane(planes[plane], (field, split[plane], dual[plane]), pooled, numbers, totals)
-        pull_plane(field, before, (plane, stop, depth, scales), pull, owed)
-    return totals, owed
+            field, ahead, tensors = ahead, field, (tensors[1], tensors[2], tensors[0])
+            plane_gradient(planes, neighbour_plane(plane, step, depth), depth, scales, ahead)
+            _smoothed_products(ahead, tensors[2])
+        _filter_plane(planes[plane], (field, split[plane], dual[plane]), tensors, params, totals)
+        add_plane_to_rhs(field, previous, (plane, stop, depth, scales), rhs, deferred)
+    return totals, deferred

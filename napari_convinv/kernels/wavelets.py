@@ -1,6 +1,7 @@
-"""The wavelet transform of one slice. PyWavelets would take most of an iteration.
+"""The periodic 2D discrete wavelet transform of one slice, by Mallat's filter bank.
 
-Each level filters down the columns, `LANES` of them at once, transposes, and filters again.
+Each level filters the columns, `LANES` at once, transposes, and filters again. PyWavelets would
+take most of an iteration.
 """
 
 from functools import lru_cache
@@ -34,12 +35,12 @@ def _taps(family: str, dtype: np.dtype) -> Array:
 
 @inlined
 def _buffers(coefficients: Array, taps: Array) -> tuple[Array, Array, Array]:
-    """An upright plane, a transposed one and a line, all in whole squares."""
+    """Workspace: a plane, its transpose and a line, padded to whole `LANES` x `LANES` tiles."""
     cols, rows = coefficients.shape
     cols, rows = -(-cols // LANES) * LANES, -(-rows // LANES) * LANES
-    upright, turned = scratch(rows * cols, taps), scratch(rows * cols, taps)
+    plane, transposed = scratch(rows * cols, taps), scratch(rows * cols, taps)
     line = scratch((max(rows, cols) + taps.shape[2]) * LANES, taps)
-    return upright.reshape(rows, cols), turned.reshape(cols, rows), line
+    return plane.reshape(rows, cols), transposed.reshape(cols, rows), line
 
 
 @kernel
@@ -52,8 +53,8 @@ def _copy_block(source: Array, top: int, bottom: int, left: int, right: int, out
 
 
 @kernel
-def _flip(source: Array, rows: int, cols: int, out: Array) -> None:
-    """Transpose a corner, with whatever shares its last squares."""
+def _transpose_corner(source: Array, rows: int, cols: int, out: Array) -> None:
+    """Transpose ``source[:rows, :cols]``, rounded up to whole tiles."""
     pitch, out_pitch = source.shape[1], out.shape[1]
     for i in range(0, rows, LANES):
         for j in range(0, cols, LANES):
@@ -61,12 +62,15 @@ def _flip(source: Array, rows: int, cols: int, out: Array) -> None:
 
 
 @kernel
-def _filter(plane: Array, rows: int, cols: int, taps: Array, back: int, line: Array) -> None:
-    """Split the columns of a corner, in place, into low then high halves; or merge them `back`."""
+def _filter(plane: Array, rows: int, cols: int, taps: Array, inverse: int, line: Array) -> None:
+    """One level on the columns of ``plane[:rows, :cols]``, in place.
+
+    Analysis gives the approximation, then the detail coefficients; `inverse` is the synthesis.
+    """
     length, half, pitch = taps.shape[2], rows // 2, plane.shape[1]
-    first, second, offset = taps[back, 0], taps[back, 1], 1 - length // 2
+    first, second, offset = taps[inverse, 0], taps[inverse, 1], 1 - length // 2
     for left in range(0, cols, LANES):
-        if back:
+        if inverse:
             row = offset % half
             for i in range(half + length // 2):
                 store(line, 2 * i * LANES, load(plane, row * pitch + left))
@@ -88,37 +92,37 @@ def _filter(plane: Array, rows: int, cols: int, taps: Array, back: int, line: Ar
                 c += splat(line, second[np.uintp(2 * pair)]) * even
                 d += splat(line, second[np.uintp(2 * pair + 1)]) * odd
             following = row + 1 if row + 1 < rows else 0
-            store(plane, (row if back else i) * pitch + left, a + b)
-            store(plane, (following if back else half + i) * pitch + left, c + d)
+            store(plane, (row if inverse else i) * pitch + left, a + b)
+            store(plane, (following if inverse else half + i) * pitch + left, c + d)
             row = following + 1 if following + 1 < rows else 0
 
 
 @kernel
 def _analyse(image: Array, taps: Array, levels: int, out: Array) -> None:
-    upright, turned, line = _buffers(out, taps)
+    plane, transposed, line = _buffers(out, taps)
     zero = np.intp(0)
-    _copy_block(image, zero, image.shape[0], zero, image.shape[1], upright)
+    _copy_block(image, zero, image.shape[0], zero, image.shape[1], plane)
     for level in range(levels):
         rows, cols = out.shape[1] >> level, out.shape[0] >> level
-        _filter(upright, rows, cols, taps, zero, line)
-        _flip(upright, rows, cols, turned)
-        _filter(turned, cols, rows, taps, zero, line)
-        _copy_block(turned, zero, cols, zero, rows, out)
-        _flip(turned, cols // 2, rows // 2, upright)
+        _filter(plane, rows, cols, taps, zero, line)
+        _transpose_corner(plane, rows, cols, transposed)
+        _filter(transposed, cols, rows, taps, zero, line)
+        _copy_block(transposed, zero, cols, zero, rows, out)
+        _transpose_corner(transposed, cols // 2, rows // 2, plane)
 
 
 @kernel
 def _synthesise(coefficients: Array, taps: Array, levels: int, out: Array) -> None:
-    upright, turned, line = _buffers(coefficients, taps)
+    plane, transposed, line = _buffers(coefficients, taps)
     zero, one = np.intp(0), np.intp(1)
     for level in range(levels - 1, -1, -1):
         rows, cols = coefficients.shape[1] >> level, coefficients.shape[0] >> level
         if level < levels - 1:
-            _flip(upright, rows // 2, cols // 2, turned)
+            _transpose_corner(plane, rows // 2, cols // 2, transposed)
         known = rows // 2 if level < levels - 1 else zero
-        _copy_block(coefficients, zero, cols // 2, known, rows, turned)
-        _copy_block(coefficients, cols // 2, cols, zero, rows, turned)
-        _filter(turned, cols, rows, taps, one, line)
-        _flip(turned, cols, rows, upright)
-        _filter(upright, rows, cols, taps, one, line)
-    _copy_block(upright, zero, out.shape[0], zero, out.shape[1], out)
+        _copy_block(coefficients, zero, cols // 2, known, rows, transposed)
+        _copy_block(coefficients, cols // 2, cols, zero, rows, transposed)
+        _filter(transposed, cols, rows, taps, one, line)
+        _transpose_corner(transposed, cols, rows, plane)
+        _filter(plane, rows, cols, taps, one, line)
+    _copy_block(plane, zero, out.shape[0], zero, out.shape[1], out)

@@ -1,4 +1,4 @@
-"""Dictionaries: sparse coding, training and their file. Atoms are (count, depth, rows, cols)."""
+"""Sparse coding, dictionary learning and its file. Atoms are ``(count, depth, rows, cols)``."""
 
 from napari_convinv.learning.atoms import atom_mosaic
 from napari_convinv.learning.dictionary_file import load_dictionary, save_dictionary

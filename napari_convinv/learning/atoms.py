@@ -1,4 +1,4 @@
-"""Atoms as an array ``(count, depth, rows, cols)``: its check, its scaling and its picture."""
+"""Atoms ``(count, depth, rows, cols)``: validation, normalisation, display and initial values."""
 
 import math
 from typing import Any
@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.learning.sizes import Shape
 from napari_convinv.model.arrays import as_real
+
+_MIN_GAUSSIAN_SIGMA_PX = 0.6
 
 
 def as_atoms(value: Any) -> np.ndarray:
@@ -25,7 +28,7 @@ def as_atoms(value: Any) -> np.ndarray:
 
 
 def unit_atoms(atoms: np.ndarray) -> np.ndarray:
-    """Each of `atoms`, along the first axis, at unit length. A zero atom stays zero."""
+    """Scale each atom, along the first axis, to unit l2 norm. A zero atom stays zero."""
     squares = np.square(atoms, dtype=float).sum(tuple(range(1, atoms.ndim)), keepdims=True)
     return (atoms / np.sqrt(np.where(squares > 0, squares, 1))).astype(atoms.dtype)
 
@@ -51,3 +54,43 @@ def atom_mosaic(atoms: Any) -> np.ndarray:
     cells[:count, 1:, 1:] = strips.reshape(count, rows, -1)
     mosaic = cells.reshape(down, across, height, width).swapaxes(1, 2).reshape(down * height, -1)
     return np.pad(mosaic, ((0, 1), (0, 1)))
+
+
+def dct_atoms(shape: tuple[int, ...], count: int) -> np.ndarray:
+    """The `count` lowest DCT atoms of `shape`, oversampled in frequency if overcomplete."""
+    counts = list(shape)
+    while math.prod(counts) < count and max(shape) > 1:
+        ratios = [n / size if size > 1 else np.inf for n, size in zip(counts, shape, strict=True)]
+        counts[int(np.argmin(ratios))] += 1
+    frequencies = np.indices(counts).reshape(len(shape), -1).T / counts
+    order = np.resize(np.argsort(np.sum(frequencies**2, axis=1), kind="stable"), count)
+    atoms = np.ones((count, *shape))
+    for frequency, position in zip(frequencies[order].T, np.indices(shape), strict=True):
+        atoms *= np.cos(np.pi * np.multiply.outer(frequency, position + 0.5))
+    return unit_atoms(atoms)
+
+
+def gaussian_atoms(shape: Shape) -> np.ndarray:
+    """Gaussian atoms with geometrically spaced widths, from under a pixel upwards."""
+    count, depth, *sides = shape
+    sigmas = np.geomspace(_MIN_GAUSSIAN_SIGMA_PX, max(1.4 * math.sqrt(max(sides)), 1), count)
+    band, row, col = (np.arange(size) - size // 2 for size in shape[1:])
+    spots = np.exp(-(row[:, None] ** 2 + col**2) / (2 * sigmas[:, None, None, None] ** 2))
+    return spots * np.exp(-((band / (0.3 * depth)) ** 2) / 2)[:, None, None]
+
+
+def random_atoms(shape: tuple[int, ...], seed: int = 0) -> np.ndarray:
+    """Atoms of standard normal white noise."""
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def random_frame(size: int, count: int, seed: int = 0) -> np.ndarray:
+    """A random tight frame ``(size, count)``: the polar factor of a constant column and noise.
+
+    Plain noise would be ill-conditioned, and would spread a patch's mean over every code.
+    """
+    columns = random_atoms((size, count), seed)
+    columns[:, 1:] -= columns[:, 1:].mean(axis=0) * (size > 1)
+    columns[:, 0] = 1
+    left, _, right = np.linalg.svd(columns, full_matrices=False)
+    return left @ right

@@ -1,8 +1,9 @@
-"""What both synthesis priors share: lines 6 and 7 of the paper's Algorithm 2.
+"""The ADMM term of both synthesis priors, with lines 6 and 7 of the paper's Algorithm 2.
 
-The term is ``coupling (1/2 |Dz - Px|^2 + threshold |z|_1)``. In the paper's letters `coupling`
-is 1 / beta, `threshold` lambda, `weight` lambda / beta and `penalty` rho / beta. Only s = t + u is
-stored, as `state`, which halves the memory: u is s clipped at lambda / rho, and t is the rest.
+The term is ``coupling (1/2 |Dz - Px|^2 + threshold |z|_1)``, split as t = z with scaled dual u. In
+the paper's letters `coupling` is 1 / beta, `threshold` lambda, `weight` lambda / beta and `penalty`
+rho / beta. Only s = t + u is stored, as `state`, which halves the memory: u is s clipped at lambda
+/ rho, and t = s - u is its soft threshold.
 """
 
 from abc import abstractmethod
@@ -10,38 +11,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_convinv import tuning
 from napari_convinv.compiled import twin
-from napari_convinv.kernels import codes as fast
+from napari_convinv.kernels import sparse_coding as fast
 from napari_convinv.kernels.splits import Split
-from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.convolution import Curvature
+from napari_convinv.model.operators import mix_bands
 from napari_convinv.model.terms import ResidualNorms, Term, balancing_factor, split_step
+from napari_convinv.tuning import Fitted
+
+SIGMA_RANGE: Fitted[float] = 64.0
+"""The factor by which sigma may move from its initial value. Higher adapts it further; a bound
+keeps ADMM's proof of convergence valid.
+"""
 
 Array = np.ndarray
-_SMALLEST_COUPLING = 1e-8
+_MIN_COUPLING = 1e-8
 
 
 class Plan(NamedTuple):
-    """The numbers of a synthesis term, in the units of the image that it codes."""
+    """The parameters of a synthesis term, in the units of the image that it codes."""
 
     weight: float
     threshold: float
     code_penalty: float
-    """The paper's rho, at first."""
+    """The initial rho, the ADMM penalty of the codes."""
     atom_penalty: float = 0.0
-    """The first sigma; 0 takes it from the energy of the codes."""
+    """The initial sigma, that of the dictionary; 0 takes it from the energy of the codes."""
     update_every: int = 0
     """Steps between updates of the dictionary; 0 keeps it fixed."""
-    head_start: int = 0
-    """Steps that the codes take alone, before they first pull on the image."""
+    warmup_steps: int = 0
+    """Coding iterations before the first update of the image."""
     stop_after: int | None = None
     mixing: np.ndarray | None = None
-    """A matrix across the bands that is applied first, as part of P."""
+    """A whitening matrix across the bands, applied first as part of P."""
 
 
 class SparseCodes(Term):
-    """Sparse codes of an image, which take one ADMM step each time the image changes."""
+    """Basis pursuit denoising of an image, by one ADMM iteration per update of that image."""
 
     saved: tuple[str, ...] = (
         *("weight", "penalty", "coupling", "state", "thresholds"),
@@ -50,22 +56,22 @@ class SparseCodes(Term):
     state: np.ndarray
     """s, whose last axis runs over positions."""
     thresholds: np.ndarray
-    """Lambda for each row of `state`; the rows go through them again and again."""
+    """Lambda for each row of `state`, repeated cyclically."""
     overlap = 1
-    """The largest eigenvalue of P^T P, or more."""
+    """An upper bound on the largest eigenvalue of P^T P."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.weight = plan, plan.weight
-        self.coupling = max(plan.weight / plan.threshold, _SMALLEST_COUPLING)
+        self.coupling = max(plan.weight / plan.threshold, _MIN_COUPLING)
         self.penalty = self.coupling * plan.code_penalty
         self.mixing = np.empty((0, 0)) if plan.mixing is None else plan.mixing
         self.steps, self.deadline = 0, plan.stop_after or np.inf
 
     @abstractmethod
-    def step(self, image: np.ndarray, pull: np.ndarray | None, relaxation: float) -> ResidualNorms:
+    def step(self, image: np.ndarray, rhs: np.ndarray | None, relaxation: float) -> ResidualNorms:
         """Lines 5 to 7, and the dictionary's step if it is `due`; the cost lacks the coupling.
 
-        Adds ``coupling P^T (Dz - Px)`` to `pull`, for the image step of line 4.
+        Adds ``coupling P^T (Dz - Px)`` to `rhs`, for the image step of line 4.
         """
 
     @property
@@ -80,7 +86,7 @@ class SparseCodes(Term):
         return bool(every and self.steps and self.steps % every == 0)
 
     def mixed(self, image: np.ndarray) -> np.ndarray:
-        """The image that is coded."""
+        """The image that is coded: ``mixing @ image`` across the bands."""
         if not self.mixing.size:
             return image
         out = np.empty_like(image)
@@ -88,31 +94,29 @@ class SparseCodes(Term):
         return out
 
     def limits(self) -> np.ndarray:
-        """Lambda / rho."""
+        """The soft thresholds, lambda / rho."""
         return (self.thresholds / self.rho).astype(self.state.dtype)
 
     def codes(self) -> np.ndarray:
         """The sparse codes t, in the shape of `state`."""
-        return unpacked(self.state, self.limits())[0]
+        return unpack_state(self.state, self.limits())[0]
 
     def curvature(self) -> Curvature:
         """The ``t I`` of line 2, over beta: P^T P, or a bound on it. Rho has no part in it."""
-        across = self.mixing.T @ self.mixing if self.mixing.size else 1.0
-        return Curvature(level=across) * (self.coupling * self.overlap)
+        band_gram = self.mixing.T @ self.mixing if self.mixing.size else 1.0
+        return Curvature(level=band_gram) * (self.coupling * self.overlap)
 
-    def update(
-        self, image: np.ndarray, pull: np.ndarray | None, relaxation: float
-    ) -> ResidualNorms:
-        """One `step` on the `mixed` image; the first time, after the plan's head start."""
+    def update(self, image: np.ndarray, rhs: np.ndarray | None, relaxation: float) -> ResidualNorms:
+        """One `step` on the `mixed` image; the first time, after the plan's warm-up steps."""
         mixed = self.mixed(image)
-        for _ in range(0 if self.steps else self.plan.head_start):
+        for _ in range(0 if self.steps else self.plan.warmup_steps):
             self.step(mixed, None, relaxation)
-        if self.mixing.size and pull is not None:
-            own = np.zeros_like(pull)
-            norms = self.step(mixed, own, relaxation)
-            mix_bands(self.mixing.T, own, pull, add=True)
+        if self.mixing.size and rhs is not None:
+            mixed_rhs = np.zeros_like(rhs)
+            norms = self.step(mixed, mixed_rhs, relaxation)
+            mix_bands(self.mixing.T, mixed_rhs, rhs, add=True)
         else:
-            norms = self.step(mixed, pull, relaxation)
+            norms = self.step(mixed, rhs, relaxation)
         self.finished = self.steps >= self.deadline
         self.steps += 1
         return norms._replace(cost=self.coupling * norms.cost)
@@ -128,22 +132,22 @@ class SparseCodes(Term):
         self.deadline = self.steps + (self.plan.stop_after or np.inf)
 
 
-def balanced(sigma: float, first: float, residuals: ResidualNorms) -> float:
-    """The paper's rule for sigma, on relative residuals, and within reach of its `first` value."""
-    wanted = sigma * balancing_factor(residuals)
-    return wanted if 1 / tuning.SIGMA_RANGE <= wanted / first <= tuning.SIGMA_RANGE else sigma
+def balance_sigma(sigma: float, initial: float, residuals: ResidualNorms) -> float:
+    """Residual balancing of sigma, kept within `SIGMA_RANGE` of its `initial` value."""
+    proposed = sigma * balancing_factor(residuals)
+    return proposed if 1 / SIGMA_RANGE <= proposed / initial <= SIGMA_RANGE else sigma
 
 
-def unpacked(state: Array, limits: Array) -> tuple[Array, Array]:
+def unpack_state(state: Array, limits: Array) -> tuple[Array, Array]:
     """t and u, from ``state = t + u``."""
     dual = _clipped(state, limits)
     return state - dual, dual
 
 
-@twin(fast.aim_of_codes)
-def aim_of_codes(state: Array, limits: Array, out: Array) -> None:
-    """``out = t - u``, towards which line 5 draws z."""
-    auxiliary, dual = unpacked(state, limits)
+@twin(fast.code_target)
+def code_target(state: Array, limits: Array, out: Array) -> None:
+    """``out = t - u``, the centre of the quadratic penalty on z in line 5."""
+    auxiliary, dual = unpack_state(state, limits)
     out[...] = auxiliary - dual
 
 
@@ -155,8 +159,8 @@ def threshold_codes_and_update_dual(
 
     `codes` holds z, and is replaced by t. Returns the fields of `ResidualNorms`.
     """
-    xp, split = state.__array_namespace__(), Split(*unpacked(state, limits), rho, relaxation)
-    norms = split_step(codes, split, lambda aim: aim - _clipped(aim, limits))
+    xp, split = state.__array_namespace__(), Split(*unpack_state(state, limits), rho, relaxation)
+    norms = split_step(codes, split, lambda v: v - _clipped(v, limits))
     codes[...], state[...] = split.auxiliary, split.auxiliary + split.dual
     norms[0] = rho * float(xp.sum(limits[:, None] * xp.abs(_by_limit(codes, limits))))
     return norms

@@ -3,12 +3,14 @@
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_convinv.atomic import atomic_path
+from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
 from napari_convinv.learning.atoms import as_atoms
 
@@ -46,7 +48,7 @@ def save_dictionary(
     if settings is not None and not hasattr(settings, "convolutional"):
         raise ConvinvError("These settings make no atoms: give a Training or a dictionary prior.")
     atoms = as_atoms(atoms)
-    record = {} if settings is None else _conditions(settings, atoms)
+    record = {} if settings is None else _shared_settings(settings, atoms)
     with atomic_path(path, overwrite) as temporary, temporary.open("wb") as stream:
         np.savez_compressed(stream, format=_FORMAT, version=_VERSION, atoms=atoms, **record)
 
@@ -72,34 +74,37 @@ def load_dictionary(path: str | os.PathLike[str]) -> np.ndarray:
     return _read(path)[0]
 
 
-def training_warnings(prior: Any) -> list[str]:
-    """A sentence for each way in which a prior differs from the training of its file, if any."""
+def diagnose_training(prior: Any) -> Iterator[Diagnostic]:
+    """Each way in which a prior differs from the training of its file, if it has one."""
     if not isinstance(path := getattr(prior, "dictionary", None), Path):
-        return []
+        return
     atoms, trained = _read(path)
-    used = _conditions(prior, atoms)
+    used = _shared_settings(prior, atoms)
     if trained.get("kind", used["kind"]) != used["kind"]:
-        return [f"{path.name} holds {trained['kind']} atoms: use the other dictionary prior."]
-    return [
-        f"{path.name} was trained with {name} {trained[name]}, and this run has {value}: set "
-        f"{name} to {trained[name]}."
-        for name, value in used.items()
-        if trained.get(name, value) != value
-    ]
+        message = f"{path.name} holds {trained['kind']} atoms: use the other dictionary prior."
+        yield Diagnostic("dictionary-mismatch", "warning", message)
+        return
+    for name, value in used.items():
+        if trained.get(name, value) != value:
+            message = (
+                f"{path.name} was trained with {name} {trained[name]}, and this run has {value}: "
+                f"set {name} to {trained[name]}."
+            )
+            yield Diagnostic("dictionary-mismatch", "warning", message, {name: trained[name]})
 
 
-def _conditions(settings: Any, atoms: np.ndarray) -> dict[str, Any]:
-    """What training and reconstruction should share. Atoms of one band know no whitening."""
-    conditions = {"kind": "convolutional" if settings.convolutional else "patch"}
+def _shared_settings(settings: Any, atoms: np.ndarray) -> dict[str, Any]:
+    """The settings that training and reconstruction should share. 2D atoms have no whitening."""
+    shared = {"kind": "convolutional" if settings.convolutional else "patch"}
     if atoms.shape[1] > 1:
-        conditions["whitening"] = settings.whitening
+        shared["whitening"] = settings.whitening
     if settings.convolutional:
-        conditions["highpass"] = settings.highpass
-    return conditions
+        shared["highpass"] = settings.highpass
+    return shared
 
 
 def _read(path: str | os.PathLike[str]) -> tuple[np.ndarray, dict[str, Any]]:
-    cure = "give a file made by 'Learn dictionary', convinv learn or save_dictionary."
+    fix = "give a file made by 'Learn dictionary', convinv learn or save_dictionary."
     try:
         with Path(path).expanduser().open("rb") as stream, np.lib.npyio.NpzFile(stream) as archive:
             name, version = str(archive["format"]), int(archive["version"])
@@ -107,11 +112,11 @@ def _read(path: str | os.PathLike[str]) -> tuple[np.ndarray, dict[str, Any]]:
             trained = {key: archive[key].item() for key in _RECORDED if key in archive}
     except OSError as error:
         cause = error.strerror or error
-        raise ConvinvError(f"Cannot read the dictionary {path} ({cause}): {cure}") from None
+        raise ConvinvError(f"Cannot read the dictionary {path} ({cause}): {fix}") from None
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError):
         name = ""
     if name != _FORMAT:
-        raise ConvinvError(f"{path} is damaged, or is not a dictionary: {cure}")
+        raise ConvinvError(f"{path} is damaged, or is not a dictionary: {fix}")
     if atoms is None:
         raise ConvinvError(
             f"{path} is a dictionary of version {version}, and this release reads up to "

@@ -1,4 +1,7 @@
-"""K-SVD, with the codes from batch orthogonal matching pursuit. Patches and atoms are rows."""
+"""K-SVD dictionary learning, with batch orthogonal matching pursuit (OMP) for the codes.
+
+Patches are ``(N, size)`` and atoms ``(M, size)``.
+"""
 
 from collections.abc import Iterator
 
@@ -8,59 +11,68 @@ from napari_convinv.compiled import in_parallel, kernel
 from napari_convinv.learning.atoms import unit_atoms
 
 _BLOCK = 512
-# An atom this close to an earlier one, or with fewer users, makes way for a badly coded patch.
-_TWIN = 0.98
-_FEWEST_USERS = 3
+# An atom that is more coherent with an earlier one, or has fewer uses, is replaced by the
+# residual of a badly coded patch.
+_MAX_COHERENCE = 0.98
+_MIN_USES = 3
 
 
-def pursue(patches: np.ndarray, atoms: np.ndarray, sparsity: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each patch, the up to `sparsity` unit atoms chosen (then -1) and their coefficients."""
+def omp(patches: np.ndarray, atoms: np.ndarray, sparsity: int) -> tuple[np.ndarray, np.ndarray]:
+    """Batch OMP with unit-norm `atoms`.
+
+    Returns the indices of the chosen atoms, padded with -1, and their coefficients, each
+    ``(N, sparsity)``.
+    """
     gram = atoms @ atoms.T
     chosen = np.full((len(patches), sparsity), -1, np.int32)
     values = np.zeros(chosen.shape, atoms.dtype)
 
-    def share(start: int, stop: int) -> None:
+    def code_range(start: int, stop: int) -> None:
         for first in range(start, stop, _BLOCK):
             block = slice(first, min(first + _BLOCK, stop))
-            _pursue(patches[block] @ atoms.T, gram, chosen[block], values[block])
+            _omp(patches[block] @ atoms.T, gram, chosen[block], values[block])
 
-    in_parallel(share, len(patches), size=patches.size)
+    in_parallel(code_range, len(patches), size=patches.size)
     return chosen, values
 
 
 def ksvd(
     patches: np.ndarray, atoms: np.ndarray, sparsity: int, fixed: int = 0
 ) -> Iterator[tuple[float, np.ndarray]]:
-    """Yield the sum of squared errors and new atoms, without end. The first `fixed` atoms stay."""
+    """Yield the squared error and the atoms of each iteration. The first `fixed` atoms stay."""
     atoms = unit_atoms(atoms.astype(patches.dtype))
     while True:
-        chosen, values = pursue(patches, atoms, sparsity)
+        chosen, values = omp(patches, atoms, sparsity)
         order = np.argsort(chosen, axis=None, kind="stable")
         edges = np.searchsorted(chosen.ravel()[order], np.arange(len(atoms) + 1))
         errors = patches.copy()
         _update_atoms(errors, atoms, values, order, edges, fixed)
         squares = np.einsum("ij,ij->i", errors, errors)
         yield float(squares.sum(dtype=float)), atoms.copy()
-        twins = np.abs(np.tril(atoms @ atoms.T, -1)).max(axis=1) > _TWIN
-        idle = fixed + np.flatnonzero((twins | (np.diff(edges) < _FEWEST_USERS))[fixed:])
-        worst = np.argsort(-squares)[: min(len(idle), np.count_nonzero(squares))]
-        atoms[idle[: len(worst)]] = unit_atoms(errors[worst])
+        duplicates = np.abs(np.tril(atoms @ atoms.T, -1)).max(axis=1) > _MAX_COHERENCE
+        replaced = fixed + np.flatnonzero((duplicates | (np.diff(edges) < _MIN_USES))[fixed:])
+        worst = np.argsort(-squares)[: min(len(replaced), np.count_nonzero(squares))]
+        atoms[replaced[: len(worst)]] = unit_atoms(errors[worst])
 
 
 @kernel
-def _pursue(
-    responses: np.ndarray, gram: np.ndarray, chosen: np.ndarray, values: np.ndarray
+def _omp(
+    correlations: np.ndarray, gram: np.ndarray, chosen: np.ndarray, values: np.ndarray
 ) -> None:
-    """Gram-Schmidt on the Gram matrix: row k of `basis` is every atom along the k-th direction."""
+    """OMP from the correlations ``patches @ atoms.T``, by a progressive Cholesky factorisation.
+
+    Row k of `basis` holds every atom's component along the k-th Gram-Schmidt direction. The
+    coefficients follow by back substitution.
+    """
     count, sparsity, real = len(gram), chosen.shape[1], gram.dtype.type
-    basis, along = np.empty((sparsity, count), gram.dtype), np.empty(sparsity, gram.dtype)
-    for n in range(len(responses)):
-        left, used, negligible = responses[n], 0, real(0)
+    basis, projections = np.empty((sparsity, count), gram.dtype), np.empty(sparsity, gram.dtype)
+    for n in range(len(correlations)):
+        residual, used, negligible = correlations[n], 0, real(0)
         for k in range(sparsity):
             best, peak = 0, real(0)
             for m in range(count):
-                if abs(left[m]) > peak:
-                    best, peak = m, abs(left[m])
+                if abs(residual[m]) > peak:
+                    best, peak = m, abs(residual[m])
             row, source = basis[k], gram[best]
             for m in range(count):
                 row[m] = source[m]
@@ -72,13 +84,13 @@ def _pursue(
                 break
             negligible = max(negligible, real(1e-6) * peak)
             scale = real(1) / np.sqrt(row[best])
-            step = along[k] = left[best] * scale
+            step = projections[k] = residual[best] * scale
             for m in range(count):
                 row[m] *= scale
-                left[m] -= step * row[m]
+                residual[m] -= step * row[m]
             chosen[n, k], used = best, k + 1
         for k in range(used - 1, -1, -1):
-            rest = along[k]
+            rest = projections[k]
             for i in range(k + 1, used):
                 rest -= basis[k, chosen[n, i]] * values[n, i]
             values[n, k] = rest / basis[k, chosen[n, k]]
@@ -93,9 +105,10 @@ def _update_atoms(
     edges: np.ndarray,
     fixed: int,
 ) -> None:
-    """Fit each atom and its coefficients to its users' errors, by one step of the power method.
+    """Approximate K-SVD: one power iteration of the rank-one fit to each atom's residuals.
 
-    `errors` holds the patches at first. ``order[edges[m] : edges[m + 1]]`` are the uses of atom m.
+    `errors` holds the patches on entry, and their residuals on return.
+    ``order[edges[m] : edges[m + 1]]`` are the flat indices into `values` of the uses of atom m.
     """
     sparsity, size, real = values.shape[1], atoms.shape[1], atoms.dtype.type
     for m in range(len(atoms)):

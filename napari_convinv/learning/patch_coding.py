@@ -1,38 +1,51 @@
-"""Sparse codes of overlapping patches, under a dictionary D = spectral (x) spatial.
+"""Sparse coding of overlapping patches, and dictionary learning, by ADMM.
 
-Each factor has its atoms as columns. A dense dictionary is the case of a 1 x 1 spectral factor.
+The dictionary is the Kronecker product ``D = kron(spectral, spatial)``, with atoms as columns. A
+dense dictionary is the case of a 1 x 1 spectral factor.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_convinv import tuning
 from napari_convinv.compiled import in_parallel, twin
-from napari_convinv.kernels import patch_codes
-from napari_convinv.kernels.patch_codes import Decomposition, Pair, times, turned
+from napari_convinv.kernels import sparse_coding as fast
+from napari_convinv.kernels.sparse_coding import (
+    KroneckerFactors,
+    KroneckerSVD,
+    kron_multiply,
+    kron_transpose,
+)
 from napari_convinv.learning.atoms import unit_atoms
 from napari_convinv.learning.codes import (
     Plan,
     SparseCodes,
-    aim_of_codes,
-    balanced,
+    balance_sigma,
+    code_target,
     threshold_codes_and_update_dual,
 )
 from napari_convinv.learning.patches import Patches
 from napari_convinv.model.terms import Prox, ResidualNorms, dual_step, prior_step
+from napari_convinv.tuning import Fitted
+
+INITIAL_CODE_DAMPING: Fitted[float] = 0.1
+"""Floor on D's squared singular values in the initial pseudo-inverse, over their mean. Higher gives
+smaller, less exact initial codes.
+"""
+ATOM_RESPONSE_FLOOR: Fitted[float] = 0.02
+"""Added to each atom's relative mean response. Higher shrinks rarely used atoms less."""
 
 Array = np.ndarray
 _BLOCK_VALUES = 90_000
 _SAMPLED_LINES = 48
 
 
-@twin(patch_codes.code_step)
-def code_step(patches: Array, codes: Array, dictionary: Decomposition, rho: float) -> Array:
+@twin(fast.code_step)
+def code_step(patches: Array, codes: Array, dictionary: KroneckerSVD, rho: float) -> Array:
     """Line 5 of Algorithm 2: ``z = (rho I + D^T D)^-1 (D^T Px + rho (t - u))`` for each patch.
 
-    `patches` is Px, as ``(lines, pixels, patches a line)``. `codes` holds t - u, and is replaced
-    by z. A dense D is ``Decomposition.of((np.ones((1, 1)), D), dtype)``. Returns Dz - Px.
+    `patches` is Px, as ``(lines, pixels, patches per line)``. `codes` holds t - u, and is replaced
+    by z. A dense D is ``KroneckerSVD.of((np.ones((1, 1)), D), dtype)``. Returns Dz - Px.
     """
     atoms = np.kron(*dictionary.factors)
     normal = rho * np.eye(atoms.shape[1]) + atoms.T @ atoms
@@ -54,15 +67,18 @@ def dictionary_step(
     """
     xp = atoms.__array_namespace__()
     normal = gram + sigma * xp.eye(gram.shape[0], dtype=gram.dtype)
-    free = xp.linalg.solve(normal, (cross + sigma * (atoms - dual)).T).T
-    after = prior_step(normalise, free, dual)
-    dual = dual_step(dual, free, after)
-    squares = (float(xp.sum(x * x)) for x in (free - after, after, after - atoms, dual))
-    return after, dual, ResidualNorms(0, *squares)
+    unconstrained = xp.linalg.solve(normal, (cross + sigma * (atoms - dual)).T).T
+    projected = prior_step(normalise, unconstrained, dual)
+    dual = dual_step(dual, unconstrained, projected)
+    squares = (
+        float(xp.sum(x * x))
+        for x in (unconstrained - projected, projected, projected - atoms, dual)
+    )
+    return projected, dual, ResidualNorms(0, *squares)
 
 
-class _Share(NamedTuple):
-    """What one thread found."""
+class _PartialStep(NamedTuple):
+    """One thread's part of a step: its first line, P^T (Dz - Px), residual norms and moments."""
 
     first: int
     strip: Array
@@ -71,7 +87,11 @@ class _Share(NamedTuple):
 
 
 class PatchCodes(SparseCodes):
-    """The patch term. `balance` makes lambda ~ (an atom's mean response)^-balance."""
+    """Basis pursuit denoising of every patch, with optional online learning of the dictionary.
+
+    An atom's lambda is proportional to its mean response to the power ``-balance``. `frobenius`
+    normalises each factor as a whole, instead of each atom.
+    """
 
     saved = (*SparseCodes.saved, "spectral", "spatial", "sigmas")
 
@@ -79,92 +99,100 @@ class PatchCodes(SparseCodes):
         self,
         image: Array,
         patches: Patches,
-        factors: Pair,
+        factors: KroneckerFactors,
         plan: Plan,
         balance: float = 0.0,
         frobenius: bool = False,
     ) -> None:
         super().__init__(plan)
-        self.patches, self.overlap, self._frobenius = patches, patches.most_overlap, frobenius
+        self.patches, self.overlap, self._frobenius = patches, patches.max_overlap, frobenius
         self.spectral, self.spatial = (
             np.stack([self._project(factor), np.zeros_like(factor)]).astype(float)
             for factor in factors
         )
         """Each factor's G, and its scaled dual E."""
         self.sigmas = np.full((2, 2), plan.atom_penalty)
-        """Each factor's sigma: now, and at first."""
+        """Each factor's current and initial sigma."""
         count = factors[0].shape[1] * factors[1].shape[1]
         self.state = np.empty((len(patches.lines), count, patches.width), image.dtype)
         self._block = max(1, _BLOCK_VALUES // self.state[0].size)
         self.restored()
         image = self.mixed(image)
         self.thresholds = plan.threshold * self._responses(image) ** -balance
-        in_parallel(self._begin, len(self.state), image, size=self.state.size)
+        in_parallel(self._initialise_codes, len(self.state), image, size=self.state.size)
 
     def restored(self) -> None:
-        self._d = Decomposition.of((self.spectral[0], self.spatial[0]), self.state.dtype)
-        self.atoms = np.kron(*turned(self._d.factors)).reshape(-1, *self.patches.shape)
+        self._svd = KroneckerSVD.of((self.spectral[0], self.spatial[0]), self.state.dtype)
+        self.atoms = np.kron(*kron_transpose(self._svd.factors)).reshape(-1, *self.patches.shape)
 
-    def step(self, image: Array, pull: Array | None, relaxation: float) -> ResidualNorms:
+    def step(self, image: Array, rhs: Array | None, relaxation: float) -> ResidualNorms:
         lines, size = len(self.state), self.state.size
-        shares = in_parallel(self._step_blocks, lines, image, relaxation, size=size)
-        if pull is not None:
-            for share in shares:
-                strip = np.multiply(share.strip, self.coupling, out=share.strip)
-                self.patches.add_strip(strip, share.first, pull)
+        partials = in_parallel(self._step_blocks, lines, image, relaxation, size=size)
+        if rhs is not None:
+            for partial in partials:
+                strip = np.multiply(partial.strip, self.coupling, out=partial.strip)
+                self.patches.add_strip(strip, partial.first, rhs)
         if self.due:
-            moments = zip(*(share.moments for share in shares), strict=True)
-            self._learn(*(np.sum(parts, axis=0) for parts in moments))
-        return ResidualNorms(*np.sum([share.norms for share in shares], axis=0))
+            moments = zip(*(partial.moments for partial in partials), strict=True)
+            self._update_dictionary(*(np.sum(parts, axis=0) for parts in moments))
+        return ResidualNorms(*np.sum([partial.norms for partial in partials], axis=0))
 
     def _responses(self, image: Array) -> Array:
-        """Each atom's mean |d . patch|, over that of a typical active atom."""
+        """Each atom's mean ``|d . patch|``, relative to the geometric mean over the atoms."""
         chosen = range(0, len(self.state), -(-len(self.state) // _SAMPLED_LINES))
         blocks = (self.patches.gather(image, line, line + 1) for line in chosen)
-        responses = (times(turned(self._d.factors), block) for block in blocks)
+        responses = (kron_multiply(kron_transpose(self._svd.factors), block) for block in blocks)
         means = np.sum([np.abs(part).mean((0, 2), float) for part in responses], 0)
         typical = float(np.exp(np.log(means + 1e-3 * means.mean() + 1e-30).mean()))
-        return means / typical + tuning.WEAKEST_RESPONSE
+        return means / typical + ATOM_RESPONSE_FLOOR
 
-    def _begin(self, start: int, stop: int, image: Array) -> None:
-        """Start from damped least-squares codes; those of an orthogonal dictionary are exact."""
-        values = self._d.values
-        gains = values / np.maximum(values**2, tuning.CODE_DAMPING * np.mean(values**2))
+    def _initialise_codes(self, start: int, stop: int, image: Array) -> None:
+        """Initialise the codes by a damped pseudo-inverse, which is exact for an orthogonal D."""
+        values = self._svd.singular_values
+        gains = values / np.maximum(values**2, INITIAL_CODE_DAMPING * np.mean(values**2))
         for first in range(start, stop, self._block):
             last = min(first + self._block, stop)
-            along = times(turned(self._d.lefts), self.patches.gather(image, first, last))
-            along *= gains[:, None]
-            self.state[first:last] = times(self._d.rights, along)
+            block = self.patches.gather(image, first, last)
+            projections = kron_multiply(kron_transpose(self._svd.left), block)
+            projections *= gains[:, None]
+            self.state[first:last] = kron_multiply(self._svd.right, projections)
 
-    def _step_blocks(self, start: int, stop: int, image: Array, relaxation: float) -> _Share:
+    def _step_blocks(self, start: int, stop: int, image: Array, relaxation: float) -> _PartialStep:
         """Lines 5 to 7, on one block of patches at a time so that its codes stay in the cache."""
         limits, norms, moments = self.limits(), np.zeros(5), [np.zeros(())] * 4
         strip = self.patches.strip(start, stop, image.dtype)
         for first in range(start, stop, self._block):
             last = min(first + self._block, stop)
             block, state = self.patches.gather(image, first, last), self.state[first:last]
-            aim_of_codes(state, limits, codes := np.empty_like(state))
-            misfit = code_step(block, codes, self._d, self.rho)
-            self.patches.scatter(misfit, first, strip, start)
-            norms[0] += np.vdot(misfit, misfit) / 2
+            code_target(state, limits, codes := np.empty_like(state))
+            residual = code_step(block, codes, self._svd, self.rho)
+            self.patches.scatter(residual, first, strip, start)
+            norms[0] += np.vdot(residual, residual) / 2
             norms += threshold_codes_and_update_dual(codes, state, limits, self.rho, relaxation)
             if self.due:
                 moments = [a + b for a, b in zip(moments, self._moments(block, codes), strict=True)]
-        return _Share(start, strip, norms, moments)
+        return _PartialStep(start, strip, norms, moments)
 
     def _moments(self, block: Array, codes: Array) -> list[Array]:
-        """For the spectral factor X Z^T and Z Z^T; for the spatial one, the same per band pair."""
-        spectral, spatial = self._d.factors
+        """X Z^T and Z Z^T for the spectral, then the spatial factor; Z includes the other one."""
+        spectral, spatial = self._svd.factors
         lines, depth, width = len(block), len(spectral), block.shape[-1]
         block, codes = (part.reshape(lines, depth, -1, width) for part in (block, codes))
         if depth == 1:
             return [np.zeros(()), np.zeros(()), _inner(block, codes), _inner(codes, codes)]
-        drawn = (spatial @ codes).reshape(lines, depth, -1)
-        mixed = (spectral @ codes.reshape(lines, depth, -1)).reshape(codes.shape)
-        across = _inner(block.reshape(drawn.shape), drawn), _inner(drawn, drawn)
-        return [*across, _inner(block, mixed), _inner(mixed, mixed)]
+        spatial_part = (spatial @ codes).reshape(lines, depth, -1)
+        spectral_part = (spectral @ codes.reshape(lines, depth, -1)).reshape(codes.shape)
+        spectral_moments = (
+            _inner(block.reshape(spatial_part.shape), spatial_part),
+            _inner(spatial_part, spatial_part),
+        )
+        return [
+            *spectral_moments,
+            _inner(block, spectral_part),
+            _inner(spectral_part, spectral_part),
+        ]
 
-    def _learn(self, *moments: Array) -> None:
+    def _update_dictionary(self, *moments: Array) -> None:
         """One `dictionary_step` of each factor, with the other held fixed."""
         pairs = zip((self.spectral, self.spatial), moments[::2], moments[1::2], strict=True)
         for sigmas, (factor, cross, gram) in zip(self.sigmas, pairs, strict=True):
@@ -175,7 +203,7 @@ class PatchCodes(SparseCodes):
                 sigmas[:] = np.median(energies[energies > 0])
             atoms, dual = factor
             atoms, dual, norms = dictionary_step(atoms, dual, sigmas[0], cross, gram, self._project)
-            sigma = balanced(sigmas[0], sigmas[1], norms)
+            sigma = balance_sigma(sigmas[0], sigmas[1], norms)
             factor[:], sigmas[0] = (atoms, dual * (sigmas[0] / sigma)), sigma
         self.restored()
 

@@ -1,13 +1,13 @@
-"""The patch operator P. Patches wrap around in space, and stay inside the bands.
+"""The patch extraction operator P (im2col) and its adjoint.
 
-A *line* is one row of patches at one band offset; a block of them is
-``(lines, depth * rows * cols, patches a line)``.
+Patches are periodic in space, but not across the bands. A *line* is one row of patches at one band
+offset, and a *block* of lines is ``(lines, depth * rows * cols, patches per line)``.
 """
 
 import numpy as np
 
 from napari_convinv.compiled import twin
-from napari_convinv.kernels import patch_codes
+from napari_convinv.kernels import sparse_coding
 
 
 class Patches:
@@ -26,7 +26,7 @@ class Patches:
             np.bincount(((np.arange(span)[:, None] + starts) % size).ravel(), minlength=size)
             for starts, span, size in zip((bands, tops, lefts), shape, image, strict=True)
         ]
-        self.most_overlap = int(np.prod([count.max() for count in counts]))
+        self.max_overlap = int(np.prod([count.max() for count in counts]))
         self.mean_overlap = float(np.prod([count.mean() for count in counts]))
 
     def gather(self, image: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -36,7 +36,9 @@ class Patches:
         return block.reshape(stop - start, -1, self.width)
 
     def strip(self, start: int, stop: int, dtype: np.dtype) -> np.ndarray:
-        """Zeros for the rows that these lines cover, not wrapped, so that threads share none."""
+        """A zero accumulator for the rows that these lines cover, unwrapped and private to a
+        thread.
+        """
         height = self.lines[stop - 1, 1] - self.lines[start, 1] + self.shape[1]
         return np.zeros((self.image[0], height, self.image[2]), dtype)
 
@@ -54,17 +56,17 @@ class Patches:
             strip, top = strip[:, height:], 0
 
 
-@twin(patch_codes.gather)
+@twin(sparse_coding.gather)
 def _gather(image: np.ndarray, lines: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
-    block[...] = image[_places(lines, columns, block.shape, image.shape[1])]
+    block[...] = image[_indices(lines, columns, block.shape, image.shape[1])]
 
 
-@twin(patch_codes.scatter)
+@twin(sparse_coding.scatter)
 def _scatter(block: np.ndarray, lines: np.ndarray, columns: np.ndarray, strip: np.ndarray) -> None:
-    np.add.at(strip, _places(lines, columns, block.shape, strip.shape[1]), block)
+    np.add.at(strip, _indices(lines, columns, block.shape, strip.shape[1]), block)
 
 
-def _places(lines: np.ndarray, columns: np.ndarray, shape: tuple[int, ...], height: int) -> tuple:
+def _indices(lines: np.ndarray, columns: np.ndarray, shape: tuple[int, ...], height: int) -> tuple:
     """The band, the row and the column of each value of a block."""
     line, band, row, col, patch = np.indices(shape, sparse=True)
     return lines[line, 0] + band, (lines[line, 1] + row) % height, columns[col, patch]

@@ -1,38 +1,40 @@
-"""The two linear solves of a convolutional dictionary, at every frequency.
+"""The linear solves of convolutional dictionary learning, by the Sherman-Morrison formula.
 
-Frequencies are the last axis: signals are ``(K, P)``, codes ``(K, M, P)``, filters ``(M, P)``.
+Each of the P frequencies, the last axis, is a separate system. Signals are ``(K, P)``, codes
+``(K, M, P)`` and filters ``(M, P)``.
 """
 
 import numpy as np
 
 from napari_convinv.compiled import twin
-from napari_convinv.kernels import sherman_morrison as fast
+from napari_convinv.kernels import sparse_coding as fast
 
 Array = np.ndarray
 
 
 @twin(fast.solve_codes)
 def solve_codes(
-    codes: Array, signals: Array, filters: Array, roughness: Array, rho: float, misfits: Array
+    codes: Array, signals: Array, filters: Array, smoothing: Array, rho: float, residuals: Array
 ) -> None:
-    """Solve ``(rho + roughness + conj(d) d^T) z = conj(d) x + rho a`` for each signal x.
+    """Solve ``((rho + smoothing) I + conj(d) d^T) z = conj(d) x + rho v`` for each signal x.
 
-    `codes` holds a, and is replaced by z. `misfits` is set to ``d . z - x``.
+    The matrix is diagonal plus rank one. `codes` holds v, and is replaced by z. `residuals` is set
+    to ``d . z - x``.
     """
-    xp, diagonal = codes.__array_namespace__(), rho + roughness
+    xp, diagonal = codes.__array_namespace__(), rho + smoothing
     codes *= rho / diagonal
     power = xp.sum(xp.abs(filters) ** 2, axis=0)
     gains = (signals - xp.sum(filters * codes, axis=1)) / (diagonal + power)
     codes += xp.conj(filters) * gains[:, None, :]
-    misfits[...] = -diagonal * gains
+    residuals[...] = -diagonal * gains
 
 
 @twin(fast.solve_filters)
 def solve_filters(filters: Array, codes: Array, signals: Array, sigma: float) -> None:
-    """Minimise ``sum_k |z_k . d - x_k|^2 + sigma |d - aim|^2``; `filters` holds aim, then d.
+    """Minimise ``sum_k |z_k . d - x_k|^2 + sigma |d - v|^2``; `filters` holds v, then d.
 
-    This is the formula iterated over the signals. Their updates nearly cancel where the codes are
-    strong, so it runs in double precision.
+    This is iterated Sherman-Morrison, with one rank-one update per signal. The updates nearly
+    cancel where the codes are large, so it runs in double precision.
     """
     xp = codes.__array_namespace__()
     d, codes = xp.astype(filters, xp.complex128), xp.astype(codes, xp.complex128)

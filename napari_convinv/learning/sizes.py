@@ -11,10 +11,10 @@ from napari_convinv.options import Options, option
 Shape = tuple[int, int, int, int]
 # The paper's sizes. Patches: their side. Filters: count, depth and side, in 2D and in 3D.
 _PATCH_SIDE = 6
-_FILTERS = {False: (4, 1, 12), True: (6, 5, 32)}
-_DEEPEST_PATCH = 32
-# No spectral axis is taken to be weaker than this, relative to the strongest.
-_WEAKEST_AXIS = 0.02
+_FILTER_SIZES = {False: (4, 1, 12), True: (6, 5, 32)}
+_MAX_PATCH_DEPTH = 32
+# Regularises the whitening: a floor on a component's standard deviation over the largest.
+_WHITENING_FLOOR = 0.02
 
 HIGHPASS_HELP = (
     "Filters code only the detail: the image minus a copy smoothed with this Tikhonov weight. "
@@ -24,7 +24,7 @@ HIGHPASS_HELP = (
 
 @dataclass(frozen=True, eq=False)
 class AtomOptions(Options):
-    """How large atoms are, and how they see the bands."""
+    """The size of the atoms, and the whitening across the bands."""
 
     correlated_bands: bool | Literal["auto"] = option(
         "auto", "Neighbouring bands look alike: use 3D atoms, not 2D ones. Auto finds out."
@@ -58,9 +58,9 @@ class AtomOptions(Options):
 
     def atom_shape(self, convolutional: bool, image: tuple[int, ...], correlated: bool) -> Shape:
         """``(count, depth, rows, cols)`` for an image ``(bands, rows, cols)``, which must fit."""
-        count, depth, side = _FILTERS[correlated]
+        count, depth, side = _FILTER_SIZES[correlated]
         if not convolutional:
-            depth, side = _DEEPEST_PATCH if correlated else 1, _PATCH_SIDE
+            depth, side = _MAX_PATCH_DEPTH if correlated else 1, _PATCH_SIDE
         depth = min(depth, image[0]) if self.atom_depth == "auto" else self.atom_depth
         rows, cols = (
             min(side, n) if self.atom_size == "auto" else self.atom_size for n in image[1:]
@@ -73,7 +73,7 @@ class AtomOptions(Options):
         return count, depth, rows, cols
 
     def require_fit(self, atoms: tuple[int, ...], image: tuple[int, ...]) -> None:
-        """Refuse atoms that are larger than the image, or 3D when the bands are said to differ."""
+        """Refuse atoms that are larger than the image, or 3D when `correlated_bands` is off."""
         atom, whole = (" x ".join(map(str, shape)) for shape in (atoms[1:], image))
         if any(part > size for part, size in zip(atoms[1:], image, strict=True)):
             raise ConvinvError(
@@ -87,15 +87,15 @@ class AtomOptions(Options):
             )
 
     def whitener(self, covariance: np.ndarray) -> np.ndarray | None:
-        """The symmetric matrix that lifts the weak axes of a `band_covariance`, if any does."""
+        """The ZCA whitening matrix ``C^(-whitening / 2)`` of a `band_covariance`, or None."""
         values, axes = np.linalg.eigh(covariance)
         if not (self.whitening and len(values) > 1 and values[-1] > 0):
             return None
-        variances = np.maximum(values / values[-1], 0) + _WEAKEST_AXIS**2
+        variances = np.maximum(values / values[-1], 0) + _WHITENING_FLOOR**2
         return axes * variances ** (-self.whitening / 2) @ axes.T
 
 
 def band_covariance(image: np.ndarray) -> np.ndarray:
-    """The sum over pixels of the outer products of the spectra of the spatial differences."""
-    steps = (np.diff(image, axis=axis).reshape(len(image), -1) for axis in (1, 2))
-    return np.sum([part @ part.T for part in steps], axis=0, dtype=float)
+    """The scatter matrix ``(bands, bands)`` of the spatial differences of a cube."""
+    differences = (np.diff(image, axis=axis).reshape(len(image), -1) for axis in (1, 2))
+    return np.sum([part @ part.T for part in differences], axis=0, dtype=float)

@@ -1,7 +1,7 @@
-"""Offline training of either kind of dictionary, as a generator that can be watched or dropped."""
+"""Offline dictionary learning on random crops: K-SVD for patches, ADMM for filters."""
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -9,24 +9,28 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_convinv.compiled import serial_blas
+from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.learning import starts
+from napari_convinv.learning.atoms import gaussian_atoms, random_atoms
 from napari_convinv.learning.codes import Plan
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
-from napari_convinv.learning.crops import as_cubes, draw_crops, extent
 from napari_convinv.learning.ksvd import ksvd
 from napari_convinv.learning.sizes import HIGHPASS_HELP, AtomOptions, Shape, band_covariance
 from napari_convinv.memory import require_memory
+from napari_convinv.model.arrays import as_real
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.options import describe, option
 
-Rounds = Iterator[tuple[float, np.ndarray]]
+Iterates = Iterator[tuple[float, np.ndarray]]
 _ITERATIONS = {"patch": 20, "convolutional": 150}
 _CROP_SIDES = {False: 128, True: 64}
-# Bands count as correlated when the edges of neighbours agree this well.
-_ALIKE = 0.7
+# Bands count as correlated above this correlation between the gradients of adjacent bands.
+_CORRELATION_THRESHOLD = 0.7
 _CODE_PENALTY = 4.0
 _RELAXATION = 1.7
+
+# Constant or empty crops are skipped, but at most this many are read for each one wanted.
+_ATTEMPTS_PER_CROP = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,23 +88,28 @@ class Training(AtomOptions):
 
 
 @dataclass(frozen=True, eq=False)
-class Progress:
-    """Training at one moment."""
+class TrainingProgress:
+    """The state of training after one iteration."""
 
     iteration: int = 0
     """Counted from 1; 0 while the data is read."""
     cost: float = np.nan
-    """The objective, as a share of its value with no atoms."""
+    """The objective, relative to its value with zero codes."""
     atoms: np.ndarray | None = None
 
 
-def train(cubes: Any, settings: Training | None = None, **options: Any) -> Iterator[Progress]:
+Progress = TrainingProgress
+
+
+def train(
+    cubes: Any, settings: Training | None = None, **options: Any
+) -> Iterator[TrainingProgress]:
     """The run of `learn_dictionary` as a generator. Bad settings and shapes are refused at once."""
     names = [spec.name for spec in describe(Training)]
     for name in options.keys() - set(names):
         raise ConvinvError(f"Training has no setting {name!r}: use one of {', '.join(names)}.")
     settings, arrays = replace(settings or Training(), **options), as_cubes(cubes)
-    settings.atom_shape(settings.convolutional, extent(arrays), False)
+    settings.atom_shape(settings.convolutional, common_shape(arrays), False)
     return _train(arrays, settings)
 
 
@@ -139,48 +148,49 @@ def learn_dictionary(cubes: Any, settings: Training | None = None, **options: An
     return atoms
 
 
-def _train(cubes: list[Any], settings: Training) -> Iterator[Progress]:
-    yield Progress()
-    whole = extent(cubes)
+def _train(cubes: list[Any], settings: Training) -> Iterator[TrainingProgress]:
+    yield TrainingProgress()
+    cube_shape = common_shape(cubes)
     convolutional, correlated = settings.convolutional, _correlated(cubes, settings)
-    shape = settings.atom_shape(convolutional, whole, correlated)
+    shape = settings.atom_shape(convolutional, cube_shape, correlated)
     side = _CROP_SIDES[shape[1] > 1] if settings.crop_size == "auto" else settings.crop_size
     sides = [
-        min(size, max(side, 2 * part)) for size, part in zip(whole[1:], shape[2:], strict=True)
+        min(size, max(side, 2 * part)) for size, part in zip(cube_shape[1:], shape[2:], strict=True)
     ]
-    window = (whole[0] if shape[1] > 1 else 1, *sides)
+    window = (cube_shape[0] if shape[1] > 1 else 1, *sides)
     voxels, size = settings.crops * math.prod(window), math.prod(shape[1:])
     if convolutional:
         require_memory(4 * (voxels * (3 * shape[0] + 6) + 4 * shape[0] * math.prod(window)))
     else:
         require_memory(4 * (5 * voxels + 3 * settings.patches * size + 4 * shape[0] ** 2))
-    crops = yield from _sample(cubes, window, settings)
-    rounds = (_filters if convolutional else _patches)(crops, shape, settings)
+    crops = yield from _sample_crops(cubes, window, settings)
+    rounds = (_learn_filters if convolutional else _learn_patch_atoms)(crops, shape, settings)
     for iteration in range(1, settings.rounds + 1):
         with serial_blas():
             cost, atoms = next(rounds)
-        yield Progress(iteration, cost, atoms.reshape(shape))
+        yield TrainingProgress(iteration, cost, atoms.reshape(shape))
 
 
 def _correlated(cubes: list[Any], settings: Training) -> bool:
-    bands, *sides = extent(cubes)
+    """Whether to train 3D atoms: as set, or from the correlation of adjacent bands' gradients."""
+    bands, *sides = common_shape(cubes)
     if settings.correlated_bands != "auto" or bands == 1:
         return bool(settings.correlated_bands) and bands > 1
     window = (min(bands, 8), *(min(size, 64) for size in sides))
     crops = draw_crops(cubes, window, 8, settings.seed)
     covariance = sum(band_covariance(crop / np.abs(crop).max()) for _, crop in crops)
-    spreads = np.sqrt(np.diag(covariance))
-    return bool(np.diag(covariance, 1).sum() > _ALIKE * spreads[1:] @ spreads[:-1])
+    std = np.sqrt(np.diag(covariance))
+    return bool(np.diag(covariance, 1).sum() > _CORRELATION_THRESHOLD * std[1:] @ std[:-1])
 
 
-def _sample(
+def _sample_crops(
     cubes: list[Any], window: tuple[int, ...], settings: Training
-) -> Generator[Progress, None, np.ndarray]:
-    """Whitened crops, with each cube's scaled to a root mean square step of 1."""
+) -> Generator[TrainingProgress, None, np.ndarray]:
+    """Whitened crops ``(count, *window)``, with those of each cube scaled to unit RMS gradient."""
     groups: dict[int, list[np.ndarray]] = {}
     for index, crop in draw_crops(cubes, window, settings.crops, settings.seed):
         groups.setdefault(index, []).append(crop)
-        yield Progress()
+        yield TrainingProgress()
     scaled = []
     for group in groups.values():
         crops = np.array(group) / max(np.abs(crop).max() for crop in group)
@@ -192,18 +202,19 @@ def _sample(
     return np.concatenate(scaled)
 
 
-def _patches(crops: np.ndarray, shape: Shape, settings: Training) -> Rounds:
+def _learn_patch_atoms(crops: np.ndarray, shape: Shape, settings: Training) -> Iterates:
+    """K-SVD on random patches. Yields the relative squared error and the atoms."""
     windows = sliding_window_view(crops, (1, *shape[1:]))
-    places, size = math.prod(windows.shape[:4]), math.prod(shape[1:])
+    positions, size = math.prod(windows.shape[:4]), math.prod(shape[1:])
     drawn = np.random.default_rng(settings.seed).choice(
-        places, min(settings.patches, places), replace=False
+        positions, min(settings.patches, positions), replace=False
     )
     patches = windows[np.unravel_index(drawn, windows.shape[:4])].reshape(-1, size)
     if settings.constant_atom:
         patches -= patches.mean(axis=1, keepdims=True)
     energy = float(np.square(patches).sum(dtype=float)) or 1.0
     atoms = np.resize(patches, (shape[0], size))
-    atoms += 0.01 * math.sqrt(energy / patches.size) * starts.noise(atoms.shape, settings.seed)
+    atoms += 0.01 * math.sqrt(energy / patches.size) * random_atoms(atoms.shape, settings.seed)
     if settings.constant_atom:
         atoms -= atoms.mean(axis=1, keepdims=True)
         atoms[0] = 1
@@ -213,14 +224,83 @@ def _patches(crops: np.ndarray, shape: Shape, settings: Training) -> Rounds:
         yield squares / energy, learned
 
 
-def _filters(crops: np.ndarray, shape: Shape, settings: Training) -> Rounds:
+def _learn_filters(crops: np.ndarray, shape: Shape, settings: Training) -> Iterates:
+    """Convolutional dictionary learning. Yields the relative cost and the filters."""
     image = crops.reshape(-1, *crops.shape[2:])
     fourier = Fourier((image.shape[1], image.shape[2]), image.dtype)
-    # Noise under a blob, so that atoms grow from the middle of their support and are not cut off.
-    atoms = starts.blobs(shape) * (1 + starts.noise(shape, settings.seed))
-    plan = Plan(settings.threshold, settings.threshold, _CODE_PENALTY, update_every=1, head_start=5)
+    # Noise under a Gaussian window, so that the filters grow from the centre of their support.
+    atoms = gaussian_atoms(shape) * (1 + random_atoms(shape, settings.seed))
+    plan = Plan(
+        settings.threshold, settings.threshold, _CODE_PENALTY, update_every=1, warmup_steps=5
+    )
     arguments = (atoms, plan, settings.tikhonov, settings.highpass)
     codes = ConvolutionalCodes(fourier, len(image), crops.shape[1], *arguments)
     while True:
         cost = codes.update(image, None, _RELAXATION).cost
-        yield cost / codes.cost_of_nothing(), codes.atoms
+        yield cost / codes.zero_code_cost(), codes.atoms
+
+
+def as_cubes(cubes: Any) -> list[Any]:
+    """One image or cube, or several, as a list of 3D arrays. Lazy arrays stay lazy."""
+    several = isinstance(cubes, list | tuple)
+    arrays = [c.data if isinstance(c, Cube) else c for c in (cubes if several else [cubes])]
+    if not arrays:
+        raise ConvinvError("There is nothing to train on: choose at least one image or cube.")
+    for index, array in enumerate(arrays):
+        if not hasattr(array, "shape"):
+            arrays[index] = array = as_real(array, "training data")
+        if len(array.shape) not in (2, 3) or 0 in array.shape:
+            raise ConvinvError(
+                f"Training data of shape {tuple(array.shape)} is not an image (rows, cols) or a "
+                "cube (bands, rows, cols): give those, several of them as a list."
+            )
+    return arrays
+
+
+def common_shape(cubes: Sequence[Any]) -> tuple[int, ...]:
+    """The largest ``(bands, rows, cols)`` that fits in every cube."""
+    return tuple(np.min([_shape(cube) for cube in cubes], axis=0).tolist())
+
+
+def draw_crops(
+    cubes: Sequence[Any], shape: tuple[int, ...], count: int, seed: int
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Up to `count` distinct random crops that are not constant, each with the index of its cube.
+
+    The cubes are sampled round-robin. Only the crops are read, so a cube may be of any size.
+    Missing values are filled with their band's mean.
+    """
+    random = np.random.default_rng(seed)
+    queues = [_corners(_shape(cube), shape, _ATTEMPTS_PER_CROP * count, random) for cube in cubes]
+    schedule = sorted(
+        (rank, int(place), index, corner)
+        for place, index in enumerate(random.permutation(len(cubes)).tolist())
+        for rank, corner in enumerate(queues[index])
+    )
+    found = 0
+    for _, _, index, corner in schedule[: _ATTEMPTS_PER_CROP * count]:
+        window = tuple(slice(at, at + size) for at, size in zip(corner, shape, strict=True))
+        part = cubes[index][window[-len(cubes[index].shape) :]]
+        masked = np.ma.masked_invalid(as_real(part, "training data").astype(float).reshape(shape))
+        crop = np.where(masked.mask, masked.mean((1, 2)).filled(0)[:, None, None], masked.data)
+        if np.ptp(crop, axis=(1, 2)).max() > 1e-12 * np.abs(crop).max():
+            found += 1
+            yield index, crop
+        if found == count:
+            return
+    if not found:
+        raise ConvinvError("The training data is flat or all NaN: choose images with some detail.")
+
+
+def _shape(cube: Any) -> tuple[int, ...]:
+    return (1, *cube.shape)[-3:]
+
+
+def _corners(
+    cube_shape: tuple[int, ...], shape: tuple[int, ...], max_count: int, random: np.random.Generator
+) -> list[list[int]]:
+    """Corners of crops from a grid that covers the cube, in random order."""
+    grid = [-(-size // part) for size, part in zip(cube_shape, shape, strict=True)]
+    cells = random.choice(math.prod(grid), min(max_count, math.prod(grid)), replace=False)
+    corners = np.transpose(np.unravel_index(cells, grid)) * shape
+    return np.minimum(corners, np.subtract(cube_shape, shape)).tolist()

@@ -1,1 +1,1 @@
-"""The forward operator, its per-frequency solve, boundaries and noise."""
+"""The forward model and the noise: operators, PSFs, likelihoods and the terms of the objective."""

@@ -1,4 +1,4 @@
-"""Named axes: which are blurred, which mix, and which are solved apart, an *item* at a time."""
+"""Named axes: which are blurred, which are multiplexed, and which count separate stacks."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,16 +9,18 @@ from napari_convinv.cube import Cube, arranged
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_real
 
-_PARTS = ("tckzyx", "ckzyx", "kzyx", "zyx", "yx", "ckyx", "k", "c")
+# The axes that a mask or a dark frame may have, the likeliest first.
+_PARTS = ("tckzyx", "ckzyx", "kzyx", "zyx", "yx", "ckyx", "k", "c", "t")
 
 
-class Place(NamedTuple):
-    """Where an item lies."""
+class StackIndex(NamedTuple):
+    """The time and the channel of a *stack*: the K frames or volumes that are solved together."""
 
     t: int
     c: int
-    slab: int = 0
-    """Which part of a volume that is too large to solve whole."""
+
+    def __str__(self) -> str:
+        return f"t{self.t}-c{self.c}"
 
 
 @dataclass(frozen=True)
@@ -42,14 +44,15 @@ class Axes:
         return "zyx" if "z" in self.letters else "yx"
 
     @property
-    def item_shape(self) -> tuple[int, ...]:
+    def stack_shape(self) -> tuple[int, ...]:
         """``(K, rows, cols)`` or ``(K, planes, rows, cols)``."""
         return tuple(map(self.length, "k" + self.blurred))
 
     @property
-    def places(self) -> list[Place]:
-        """Of every item: all the channels of one time, then those of the next."""
-        return [Place(t, c) for t in range(self.length("t")) for c in range(self.length("c"))]
+    def stacks(self) -> list[StackIndex]:
+        """All the channels of one time, then those of the next."""
+        times, channels = range(self.length("t")), range(self.length("c"))
+        return [StackIndex(t, c) for t in times for c in channels]
 
     def length(self, letter: str) -> int:
         """1 for an axis that is not there."""
@@ -60,25 +63,44 @@ class Axes:
         kept = "".join(letter for letter in self.letters if letter in letters)
         return Axes(kept, tuple(map(self.length, kept)))
 
-    def of(self, array: np.ndarray) -> "Axes | None":
-        """Those of these axes that a mask or a dark frame has, if its shape tells."""
-        forms = [each for part in map(self.only, _PARTS) for each in (part, part.resized(k=1))]
-        return next((form for form in forms if form.shape == array.shape), None)
+    def align(self, array: np.ndarray, name: str) -> np.ndarray:
+        """A view of a mask or a dark frame with these axes, of length 1 where it is constant.
+
+        Its shape tells which axes it has: some of these in this order, or those of one stack.
+        """
+        stack = Axes("k" + self.blurred, self.stack_shape)
+        parts = [axes.only(part) for axes in (self, stack) for part in _PARTS]
+        for form in (each for part in parts for each in (part, part.resized(k=1))):
+            if array.shape in (form.shape, (1, *form.shape)) and form.shape:
+                return arranged(array.reshape(form.shape), form.letters, self.letters)
+        for axes in (self, stack):
+            pairs = zip(array.shape, axes.shape, strict=False)
+            if array.ndim == len(axes.shape) and all(own in (1, size) for own, size in pairs):
+                return arranged(array, axes.letters, self.letters)
+        either = " or ".join(map(str, dict.fromkeys([self.only("zyx").shape, self.shape])))
+        raise ConvinvError(
+            f"The {name} has shape {array.shape}: give one of shape {either}, as the measurements."
+        )
 
     def resized(self, **lengths: int) -> "Axes":
         return Axes(self.letters, tuple(lengths.get(a, self.length(a)) for a in self.letters))
 
-    def label(self, place: Place) -> str:
-        """Such as ``t=3, c=1``; blank if there is only one item."""
-        return ", ".join(f"{a}={getattr(place, a)}" for a in "tc" if self.length(a) > 1)
+    def label(self, stack: StackIndex) -> str:
+        """Such as ``t=3, c=1``; blank if there is only one stack."""
+        return ", ".join(f"{a}={getattr(stack, a)}" for a in "tc" if self.length(a) > 1)
 
     def index(self, **parts: int | slice) -> tuple[int | slice, ...]:
         """An index that cuts the named axes, and keeps the others whole."""
         return tuple(parts.get(letter, slice(None)) for letter in self.letters)
 
-    def view(self, array: Any, place: Place) -> Any:
-        """One item of `array`, with the axes of `item_shape`. A Dask array stays lazy."""
-        index = self.index(t=slice(place.t, place.t + 1), c=slice(place.c, place.c + 1))
+    def view(self, array: Any, stack: StackIndex) -> Any:
+        """One stack of `array`, as ``(K, *frame)``. A Dask array stays lazy.
+
+        An axis of length 1 serves every time or channel, as in broadcasting.
+        """
+        lengths = dict(zip(self.letters, array.shape, strict=True))
+        t, c = (at if lengths.get(a, 1) > 1 else 0 for a, at in zip("tc", stack, strict=True))
+        index = self.index(t=slice(t, t + 1), c=slice(c, c + 1))
         return arranged(array[index], self.letters, "k" + self.blurred)
 
     def banks(self, psf: Any, of_scene: bool = False) -> list[np.ndarray]:
@@ -107,7 +129,7 @@ class Axes:
         is_bank = len(counts) == 3 or (len(counts) == 5 and size == 2)
         fits = counts[0] in (1, channels) and given == frames and ("k" in self.letters or made == 1)
         if not (is_bank and fits):
-            raise self._misfit(psfs.shape)
+            raise self._mismatch(psfs.shape)
         return [banks[channel % len(banks)] for channel in range(channels)]
 
     def _in_order(self, psf: Any) -> np.ndarray:
@@ -129,7 +151,7 @@ class Axes:
         sources = [own.index(letter) - len(own) for letter in self.blurred]
         return np.moveaxis(psfs, sources, range(-len(own), 0))
 
-    def _misfit(self, shape: tuple[int, ...]) -> ConvinvError:
+    def _mismatch(self, shape: tuple[int, ...]) -> ConvinvError:
         one = "planes, rows, cols" if "z" in self.letters else "rows, cols"
         forms = [f"one PSF ({one})"] * (self.length("k") == 1)
         if "k" in self.letters:

@@ -1,116 +1,94 @@
-"""The open boundary: how wide a margin the unseen scene needs, and a first guess at it."""
+"""The frame's edges: what the scene seems to be beyond them, and first guesses at what is unseen.
 
-import math
+Every function takes the PSFs as `Blur.edge_profiles`.
+"""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from napari_convinv import tuning
-from napari_convinv.model.fourier import fast_size
-from napari_convinv.model.psf import Survey
+from napari_convinv.tuning import Fitted
 
-# So many outer pixels show whether a side fades into darkness.
+Array = np.ndarray
+
+DARK_EDGE_THRESHOLD: Fitted[float] = 0.6
+"""An edge is dark if dividing by the predicted falloff leaves under this fraction of its gradient
+energy. More finds more dark edges."""
+LEAST_FALLOFF: Fitted[float] = 0.1
+"""A floor on that falloff. More brightens the initial estimate less at a dark edge."""
+FAINT_EDGE: Fitted[float] = 0.1
+"""Of the brightest edge, below which an edge need not fall off. More finds more dark borders."""
+SEAM_THRESHOLD: Fitted[float] = 3.0
+"""The step between opposite edges, over the steps beside it. More finds fewer seams."""
+SEAM_LEAST_BLUR: Fitted[float] = 0.5
+"""A PSF's two neighbours over its peak, below which a sharp step may be real. Likewise."""
+# So many outer pixels show whether an edge falls off into darkness.
 _DEPTH = 3
-# An overlap is twice the distance beyond which this share of any PSF's light falls.
-_TAIL, _LEAST_OVERLAP = 0.05, 32
 
 
-def open_grid(frame: tuple[int, ...], survey: Survey) -> tuple[int, ...]:
-    """The frame plus margins: no light wraps from the frame onto itself."""
-    sizes = []
-    for axis, size, light in zip(range(-len(frame), 0), frame, survey.lights, strict=True):
-        light = light.reshape(-1, light.shape[-1])
-        offsets = np.abs(np.arange(light.shape[1]) - light.shape[1] // 2)
-        order = np.argsort(-offsets, kind="stable")
-        beyond = np.cumsum(light[:, order], axis=1)
-        bright = (beyond > tuning.FAINT_TAIL * beyond[:, -1:]).any(0)
-        margin = max(offsets[light.any(0)].max(), 2 * offsets[order][bright].max())
-        fast = fast_size if axis >= -2 else fft.next_fast_len
-        sizes.append(int(fast(size + int(margin))) if margin else size)
-    return tuple(sizes)
+def dark_edges(profiles: Array, spread: Array) -> tuple[Array, Array]:
+    """Test whether the scene is dark before and after one axis, by the edge response of the PSFs.
 
-
-def overlap_for(survey: Survey, count: int) -> int:
-    """How far parts of a frame that are solved apart should overlap, for the first `count` PSFs."""
-    reach = 0
-    for light in survey.lights[-2:]:
-        light = light.reshape(-1, light.shape[-1])[:count]
-        offsets = np.abs(np.arange(light.shape[1]) - light.shape[1] // 2)
-        beyond = light @ (offsets[:, None] > np.arange(offsets.max() + 1))
-        reach = max(reach, int(np.argmax((beyond <= _TAIL * light.sum(1)[:, None]).all(0))))
-    return max(_LEAST_OVERLAP, 16 * math.ceil(2 * reach / 16))
-
-
-def edge_light(survey: Survey) -> list[np.ndarray]:
-    """For each axis, how each measurement spreads light along it at its ends: ``(2, K, size)``."""
-    grids = (np.array(light.sum(-2), ndmin=4) for light in survey.lights)
-    return [grid.mean(0 if axis else 1)[[0, -1]] for axis, grid in enumerate(grids)]
-
-
-def dark_ends(profiles: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether the scene seems dark before and after an axis; and the light each pixel then keeps.
-
-    `profiles` are the measurements' means across the axis, and `light` is its `edge_light`.
-    Towards darkness, the measurements fade in a way that the PSFs predict.
+    `profiles` are the measurements' means across the axis, ``(K, size)``, and `spread` is its edge
+    profile. Returns the two answers, and the fraction of its flux that each pixel then keeps.
     """
-    dark, kept = np.zeros(2, bool), np.ones_like(profiles)
-    size, length = profiles.shape[1], light.shape[-1]
-    reached = np.cumsum(np.pad(light + 1e-30, ((0, 0), (0, 0), (1, 0))), -1)
-    first, last = reached / reached[..., -1:]
+    dark, falloff = np.zeros(2, bool), np.ones_like(profiles)
+    size, length = profiles.shape[1], spread.shape[-1]
+    response = np.cumsum(np.pad(spread + 1e-30, ((0, 0), (0, 0), (1, 0))), -1)
+    first, last = response / response[..., -1:]
     places = np.arange(size) + length // 2 + 1
-    shares = first[:, np.minimum(places, length)], 1 - last[:, np.maximum(places - size, 0)]
+    fractions = first[:, np.minimum(places, length)], 1 - last[:, np.maximum(places - size, 0)]
     for end, outer in enumerate((np.s_[:, :_DEPTH], np.s_[:, -_DEPTH:])):
-        share = np.maximum(shares[end], tuning.LEAST_KEPT)
-        before, after = (np.sum(np.diff(p[outer]) ** 2) for p in (profiles, profiles / share))
-        if size > 4 * _DEPTH and after < tuning.DARK_UNEXPLAINED * before:
+        fraction = np.maximum(fractions[end], LEAST_FALLOFF)
+        before, after = (np.sum(np.diff(p[outer]) ** 2) for p in (profiles, profiles / fraction))
+        if size > 4 * _DEPTH and after < DARK_EDGE_THRESHOLD * before:
             dark[end] = True
-            kept *= share
-    return dark, kept
+            falloff *= fraction
+    return dark, falloff
 
 
-def is_framed(profiles: list[np.ndarray], lights: list[np.ndarray]) -> bool:
-    """Whether two or more sides fade into darkness, and any other is too faint to matter."""
-    fades = np.concatenate([dark_ends(*axis)[0] for axis in zip(profiles, lights, strict=True)])
+def dark_sides(profiles: list[Array], spreads: list[Array]) -> tuple[bool, ...]:
+    """`dark_edges` for the top, bottom, left and right together. One alone may be chance.
+
+    If two or more are dark and the others too faint to matter, all four count as dark.
+    """
+    dark = np.concatenate([dark_edges(*axis)[0] for axis in zip(profiles, spreads, strict=True)])
     levels = np.concatenate([np.abs(axis[:, [0, -1]]).mean(0) for axis in profiles])
-    return bool(fades.sum() >= 2 and np.all(fades | (levels < tuning.FAINT_SIDE * levels.max())))
+    if dark.sum() < 2:
+        return (False,) * 4
+    return (True,) * 4 if np.all(dark | (levels < FAINT_EDGE * levels.max())) else (*dark.tolist(),)
 
 
-def has_seam(images: np.ndarray, lights: list[np.ndarray]) -> bool:
-    """Whether opposite sides meet in a step that no blur has spread, so that they do not wrap."""
-    for axis, light in zip((-2, -1), lights[-2:], strict=True):
-        if images.shape[axis] < 4 * _DEPTH or images.size < 100 * _DEPTH:
-            continue
-        before, step, after = np.diff(
-            np.moveaxis(images.take([-2, -1, 0, 1], axis), axis, 0), axis=0
-        )
-        before, step, after = (np.nan_to_num(x).ravel() for x in (before, step, after))
-        spread = np.pad(light[0], ((0, 0), (1, 1)))
-        middle = spread.shape[1] // 2
-        shared = np.min((spread[:, middle - 1] + spread[:, middle + 1]) / (spread.max(1) + 1e-30))
-        is_steep = step @ step > tuning.SEAM_STEP**2 * max(before @ before, after @ after)
-        is_sharp = (before + after) @ step < shared / 4 * (step @ step)
-        if is_steep and is_sharp and shared > tuning.SEAM_SHARED:
-            return True
-    return False
+def has_seam(lines: Array, spread: Array) -> bool:
+    """Whether opposite edges meet in a step that no blur has spread, so that they do not wrap.
+
+    `lines` are the last two and the first two lines of the frame along one axis, ``(4, ...)``.
+    """
+    before, step, after = (np.nan_to_num(x).ravel() for x in np.diff(lines, axis=0))
+    spread = np.pad(spread[0], ((0, 0), (1, 1)))
+    middle = spread.shape[1] // 2
+    blur = np.min((spread[:, middle - 1] + spread[:, middle + 1]) / (spread.max(1) + 1e-30))
+    is_steep = step @ step > SEAM_THRESHOLD**2 * max(before @ before, after @ after)
+    is_sharp = (before + after) @ step < blur / 4 * (step @ step)
+    return bool(is_steep and is_sharp and blur > SEAM_LEAST_BLUR)
 
 
-def guess_lit(
-    images: np.ndarray, lights: list[np.ndarray], grid: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Where on the grid the scene seems to be lit, and `images` as if it were lit everywhere."""
-    lit, evened = np.ones(grid, bool), images.copy()
-    for axis, light in enumerate(lights):
+def guess_illuminated(
+    images: Array, spreads: list[Array], grid: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Where on the grid the scene seems to be lit, and `images` with the falloff divided out."""
+    illuminated, flattened = np.ones(grid, bool), images.copy()
+    for axis, spread in enumerate(spreads):
         others = tuple(other + 1 for other in range(len(grid)) if other != axis)
-        dark, kept = dark_ends(images.mean(others, dtype=float), light)
-        evened /= np.expand_dims(kept, others)
-        after, before = np.array_split(lit.swapaxes(0, axis)[kept.shape[1] :], 2)
+        dark, falloff = dark_edges(images.mean(others, dtype=float), spread)
+        flattened /= np.expand_dims(falloff, others)
+        after, before = np.array_split(illuminated.swapaxes(0, axis)[falloff.shape[1] :], 2)
         before &= ~dark[0]
         after &= ~dark[1]
-    return lit, evened
+    return illuminated, flattened
 
 
-def fill_missing(images: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """`images` with each missing pixel copied from the nearest valid one of its image."""
+def fill_missing(images: Array, valid: Array) -> Array:
+    """Nearest-neighbour inpainting of each of `images` where it is not `valid`."""
     filled = images.copy()
     for image, known in zip(filled, valid, strict=True):
         if not known.any():
@@ -121,17 +99,16 @@ def fill_missing(images: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return filled
 
 
-def extend(images: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
-    """`images` continued over the margins, fading from each edge's mirror image to the other's."""
+def extend(images: Array, grid: tuple[int, ...]) -> Array:
+    """Periodic extension over the margins: a cross-fade of the two edges' mirror images."""
     for axis, size in enumerate(grid, 1):
         images = images.swapaxes(axis, -1)
-        seen, margin = images.shape[-1], size - images.shape[-1]
+        length, margin = images.shape[-1], size - images.shape[-1]
         if margin:
             mirrored = np.pad(images, [(0, 0)] * len(grid) + [(margin, margin)], mode="symmetric")
-            fade = (np.sin(np.pi / 2 * (np.arange(margin) + 0.5) / margin) ** 2).astype(
-                images.dtype
-            )
-            blend = (1 - fade) * mirrored[..., seen + margin :] + fade * mirrored[..., :margin]
+            fade = np.sin(np.pi / 2 * (np.arange(margin) + 0.5) / margin) ** 2
+            fade = fade.astype(images.dtype)
+            blend = (1 - fade) * mirrored[..., length + margin :] + fade * mirrored[..., :margin]
             images = np.concatenate([images, blend], axis=-1)
         images = images.swapaxes(axis, -1)
     return np.ascontiguousarray(images)

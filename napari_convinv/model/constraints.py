@@ -1,14 +1,15 @@
-"""What is known for certain: non-negativity, a support and the band means."""
+"""Hard constraints: non-negativity, a support and the band means; and which means H hides."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import null_space
 
 from napari_convinv.compiled import twin
 from napari_convinv.kernels import splits
 from napari_convinv.kernels.splits import Split
 from napari_convinv.model.convolution import Curvature
-from napari_convinv.model.detector import crop
+from napari_convinv.model.operators import crop
 from napari_convinv.model.terms import ResidualNorms, Term, split_step
 
 Array = np.ndarray
@@ -16,7 +17,7 @@ Array = np.ndarray
 
 @dataclass(frozen=True, eq=False)
 class Feasible:
-    """The set of allowed images. The frame is the first corner of the solver's grid."""
+    """The feasible set. The frame is the first corner of the solver's grid."""
 
     frame: tuple[int, ...]
     nonnegative: bool
@@ -39,7 +40,7 @@ class Feasible:
         return self.nonnegative or loose_means or not self.inside.all()
 
     def project(self, image: Array) -> Array:
-        """The allowed image nearest to `image`, as a new array. It may be given the frame alone."""
+        """The Euclidean projection of `image`, as a new array. It may be given the frame alone."""
         out = image.copy()
         if self.means is not None:
             crop(out, self.frame).T[...] += self.shifts(image)
@@ -54,7 +55,7 @@ class Feasible:
 
 
 class Constraints(Term):
-    """The split t = x, with t allowed."""
+    """The indicator function of the feasible set, through the split t = x."""
 
     # Where few pixels touch a constraint, balancing would drive its penalty to nothing.
     may_soften = False
@@ -70,17 +71,17 @@ class Constraints(Term):
         """It has no weight, but its penalty stays in step with the prior's."""
         self.penalty *= factor
 
-    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
+    def update(self, image: Array, rhs: Array, relaxation: float) -> ResidualNorms:
         split = self.as_split(relaxation)
-        return ResidualNorms(*project_and_update_dual(image, pull, split, self.feasible))
+        return ResidualNorms(*project_and_update_dual(image, rhs, split, self.feasible))
 
 
 @twin(splits.project_and_update_dual)
-def project_and_update_dual(image: Array, pull: Array, split: Split, feasible: Feasible) -> Array:
+def project_and_update_dual(image: Array, rhs: Array, split: Split, feasible: Feasible) -> Array:
     """`split_step`, where the prox is the projection."""
     values = image.copy()
     norms = split_step(values, split, feasible.project)
-    pull += values
+    rhs += values
     return norms
 
 
@@ -93,3 +94,23 @@ def _mean_shifts(images: Array, inside: Array, lowest: float, means: Array) -> A
         lifted = np.maximum(values + shifts[:, None], lowest)
         shifts += (wanted - lifted.sum(1)) / np.maximum((lifted > lowest).sum(1), 1)
     return shifts.astype(images.dtype)
+
+
+def undetermined_means(sums: Array, threshold: float) -> Array:
+    """The null space of H at zero frequency: the combinations of band means that no data fixes.
+
+    `sums` are the PSFs' ``(K, S)`` sums, and singular values under `threshold` times the largest
+    count as zero. Returns orthonormal columns.
+    """
+    return null_space(sums, rcond=threshold)
+
+
+def levelling_offsets(minima: Array, undetermined: Array) -> Array:
+    """What to add to each band, along `undetermined`, to bring the bands' `minima` together.
+
+    When the prior ignores the means too, every such offset that keeps the image non-negative costs
+    the same. ADMM stops at the boundary of that set, and its middle is the better estimate.
+    """
+    offsets = -undetermined @ (undetermined.T @ minima)
+    negative = offsets < -minima
+    return offsets * np.min(minima[negative] / -offsets[negative], initial=1)

@@ -1,4 +1,5 @@
-"""The operator H: a K x S matrix at each frequency (the paper's Lambda), and the exact solve."""
+"""The convolution H, a K x S matrix of OTFs at each frequency (the paper's Lambda); and the
+block-diagonal normal equations of the image update, which it lets one solve exactly."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +14,11 @@ Array = np.ndarray
 
 @dataclass(frozen=True)
 class Curvature:
-    """The operator ``level + gradient G^T G + texture B``, for spatial differences G.
+    """The Hessian that terms add to the image update, ``level + gradient G^T G + texture B``.
 
-    The first two are numbers, or S x S matrices that act across the bands. B is the high-pass
-    filter ``10.5 G^T G / (1 + 10.5 G^T G)``: see `NimbleCosines`.
+    G is the forward-difference gradient. `level` and `gradient` are numbers, or S x S matrices that
+    act across the bands. B is the high-pass filter
+    ``10.5 G^T G / (1 + 10.5 G^T G)``: see `PreconditionedBlockDCT`.
     """
 
     level: Any = 0.0
@@ -49,7 +51,7 @@ class Curvature:
         return as_matrix(level, bands), as_matrix(gradient, bands), table
 
     def numbers(self) -> list:
-        """All of them, to tell one curvature from another."""
+        """Its coefficients, as a key for caching a factorisation."""
         return [np.asarray(part).tolist() for part in vars(self).values()]
 
     @property
@@ -84,12 +86,12 @@ class Convolution:
 
     def apply(self, spectra: Array) -> Array:
         """The spectra of Hx from those of x."""
-        return _times(self.matrices, spectra)
+        return _matvec(self.matrices, spectra)
 
     def adjoint(self, spectra: Array) -> Array:
         """The spectra of H^T y from those of y."""
         xp = spectra.__array_namespace__()
-        return xp.conj(_times(xp.moveaxis(self.matrices, 0, 1), xp.conj(spectra)))
+        return xp.conj(_matvec(xp.moveaxis(self.matrices, 0, 1), xp.conj(spectra)))
 
     def at(self, places: Array) -> Array:
         """The K x S matrices at flat indices into a spectrum, in double precision."""
@@ -100,30 +102,33 @@ class Convolution:
         """The mean over k of ``sum_s |H_ks|^2`` at each frequency."""
         return np.sum(np.abs(self.matrices) ** 2, axis=(0, 1)) / self.frames
 
-    def factorise(self, curvature: Curvature, slack: Array | None = None) -> Any:
+    def factorise(self, curvature: Curvature, variance: Array | None = None) -> Any:
         """What `solve` needs of ``H^H H + D``: the paper's Psi^-1, in line 2 of Algorithm 1.
 
-        D is the `curvature`, times any `slack` at each frequency.
+        D is the `curvature`, times any `variance` at each frequency.
         """
         blocks = self.at(np.arange(np.prod(self.fourier.shape)))
         laplacian = self.fourier.laplacian().reshape(-1, 1, 1)
         level, gradient, table = curvature.by_frequency(laplacian, self.bands)
-        scale = np.broadcast_to(1 if slack is None else slack, self.fourier.shape).reshape(-1, 1, 1)
+        scale = np.broadcast_to(1 if variance is None else variance, self.fourier.shape).reshape(
+            -1, 1, 1
+        )
         normal = blocks.conj().mT @ blocks + scale * (level + table * gradient)
         normal[0] = np.eye(self.bands)
         inverses = np.moveaxis(np.linalg.inv(normal), 0, -1)
         return inverses.reshape(self.bands, self.bands, *self.fourier.shape).copy()
 
-    def solve(self, factors: Any, scale: float, pull: Array, misfit: Array, keep: float) -> None:
+    def solve(self, factors: Any, scale: float, rhs: Array, residual: Array, keep: float) -> None:
         """In place, and with no meaning at zero frequency:
 
-        pull <- step = (H^H H + D)^-1 (H^H misfit + scale pull);  misfit <- keep misfit - H step
+        step = (H^H H + D)^-1 (H^H residual + scale rhs) replaces `rhs`;
+        keep residual - H step replaces `residual`.
         """
-        pull[...] = _times(factors, self.adjoint(misfit) + scale * pull)
-        misfit[...] = keep * misfit - self.apply(pull)
+        rhs[...] = _matvec(factors, self.adjoint(residual) + scale * rhs)
+        residual[...] = keep * residual - self.apply(rhs)
 
 
-def _times(matrices: Array, spectra: Array) -> Array:
+def _matvec(matrices: Array, spectra: Array) -> Array:
     """The product at each frequency, a column at a time."""
     columns = range(1, spectra.shape[0])
     first = matrices[:, 0, ...] * spectra[0, ...]
@@ -131,7 +136,7 @@ def _times(matrices: Array, spectra: Array) -> Array:
 
 
 class NormalEquations:
-    """Solves ``(H^T W H + D) step = H^T W misfit + pull`` exactly; W is ``penalty / slack``.
+    """Solves ``(H^T W H + D) step = H^T W residual + rhs`` exactly; W is ``penalty / variance``.
 
     Solving for the step, not the image, keeps float32 accurate where H is nearly singular.
     Zero frequency is solved apart in float64. A direction there that neither the data nor D
@@ -143,27 +148,27 @@ class NormalEquations:
         operator: Convolution,
         curvature: Curvature,
         penalty: float = 1.0,
-        blind_below: float = 1e-6,
+        null_threshold: float = 1e-6,
         fixed_means: bool = False,
-        slack: Array | None = None,
+        variance: Array | None = None,
     ) -> None:
         self._operator, self._scale = operator, 1 / penalty
         self.fourier, self.workspace = operator.fourier, operator.fourier.empty(operator.bands)
         curvature = curvature * self._scale
-        self._factors, self._slack = operator.factorise(curvature, slack), slack
-        curvature *= 1.0 if slack is None else float(slack.flat[0])
+        self._factors, self._variance = operator.factorise(curvature, variance), variance
+        curvature *= 1.0 if variance is None else float(variance.flat[0])
         gram = operator.sums.T @ operator.sums
         values, vectors = np.linalg.eigh(gram + as_matrix(curvature.level, operator.bands))
-        floor = 1e-14 * values[-1] if np.any(curvature.level) else blind_below**2 * values[-1]
-        seen = (values > max(floor, 1e-14)) & (not fixed_means)
-        self._mean_inverse = vectors[:, seen] / values[seen] @ vectors[:, seen].T
+        floor = 1e-14 * values[-1] if np.any(curvature.level) else null_threshold**2 * values[-1]
+        determined = (values > max(floor, 1e-14)) & (not fixed_means)
+        self._mean_inverse = vectors[:, determined] / values[determined] @ vectors[:, determined].T
 
-    def solve(self, pull: Array, misfit: Array, keep: float) -> None:
-        """Spectra in place: `pull` becomes the step, `misfit` becomes keep misfit - H step."""
-        if self._slack is not None:
-            pull *= self._slack
-        sums, zeros = self._operator.sums, (zero_frequency(pull), zero_frequency(misfit))
-        mean_pull, mean_misfit = (part.real.astype(float) for part in zeros)
-        self._operator.solve(self._factors, self._scale, pull, misfit, keep)
-        step = self._mean_inverse @ (sums.T @ mean_misfit + self._scale * mean_pull)
-        zeros[0][:], zeros[1][:] = step, keep * mean_misfit - sums @ step
+    def solve(self, rhs: Array, residual: Array, keep: float) -> None:
+        """Spectra in place: `rhs` becomes the step, and `residual` keep residual - H step."""
+        if self._variance is not None:
+            rhs *= self._variance
+        sums, zeros = self._operator.sums, (zero_frequency(rhs), zero_frequency(residual))
+        mean_rhs, mean_residual = (part.real.astype(float) for part in zeros)
+        self._operator.solve(self._factors, self._scale, rhs, residual, keep)
+        step = self._mean_inverse @ (sums.T @ mean_residual + self._scale * mean_rhs)
+        zeros[0][:], zeros[1][:] = step, keep * mean_residual - sums @ step

@@ -43,9 +43,9 @@ class Fourier:
         """What the differences G along each axis are multiplied by, for unequal voxel sizes."""
         self.shape = (*grid[:-2], grid[-1], grid[-2] // 2 + 1)
         """The shape of one spectrum."""
-        self._forward, self._inverse, self._through = _forward_planes, _inverse_planes, _through
-        if not plain and fast.suits(grid):
-            self._through = twin(fast.through)(_through)
+        self._forward, self._inverse, self._axial_fft = _forward_planes, _inverse_planes, _axial_fft
+        if not plain and fast.supports(grid):
+            self._axial_fft = twin(fast.axial_fft)(_axial_fft)
             self._forward = twin(fast.forward)(_forward_planes)
             self._inverse = twin(fast.inverse)(_inverse_planes)
 
@@ -74,7 +74,7 @@ class Fourier:
         """Transform along each axis of the grid before the last two."""
         for axis, size in enumerate(self.grid[:-2]):
             shape = (-1, size, math.prod(self.shape[axis + 1 : -1]), self.shape[-1])
-            self._through(spectra.reshape(shape), out.reshape(shape, copy=False), backwards)
+            self._axial_fft(spectra.reshape(shape), out.reshape(shape, copy=False), backwards)
             spectra = out
 
     def frequencies(self) -> tuple[Array, ...]:
@@ -113,7 +113,7 @@ def _inverse_planes(spectra: Array, images: Array) -> None:
     images[...] = planes.swapaxes(-1, -2).reshape(images.shape)
 
 
-def _through(spectra: Array, out: Array, backwards: bool) -> None:
+def _axial_fft(spectra: Array, out: Array, backwards: bool) -> None:
     """The transform from plane to plane."""
     out[...] = (fft.ifft if backwards else fft.fft)(spectra, axis=-3, workers=thread_count())
 

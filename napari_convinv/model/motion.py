@@ -1,4 +1,4 @@
-"""How each frame differs from the mean of all, as a value that can be shown, saved and reused."""
+"""The result of registration: each frame's shift, scale, rotation and gain."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ _COLUMNS = "shift down, shift across, zoom, turn, gain"
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Each frame's place and brightness. ``str()`` of it says in a sentence what is corrected.
+    """Each frame's similarity transform and gain. ``str()`` of it says what is corrected.
 
     A point at p from the middle of the result lies at ``shift + zoom * turned(p)`` from the middle
     of a frame. ``np.array()`` of it is a table with a row for each frame: the two shifts, the zoom,
@@ -92,7 +92,7 @@ class Calibration:
 
     @property
     def factors(self) -> np.ndarray:
-        """Each zoom and turn as one complex factor on ``row + i col``."""
+        """Each scale and rotation as one complex factor on ``row + i col``."""
         return self.zooms * np.exp(1j * np.radians(self.turns_deg))
 
     @property
@@ -140,7 +140,7 @@ class Calibration:
         ]
 
 
-def magnifications(given: float | tuple[float, ...] | None, count: int) -> np.ndarray:
+def magnifications(given: Any, count: int) -> np.ndarray:
     """One factor for each of `count` frames, scaled to a mean of 1."""
     factors = np.array(1.0 if given is None else given, float, ndmin=1)
     if len(factors) not in (1, count):

@@ -1,4 +1,4 @@
-"""The fast twin of `Convolution`, with its matrices packed as `kernels.blocks` wants them."""
+"""The compiled `Convolution`: its transfer matrices packed for SIMD, and solved by Cholesky."""
 
 import hashlib
 import math
@@ -11,59 +11,63 @@ from napari_convinv import compiled
 from napari_convinv.compiled import in_parallel
 from napari_convinv.kernels import banks, blocks
 from napari_convinv.kernels.lanes import LANES
-from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.convolution import Convolution, Curvature
 from napari_convinv.model.fourier import Fourier, zero_frequency
-from napari_convinv.model.psf import Survey, wrap
+from napari_convinv.model.operators import mix_bands
+from napari_convinv.model.psf import PsfSummary, wrap
 
-# The share of a bank's light that may break mirror symmetry unnoticed, by bytes a float.
+# The fraction of a bank's flux that may break mirror symmetry unnoticed, by bytes a float.
 _ASYMMETRY = {4: 1e-4, 8: 1e-12}
-MOST_KEPT_BYTES = 64e6
-"""The last operator is kept for the next run, if with its factors it cannot outgrow this."""
-_kept: dict[bytes, Convolution] = {}
+MOST_CACHED_BYTES = 64e6
+"""The last operator is cached for the next run, if with its factors it cannot outgrow this."""
+_cache: dict[bytes, Convolution] = {}
 
 
-def is_symmetric(survey: Survey, fourier: Fourier) -> bool:
-    """Whether the bank equals its mirror images on this grid, so that its transfer is real."""
+def is_symmetric(summary: PsfSummary, fourier: Fourier) -> bool:
+    """Whether the bank equals its mirror images on this grid, so that its OTFs are real."""
     if len(fourier.grid) > 2:
         return False
-    uneven = survey.asymmetry.sum()
-    for light, period in zip((survey.row_light, survey.col_light), fourier.grid, strict=True):
-        if light.shape[-1] % 2 == 0 and light.shape[-1] % period:
-            uneven += light[..., 0].sum()
-    return bool(uneven <= _ASYMMETRY[fourier.dtype.itemsize] * survey.row_light.sum())
+    asymmetry = summary.asymmetry.sum()
+    for profile, period in zip(
+        (summary.row_profile, summary.col_profile), fourier.grid, strict=True
+    ):
+        if profile.shape[-1] % 2 == 0 and profile.shape[-1] % period:
+            asymmetry += profile[..., 0].sum()
+    return bool(asymmetry <= _ASYMMETRY[fourier.dtype.itemsize] * summary.row_profile.sum())
 
 
-def convolution_for(bank: np.ndarray, survey: Survey, fourier: Fourier, gains: Any) -> Convolution:
+def convolution_for(
+    bank: np.ndarray, summary: PsfSummary, fourier: Fourier, gains: Any
+) -> Convolution:
     """The quickest `Convolution` with the bank."""
     if not compiled.ENABLED:
         return Convolution(bank, fourier, gains)
     digest = hashlib.blake2b(
         repr((bank.shape, fourier.grid, fourier.dtype, fourier.scales)).encode()
     )
-    digest.update(survey.fingerprint.tobytes() + np.asarray(gains, float).tobytes())
-    if kept := _kept.get(digest.digest()):
+    digest.update(summary.fingerprint.tobytes() + np.asarray(gains, float).tobytes())
+    if kept := _cache.get(digest.digest()):
         return kept
     forget_convolution()
-    operator = PackedConvolution(bank, survey, fourier, gains)
-    if 2.5 * operator.matrices.nbytes + operator.laplacian.nbytes <= MOST_KEPT_BYTES:
-        _kept[digest.digest()] = operator
+    operator = PackedConvolution(bank, summary, fourier, gains)
+    if 2.5 * operator.matrices.nbytes + operator.laplacian.nbytes <= MOST_CACHED_BYTES:
+        _cache[digest.digest()] = operator
     return operator
 
 
 def forget_convolution() -> None:
-    """Free what `convolution_for` keeps."""
-    _kept.clear()
+    """Empty the cache of `convolution_for`."""
+    _cache.clear()
 
 
 class PackedConvolution(Convolution):
     """All axes of a spectrum but the last count as its rows."""
 
-    def __init__(self, bank: np.ndarray, survey: Survey, fourier: Fourier, gains: Any) -> None:
+    def __init__(self, bank: np.ndarray, summary: PsfSummary, fourier: Fourier, gains: Any) -> None:
         self.fourier, (self.frames, self.bands) = fourier, bank.shape[:2]
         gains = np.broadcast_to(gains, bank.shape[:2])
-        self.sums = survey.sums.reshape(self.frames, self.bands, -1).sum(-1) * gains
-        self.symmetric = is_symmetric(survey, fourier)
+        self.sums = summary.sums.reshape(self.frames, self.bands, -1).sum(-1) * gains
+        self.symmetric = is_symmetric(summary, fourier)
         self._rows, self._cols = math.prod(fourier.shape[:-1]), fourier.shape[-1]
         rows, parts = (self._rows // 2 + 1, 1) if self.symmetric else (self._rows, 2)
         chunks = -(-self._cols // LANES)
@@ -132,11 +136,11 @@ class PackedConvolution(Convolution):
     def _stored(self, rows: np.ndarray) -> np.ndarray:
         return np.minimum(rows, self._rows - rows) if self.symmetric else rows
 
-    def factorise(self, curvature: Curvature, slack: np.ndarray | None = None) -> "Factors":
+    def factorise(self, curvature: Curvature, variance: np.ndarray | None = None) -> "Factors":
         """Cholesky factors, on the smaller side when K < S. The last ones are kept."""
         level, gradient, table = curvature.by_frequency(self.laplacian, self.bands)
         key, kept = curvature.numbers(), self._factors
-        if kept is not None and kept[0] == key and slack is None:
+        if kept is not None and kept[0] == key and variance is None:
             return kept[1]
         kept = self._factors = None
         transposed = uses_smaller_side(self.frames, self.bands, not curvature.is_scalar)
@@ -151,29 +155,36 @@ class PackedConvolution(Convolution):
         rows, chunks, _, _, parts, _ = matrices.shape
         size = self.frames if transposed else self.bands
         triangles = np.empty((rows, chunks, size * (size + 1) // 2, parts, LANES), matrices.dtype)
-        arguments = (matrices, self._tables(table, slack), level, gradient, transposed, triangles)
+        arguments = (
+            matrices,
+            self._tables(table, variance),
+            level,
+            gradient,
+            transposed,
+            triangles,
+        )
         self._each_row(blocks.factorise, *arguments)
         factors = Factors(arguments, basis)
-        self._factors = (key, factors) if slack is None else None
+        self._factors = (key, factors) if variance is None else None
         return factors
 
-    def _tables(self, table: np.ndarray, slack: np.ndarray | None) -> np.ndarray:
+    def _tables(self, table: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
         """What multiplies the gradient's part of D at each frequency; and the level's, if not 1."""
-        if slack is None:
+        if variance is None:
             return table[None]
         tables = np.ones((2, *self.laplacian.shape))
-        spread = np.broadcast_to(slack, self.fourier.shape).reshape(self._rows, -1)
+        spread = np.broadcast_to(variance, self.fourier.shape).reshape(self._rows, -1)
         tables[:, :, : self._cols] = spread[: len(self.laplacian)]
         tables[0] *= table
         return tables
 
     def solve(
-        self, factors: "Factors", scale: float, pull: np.ndarray, misfit: np.ndarray, keep: float
+        self, factors: "Factors", scale: float, rhs: np.ndarray, residual: np.ndarray, keep: float
     ) -> None:
-        step = self._floats(pull)
+        step = self._floats(rhs)
         if factors.basis is not None:
             mix_bands(factors.basis.T, step, step)
-        self._each_row(blocks.solve, *factors.arguments, scale, step, self._floats(misfit), keep)
+        self._each_row(blocks.solve, *factors.arguments, scale, step, self._floats(residual), keep)
         if factors.basis is not None:
             mix_bands(factors.basis, step, step)
 

@@ -1,4 +1,4 @@
-"""PSF banks: their shape, their origin, and one pass that measures them."""
+"""PSF banks: their shape, their origin, and a summary that one pass over them gives."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -62,13 +62,13 @@ def blurred_axes(bank: np.ndarray) -> int:
 def wrap(psfs: np.ndarray, grid: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """PSFs on a periodic grid with their origin at index 0; what overhangs wraps and adds."""
     out = np.zeros((*psfs.shape[: -len(grid)], *grid), dtype)
-    for piece in itertools.product(*map(_pieces, psfs.shape[-len(grid) :], grid)):
+    for piece in itertools.product(*map(_segments, psfs.shape[-len(grid) :], grid)):
         source, target = zip(*piece, strict=True)
         out[..., *target] += psfs[..., *source]
     return out
 
 
-def _pieces(size: int, period: int) -> list[tuple[slice, slice]]:
+def _segments(size: int, period: int) -> list[tuple[slice, slice]]:
     pieces, start = [], 0
     while start < size:
         target = (start - size // 2) % period
@@ -78,44 +78,50 @@ def _pieces(size: int, period: int) -> list[tuple[slice, slice]]:
     return pieces
 
 
-class Survey(NamedTuple):
-    """What one pass over a bank finds. The leading axes are the bank's."""
+class PsfSummary(NamedTuple):
+    """Sums and profiles of each plane of a bank. The leading axes are the bank's."""
 
     sums: np.ndarray
-    row_light: np.ndarray
+    row_profile: np.ndarray
     """The sum of magnitudes along each row."""
-    col_light: np.ndarray
+    col_profile: np.ndarray
     asymmetry: np.ndarray
-    """The light that breaks mirror symmetry, leaving out an even size's unpaired row or column."""
+    """The flux that breaks mirror symmetry, leaving out an even size's unpaired row or column."""
     fingerprint: np.ndarray
     """A random projection of each row, which tells one bank from another."""
 
     @property
-    def lights(self) -> tuple[np.ndarray, ...]:
-        """Each PSF's light along each blurred axis. A 5D bank has planes, so three of them."""
+    def profiles(self) -> tuple[np.ndarray, ...]:
+        """Each PSF's line spread function, of magnitudes, along each of its two or three axes."""
         if self.sums.ndim != 3:
-            return self.row_light, self.col_light
-        return self.row_light.sum(-1), self.row_light.sum(-2), self.col_light.sum(-2)
+            return self.row_profile, self.col_profile
+        return self.row_profile.sum(-1), self.row_profile.sum(-2), self.col_profile.sum(-2)
 
 
-def survey(bank: np.ndarray) -> Survey:
-    """Measure a bank, and refuse one that is not finite or is all zero."""
+def summarise(bank: np.ndarray) -> PsfSummary:
+    """Summarise a bank, and refuse one that is not finite or is all zero."""
     *lead, rows, cols = bank.shape
     flat = np.ascontiguousarray(bank).reshape(-1, rows, cols)
-    found = _measure(flat, np.random.default_rng(0).standard_normal((cols,)))
-    result = Survey(*(part.reshape(*lead, *part.shape[1:]) for part in found))
-    if not np.isfinite(result.row_light).all():
+    found = _summarise(flat, np.random.default_rng(0).standard_normal((cols,)))
+    result = PsfSummary(*(part.reshape(*lead, *part.shape[1:]) for part in found))
+    if not np.isfinite(result.row_profile).all():
         raise ConvinvError("The PSF has NaN or infinite values: replace them, for example by 0.")
-    if not result.row_light.any():
+    if not result.row_profile.any():
         raise ConvinvError("The PSF is all zero: load or design the PSFs again.")
     return result
 
 
-@twin(banks.measure)
-def _measure(psfs: np.ndarray, probe: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The fields of `Survey`, for a stack of planes."""
-    light, (rows, cols) = np.abs(psfs), psfs.shape[1:]
+@twin(banks.summarise)
+def _summarise(psfs: np.ndarray, probe: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The fields of `PsfSummary`, for a stack of planes."""
+    magnitude, (rows, cols) = np.abs(psfs), psfs.shape[1:]
     paired = psfs[:, 1 - rows % 2 :, :], psfs[:, : rows // 2 + 1, 1 - cols % 2 :]
-    uneven = np.abs(paired[0] - paired[0][:, ::-1]).sum((1, 2), float) / 2
-    uneven += np.abs(paired[1] - paired[1][..., ::-1]).sum((1, 2), float)
-    return psfs.sum((1, 2), float), light.sum(2, float), light.sum(1, float), uneven, psfs @ probe
+    asymmetry = np.abs(paired[0] - paired[0][:, ::-1]).sum((1, 2), float) / 2
+    asymmetry += np.abs(paired[1] - paired[1][..., ::-1]).sum((1, 2), float)
+    return (
+        psfs.sum((1, 2), float),
+        magnitude.sum(2, float),
+        magnitude.sum(1, float),
+        asymmetry,
+        psfs @ probe,
+    )

@@ -5,13 +5,14 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
-# Room for the ripples of what is moved by a fraction of a pixel.
-_RIPPLES_PX = 6
+# Room for the ringing of what is moved by a fraction of a pixel.
+_RINGING_PX = 6
 
 
 def warp(frames: np.ndarray, shifts: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Each frame read at ``shift + factor * p``, for p as ``row + i col`` from its middle.
+    """A similarity transform of each frame, by DCT upsampling and cubic splines.
 
+    ``(K, rows, cols)`` is read at ``shift + factor * p``, for p as ``row + i col`` from the middle.
     Beyond its edges a frame is mirrored. One that shrinks loses the detail that would alias.
     """
     out, (rows, cols) = np.empty_like(frames), frames.shape[1:]
@@ -32,17 +33,17 @@ def warp(frames: np.ndarray, shifts: np.ndarray, factors: np.ndarray) -> np.ndar
 
 def warp_mask(valid: np.ndarray, shifts: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Which pixels of `warp` lie among pixels that were measured."""
-    shares = np.empty(valid.shape, np.float32)
-    for mask, shift, factor, share in zip(valid, shifts, factors, shares, strict=True):
+    coverage = np.empty(valid.shape, np.float32)
+    for mask, shift, factor, covered in zip(valid, shifts, factors, coverage, strict=True):
         matrix, offset = _affine(shift, factor, mask.shape)
-        ndimage.affine_transform(mask * 1.0, matrix, offset, None, share, 1, "grid-constant")
-    return shares > 0.75
+        ndimage.affine_transform(mask * 1.0, matrix, offset, None, covered, 1, "grid-constant")
+    return coverage > 0.75
 
 
 def farthest_move(shifts: np.ndarray, factors: np.ndarray, frame: tuple[int, ...]) -> int:
     """The margin round `frame` that holds all that `warp` reads."""
     stretch = np.abs(factors - 1).max() * math.hypot(*frame) / 2
-    return math.ceil(np.abs(shifts).max() + stretch) + _RIPPLES_PX
+    return math.ceil(np.abs(shifts).max() + stretch) + _RINGING_PX
 
 
 def _affine(shift: np.ndarray, factor: complex, frame: tuple[int, ...]) -> tuple[np.ndarray, ...]:
@@ -54,14 +55,15 @@ def _affine(shift: np.ndarray, factor: complex, frame: tuple[int, ...]) -> tuple
 def move_psfs(
     bank: np.ndarray, shifts: np.ndarray, factors: np.ndarray, period: tuple[int, ...] | None
 ) -> np.ndarray:
-    """Each measurement's PSFs shrunk by its factor and then shifted, with their sums kept.
+    """Scale each measurement's PSFs down by its factor and shift them, by Fourier interpolation.
 
-    The bank grows to hold them, though not past the `period` of a periodic frame.
+    Their sums are kept. The bank grows to hold them,
+    though not past the `period` of a periodic frame.
     """
     sizes = []
     for axis, size in enumerate(bank.shape[-2:]):
-        reach = math.ceil(size // 2 / factors.min() + np.abs(shifts[:, axis]).max()) + _RIPPLES_PX
-        sizes.append(min(2 * reach + 1, period[axis]) if period else 2 * reach + 1)
+        radius = math.ceil(size // 2 / factors.min() + np.abs(shifts[:, axis]).max()) + _RINGING_PX
+        sizes.append(min(2 * radius + 1, period[axis]) if period else 2 * radius + 1)
     out = np.empty((*bank.shape[:-2], *sizes), bank.dtype)
     for k, (shift, factor) in enumerate(zip(shifts, factors, strict=True)):
         down, across = (

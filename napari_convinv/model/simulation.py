@@ -13,14 +13,14 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.model.axes import Axes, values_of
+from napari_convinv.model.blur import Blur
 from napari_convinv.model.convolution import Convolution
-from napari_convinv.model.detector import Detector, pad
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.likelihood import Gaussian, Poisson
 from napari_convinv.model.motion import Calibration, magnifications
-from napari_convinv.model.psf import as_bank, survey
+from napari_convinv.model.operators import frame_detector, pad
+from napari_convinv.model.psf import as_bank
 from napari_convinv.model.resampling import farthest_move, move_psfs, warp
-from napari_convinv.model.varying import blur_modes
 from napari_convinv.options import Options, option
 
 _MOST_PHOTONS = 1e15
@@ -103,7 +103,7 @@ def simulate(
     """
     geometry: Any = magnification, calibration, axes
     settings = Simulation(snr_db, seed, boundary, noise, photons, *geometry)
-    clean = (_items if axes else _frames)(cube, psf, settings)
+    clean = (_stacks if axes else _frames)(cube, psf, settings)
     random = np.random.default_rng(settings.seed)
     if noise == "poisson":
         return Poisson(_gain(clean, photons)).draw(clean, random)
@@ -164,7 +164,7 @@ def _gain(clean: np.ndarray, photons: float) -> float:
     return float(clean.mean() / photons)
 
 
-def _items(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray:
+def _stacks(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray:
     """The clean measurements of each channel and time of a scene with named axes."""
     letters = checked_letters(settings.axes or "")
     scene = as_real(values_of(cube, letters), "scene")
@@ -175,17 +175,17 @@ def _items(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray:
     seen = axes.resized(k=banks[0].shape[-len(axes.blurred) - 2])
     require_memory(24 * np.prod(seen.shape, dtype=float))
     out = np.empty(seen.shape)
-    for place in axes.places:
-        part = axes.view(scene, place), banks[place.c]
+    for index in axes.stacks:
+        part = axes.view(scene, index), banks[index.c]
         if is_volume:
-            seen.view(out, place)[...] = _blur(*part, settings.boundary, False, volume=True)
+            seen.view(out, index)[...] = _blur(*part, settings.boundary, False, volume=True)
         else:
-            seen.view(out, place)[...] = _frames(*part, settings)
+            seen.view(out, index)[...] = _frames(*part, settings)
     return out
 
 
 def _frames(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray:
-    """The clean measurements, each at its own scale, place and brightness."""
+    """The clean measurements, each at its own scale, position and gain."""
     if settings.magnification is None and settings.calibration is None:
         return _blur(cube, psf, settings.boundary, separate=False)
     scene = as_stack(cube, "scene")
@@ -223,8 +223,8 @@ def _blur(
         raise ConvinvError("The scene has NaN or infinite values: fill them before simulating.")
     bands, frame = len(scene), scene.shape[1:]
     bank = as_bank(psf, bands=bands, volume=volume)
-    survey(bank)
-    modes, maps = blur_modes(bank, frame)
+    blur = Blur.of(bank)
+    modes = blur.modes.reshape(-1, blur.frames, *blur.modes.shape[1:])
     grid = frame
     if boundary == "open":
         *outer, cols = (size + side // 2 for size, side in zip(frame, modes.shape[3:], strict=True))
@@ -233,10 +233,10 @@ def _blur(
     require_memory(8 * (math.prod(shape) + 4 * len(modes) * bands * math.prod(grid)))
     out, fourier = np.empty(shape), Fourier(grid, float, plain=True)
     spectra = fourier.forward(pad(scene, grid))
-    detector = Detector(grid, np.ones((bands if separate else 1, *frame), bool), maps)
+    detector = frame_detector(grid, frame, blur.maps(frame))
     # A measurement at a time: the whole operator can be far larger than the images.
     for k in range(len(out)):
         operator = Convolution(modes[:, k], fourier)
         blurred = operator.matrices * spectra if separate else operator.apply(spectra)
-        out[k] = detector.read(fourier.inverse(blurred).reshape(-1, *grid))
+        out[k] = detector.apply(fourier.inverse(blurred).reshape(-1, *grid))
     return out

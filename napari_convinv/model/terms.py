@@ -1,8 +1,8 @@
 """What the solver asks of each term g(Tx) of the objective, and the steps that all share.
 
 A term owns its split ``t = Tx`` and its scaled dual ``u``. After each image step it takes its own
-two steps, and adds ``penalty T^T (t - u - Tx)`` to the *pull* on the image. Line numbers are those
-of the paper's Algorithm 1.
+two steps, and adds ``penalty T^T (t - u - Tx)`` to `rhs`, the right-hand side of the next image
+update. Line numbers are those of the paper's Algorithm 1.
 """
 
 import math
@@ -12,9 +12,14 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from napari_convinv import tuning
 from napari_convinv.kernels.splits import Split
 from napari_convinv.model.convolution import Curvature
+from napari_convinv.tuning import Fitted
+
+BALANCE_RATIO: Fitted[float] = 10.0
+"""The paper's mu: the ratio of the residuals beyond which a penalty changes."""
+BALANCE_FACTOR: Fitted[float] = 2.0
+"""The paper's tau: the factor by which it then changes."""
 
 Array = np.ndarray
 Prox = Callable[[Array], Array]
@@ -61,7 +66,7 @@ class Sums(NamedTuple):
 
 
 def total(parts: list[Array]) -> ResidualNorms:
-    """Add up the five numbers that each share of a kernel returns, for users' own terms."""
+    """Add up the five numbers that each thread of a kernel returns, for users' own terms."""
     return ResidualNorms(*np.sum(parts, axis=0).tolist())
 
 
@@ -91,11 +96,11 @@ def split_step(values: Array, split: Split, prox: Prox, cost: float = 0.0) -> Ar
 
 
 def balancing_factor(norms: ResidualNorms) -> float:
-    """The paper's "ADMM parameter update", on relative residuals so that no unit matters."""
-    if norms.relative_primal > tuning.BALANCE_RATIO * norms.relative_dual:
-        return tuning.BALANCE_FACTOR
-    if norms.relative_dual > tuning.BALANCE_RATIO * norms.relative_primal:
-        return 1 / tuning.BALANCE_FACTOR
+    """Residual balancing, the paper's "ADMM parameter update", on relative residuals."""
+    if norms.relative_primal > BALANCE_RATIO * norms.relative_dual:
+        return BALANCE_FACTOR
+    if norms.relative_dual > BALANCE_RATIO * norms.relative_primal:
+        return 1 / BALANCE_FACTOR
     return 1.0
 
 
@@ -124,8 +129,8 @@ class Term(ABC):
         """``penalty T^T T``, or an upper bound on it."""
 
     @abstractmethod
-    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
-        """Take one step from `image`, which must be left unchanged, and add to `pull`."""
+    def update(self, image: Array, rhs: Array, relaxation: float) -> ResidualNorms:
+        """Take one step from `image`, which must be left unchanged, and add to `rhs`."""
 
     def as_split(self, relaxation: float) -> Split:
         """What a step works on."""

@@ -1,4 +1,4 @@
-"""One module a prior. Listing a class here puts it in the widget, the command and saved files."""
+"""Regularisers, one module each. `PRIORS` lists those offered by the dock, command and files."""
 
 from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior

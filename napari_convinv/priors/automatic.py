@@ -1,8 +1,12 @@
-"""The default prior: it finds out whether the bands are alike, then adapts to the scene.
+"""The default prior, which picks its regularisation terms from the scene's statistics.
 
-Correlated bands get local spectral models, and cosine shrinkage of their leading principal
-components. Independent bands get light total variation, which in an adaptive run follows the
-scene from place to place, and cosine shrinkage of each. A volume gets `local_structure`.
+Correlated bands get a local Gaussian model of the spectral gradients, overlapping block-DCT
+shrinkage of the leading principal components, and a chroma penalty. Independent bands get total
+variation (reweighted in an adaptive run) and block-DCT shrinkage of each band. Volumes get
+structure-tensor regularisation.
+
+Constants named ``*_STRENGTH`` are relative weights of these terms: raising one smooths more. A
+`PowerLaw` here is a function of ``10 noise / gradient_rms``.
 """
 
 from dataclasses import dataclass
@@ -10,16 +14,59 @@ from typing import Literal
 
 import numpy as np
 
-from napari_convinv import tuning
 from napari_convinv.model.terms import Term
 from napari_convinv.options import option
-from napari_convinv.priors.base import Prior, Scene
-from napari_convinv.priors.local_spectra import LocalEdges, Shade
-from napari_convinv.priors.local_structure import LocalStructure, structure_weight
-from napari_convinv.priors.local_variation import LocalVariation, local_slopes
-from napari_convinv.priors.sliding_cosines import PATCH, NimbleCosines, SlidingCosines
+from napari_convinv.priors.base import Prior, PriorContext
+from napari_convinv.priors.block_dct import BLOCK_SIZE, BlockDCT, PreconditionedBlockDCT
+from napari_convinv.priors.local_spectra import ChromaPenalty, LocalSpectralCovariance
+from napari_convinv.priors.reweighted_tv import (
+    REWEIGHTED_TV_THRESHOLD,
+    ReweightedTV,
+    smoothed_gradient_magnitude,
+)
 from napari_convinv.priors.spectral_tv import SpectralTV
+from napari_convinv.priors.structure_tensor import StructureTensorTerm, structure_weight
 from napari_convinv.priors.total_variation import TotalVariation
+from napari_convinv.tuning import Fitted, PowerLaw
+
+SLICE_TV_STRENGTH: Fitted[float] = 0.3
+"""TV on independent bands, as a fraction of the weight."""
+SLICE_DCT_STRENGTH: Fitted[float] = 1.2
+"""Block DCT on independent bands, in units of ``weight * gradient_rms``."""
+ADAPTIVE_TV_STRENGTH: Fitted[float] = 0.2
+"""Reweighted TV in an adaptive run, as a fraction of the weight."""
+ADAPTIVE_DCT_STRENGTH: Fitted[float] = 1.6
+"""Block DCT in an adaptive run, in units of ``weight * gradient_scale``."""
+REWEIGHTING_SCALE: Fitted[float] = 1.0
+"""The gradient that halves TV's weight, in gradient scales. Higher smooths flat areas less."""
+ADAPTIVE_DCT_THRESHOLD: Fitted[float] = 1.3
+"""The adaptive DCT threshold, in gradient scales. Higher shrinks more coefficients, each less."""
+SPECTRAL_COVARIANCE_STRENGTH: Fitted[PowerLaw] = PowerLaw(0.11, -0.35)
+"""The local spectral covariance term, in units of ``weight * gradient_rms``."""
+COMPONENT_DCT_STRENGTH: Fitted[PowerLaw] = PowerLaw(1.3, -0.15)
+"""Block DCT on principal components, in the same unit."""
+CHROMA_STRENGTH: Fitted[PowerLaw] = PowerLaw(0.006, -0.5)
+"""The chroma penalty, in the same unit."""
+COMPONENT_DCT_THRESHOLD: Fitted[PowerLaw] = PowerLaw(2.0, 0.3)
+"""Their DCT threshold, in units of `gradient_rms`. Higher shrinks more coefficients, each less."""
+DCT_COMPONENTS: Fitted[int] = 3
+"""Principal components that get block DCT. More keeps texture in weaker ones, but is slower."""
+COMPONENT_STD_FLOOR: Fitted[float] = 0.02
+"""Floor on a component's standard deviation over the largest. Higher penalises weak ones less."""
+
+# An adaptive run stops at this RMS change of the image per iteration. Higher stops sooner.
+STEP_TOLERANCE_VOLUME: Fitted[float] = 0.001
+"""For volumes, in units of `gradient_rms`."""
+STEP_TOLERANCE_OPEN: Fitted[float] = 0.025
+"""For correlated bands with an open boundary, in noise standard deviations."""
+STEP_TOLERANCE_PERIODIC: Fitted[float] = 0.0025
+"""For correlated bands with a periodic boundary, in noise standard deviations."""
+STEP_TOLERANCE_SINGLE_BAND: Fitted[float] = 0.02
+"""For one band, in units of ``sqrt(noise * gradient_scale)``."""
+STEP_TOLERANCE_MULTIBAND: Fitted[float] = 0.007
+"""For several independent bands, in the same unit."""
+STEP_TOLERANCE_MAX_NOISE: Fitted[float] = 0.25
+"""Cap on the noise in that unit, in gradient scales. Higher stops noisy runs sooner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,60 +82,63 @@ class Automatic(Prior):
         "auto", "Whether neighbouring bands look alike. Auto finds out.", advanced=True
     )
 
-    def pilot(self, scene: Scene) -> Prior | None:
-        if scene.is_volume and len(scene.image) == 1:
+    def pilot(self, context: PriorContext) -> Prior | None:
+        if context.is_volume and len(context.image) == 1:
             return None
-        return SpectralTV() if self.correlated(scene) else TotalVariation()
+        return SpectralTV() if self.correlated(context) else TotalVariation()
 
-    def guess_weight(self, scene: Scene) -> float:
-        if scene.is_volume:
-            return structure_weight(scene)
-        if scene.detail:
-            return scene.highlight_allowance * scene.noise**2 / scene.detail
-        # The local models of correlated bands spare the highlights by themselves.
-        return (1.0 if self.correlated(scene) else scene.highlight_allowance) * scene.weight_for(2)
+    def guess_weight(self, context: PriorContext) -> float:
+        if context.is_volume:
+            return structure_weight(context)
+        if context.gradient_scale:
+            return context.shot_noise_factor * context.noise**2 / context.gradient_scale
+        # The local models of correlated bands preserve highlights without the shot-noise factor.
+        factor = 1.0 if self.correlated(context) else context.shot_noise_factor
+        return factor * context.weight_for(2)
 
-    def terms(self, scene: Scene, weight: float) -> list[Term]:
-        if scene.is_volume:
-            return [LocalStructure(scene, weight)]
-        if scene.detail:
-            return _following(scene, weight, scene.detail)
-        image, roughness = scene.image, scene.statistics().roughness
-        # Each term is a Gaussian model: `variance` stands where the noise variance would.
-        variance = weight * roughness
-        # Near 1 in ordinary data, so that a `Formula`'s factor and power can be fitted apart.
-        noisiness = 10 * scene.noise / roughness
-        if not self.correlated(scene):
-            edges = TotalVariation().terms(scene, tuning.SLICE_EDGES * weight)
-            if min(scene.frame) < PATCH:
-                return edges
-            texture = tuning.SLICE_TEXTURE * variance
-            return [*edges, SlidingCosines(image, None, weight, texture, roughness)]
-        axes, whitened = _principal_axes(scene.seen)
-        leading, texture = axes[: tuning.TEXTURED_COMPONENTS], tuning.TEXTURE.at(noisiness)
-        threshold = roughness * tuning.TEXTURE_THRESHOLD.at(noisiness)
+    def terms(self, context: PriorContext, weight: float) -> list[Term]:
+        if context.is_volume:
+            return [StructureTensorTerm(context, weight)]
+        if context.gradient_scale:
+            return _adaptive_terms(context, weight, context.gradient_scale)
+        image, gradient_rms = context.image, context.statistics().gradient_rms
+        # Each term is a Gaussian model: `variance` takes the place of the noise variance.
+        variance = weight * gradient_rms
+        # Near 1 in ordinary data, so that a `PowerLaw`'s factor and power are fitted separately.
+        noise_ratio = 10 * context.noise / gradient_rms
+        if not self.correlated(context):
+            tv = TotalVariation().terms(context, SLICE_TV_STRENGTH * weight)
+            if min(context.frame) < BLOCK_SIZE:
+                return tv
+            dct_strength = SLICE_DCT_STRENGTH * variance
+            return [*tv, BlockDCT(image, None, weight, dct_strength, gradient_rms)]
+        axes, whitened = _principal_axes(context.cropped)
+        leading, dct_strength = axes[:DCT_COMPONENTS], COMPONENT_DCT_STRENGTH.at(noise_ratio)
+        threshold = gradient_rms * COMPONENT_DCT_THRESHOLD.at(noise_ratio)
+        covariance_strength = SPECTRAL_COVARIANCE_STRENGTH.at(noise_ratio)
         return [
-            LocalEdges(image, whitened, weight, variance * tuning.EDGES.at(noisiness)),
-            SlidingCosines(image, leading, weight, variance * texture, threshold),
-            Shade(image, whitened[1:], weight, variance * tuning.SHADE.at(noisiness)),
+            LocalSpectralCovariance(image, whitened, weight, variance * covariance_strength),
+            BlockDCT(image, leading, weight, variance * dct_strength, threshold),
+            ChromaPenalty(image, whitened[1:], weight, variance * CHROMA_STRENGTH.at(noise_ratio)),
         ]
 
-    def settled_motion(self, scene: Scene) -> float:
-        if scene.is_volume:
-            return tuning.SETTLED_VOLUME * scene.statistics().roughness
-        if not scene.detail:
-            if not self.correlated(scene):
+    def settled_motion(self, context: PriorContext) -> float:
+        if context.is_volume:
+            return STEP_TOLERANCE_VOLUME * context.statistics().gradient_rms
+        if not context.gradient_scale:
+            if not self.correlated(context):
                 return 0.0
-            # Broad colours go on improving for long, unless unseen margins limit them.
-            is_open = scene.frame != scene.fourier.grid
-            return scene.noise * (tuning.SETTLED_OPEN if is_open else tuning.SETTLED_PERIODIC)
-        # Light moves between bands far more slowly than within one.
-        share = tuning.SETTLED_MIXED if len(scene.image) > 1 else tuning.SETTLED_ALONE
-        noise = min(scene.noise, tuning.SETTLED_NOISINESS * scene.detail)
-        return share * (scene.detail * noise) ** 0.5
+            # Low spatial frequencies keep improving, unless unmeasured margins limit them.
+            is_open = context.frame != context.fourier.grid
+            return context.noise * (STEP_TOLERANCE_OPEN if is_open else STEP_TOLERANCE_PERIODIC)
+        # Unmixing the bands converges far more slowly than deblurring one.
+        is_multiband = len(context.image) > 1
+        tolerance = STEP_TOLERANCE_MULTIBAND if is_multiband else STEP_TOLERANCE_SINGLE_BAND
+        noise = min(context.noise, STEP_TOLERANCE_MAX_NOISE * context.gradient_scale)
+        return tolerance * (context.gradient_scale * noise) ** 0.5
 
-    def ignores_means(self, scene: Scene) -> bool:
-        return not self.correlated(scene)
+    def ignores_means(self, context: PriorContext) -> bool:
+        return not self.correlated(context)
 
     def footprint(self, bands: int) -> tuple[float, float]:
         return 15.0 + 70 / max(bands, 6), 5.0
@@ -100,30 +150,41 @@ class Automatic(Prior):
     def couples_bands(self) -> bool:
         return self.correlated_bands is not False
 
-    def correlated(self, scene: Scene) -> bool:
-        """Whether the bands are treated together."""
-        if len(scene.image) == 1 or scene.is_volume or min(scene.frame) < PATCH:
+    def correlated(self, context: PriorContext) -> bool:
+        """Whether the bands are regularised jointly."""
+        if len(context.image) == 1 or context.is_volume or min(context.frame) < BLOCK_SIZE:
             return False
         if self.correlated_bands == "auto":
-            return scene.statistics().correlated
+            return context.statistics().correlated
         return self.correlated_bands
 
 
-def _following(scene: Scene, weight: float, detail: float) -> list[Term]:
-    """The terms for independent bands in an adaptive run."""
-    edges = LocalVariation(scene, weight, weight / (tuning.LOCAL_THRESHOLD * detail))
-    level = tuning.LOCAL_EDGES / tuning.LOCAL_CALM
-    edges.learn(local_slopes(scene.image, scene), tuning.LOCAL_CALM * detail, level)
-    if min(scene.frame) < PATCH:
-        return [edges]
-    variance, threshold = tuning.LOCAL_TEXTURE * weight * detail, tuning.LOCAL_COSINES * detail
-    return [edges, NimbleCosines(scene.image, None, weight, variance, threshold)]
+def _adaptive_terms(context: PriorContext, weight: float, gradient_scale: float) -> list[Term]:
+    """Reweighted TV and block-DCT shrinkage, for independent bands in an adaptive run."""
+    tv = ReweightedTV(context, weight, weight / (REWEIGHTED_TV_THRESHOLD * gradient_scale))
+    strength = ADAPTIVE_TV_STRENGTH / REWEIGHTING_SCALE
+    tv.set_weights(
+        smoothed_gradient_magnitude(context.image, context),
+        REWEIGHTING_SCALE * gradient_scale,
+        strength,
+    )
+    if min(context.frame) < BLOCK_SIZE:
+        return [tv]
+    variance, threshold = (
+        ADAPTIVE_DCT_STRENGTH * weight * gradient_scale,
+        ADAPTIVE_DCT_THRESHOLD * gradient_scale,
+    )
+    return [tv, PreconditionedBlockDCT(context.image, None, weight, variance, threshold)]
 
 
 def _principal_axes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The spectral axes of the gradients as rows, strongest first; and those half whitened."""
-    steps = (np.diff(image, axis=axis).reshape(len(image), -1) for axis in (1, 2))
-    values, vectors = np.linalg.eigh(sum((part @ part.T).astype(float) for part in steps))
+    """PCA across the bands of the spatial differences of ``(bands, rows, cols)``.
+
+    Returns the axes as rows, by decreasing variance, and the same axes half whitened: divided by
+    the square root of their relative standard deviation.
+    """
+    differences = (np.diff(image, axis=axis).reshape(len(image), -1) for axis in (1, 2))
+    values, vectors = np.linalg.eigh(sum((part @ part.T).astype(float) for part in differences))
     axes = vectors.T[::-1]
-    spread = np.sqrt(np.maximum(values[::-1], 0) / (values[-1] or 1) + tuning.WEAKEST_SPREAD**2)
-    return axes, axes / np.sqrt(spread / spread.mean())[:, None]
+    std = np.sqrt(np.maximum(values[::-1], 0) / (values[-1] or 1) + COMPONENT_STD_FLOOR**2)
+    return axes, axes / np.sqrt(std / std.mean())[:, None]

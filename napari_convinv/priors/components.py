@@ -1,18 +1,18 @@
-"""The linear maps T that priors act on: components across the bands, and their gradients."""
+"""Analysis operators T of the priors: a basis across the bands, and the spatial gradient G."""
 
 import numpy as np
 
 from napari_convinv.compiled import twin
 from napari_convinv.kernels import differences
-from napari_convinv.kernels.differences import FLAT, Scales
-from napari_convinv.model.band_mixing import mix_bands
+from napari_convinv.kernels.differences import UNIT_SCALES, Scales
 from napari_convinv.model.convolution import Curvature
+from napari_convinv.model.operators import mix_bands
 
 Array = np.ndarray
 
 
 class Components:
-    """``Tx = basis @ x`` for images like the given one; with an empty basis, the bands."""
+    """``Tx = basis @ x`` at each pixel, for images like the given one. No basis is the identity."""
 
     def __init__(self, image: Array, basis: Array | None) -> None:
         self.basis = np.empty((0, 0)) if basis is None else basis
@@ -26,12 +26,12 @@ class Components:
             self.buffer[...] = image
         return self.buffer
 
-    def add_adjoint(self, values: Array, pull: Array) -> None:
-        """pull += T^T values."""
+    def add_adjoint(self, values: Array, rhs: Array) -> None:
+        """rhs += T^T values."""
         if self.basis.size:
-            mix_bands(self.basis.T, values, pull, add=True)
+            mix_bands(self.basis.T, values, rhs, add=True)
         else:
-            pull += values
+            rhs += values
 
     def curvature(self) -> Curvature:
         """T^T T."""
@@ -49,9 +49,9 @@ class Gradients(Components):
         gradients(super().apply(image), self._field)
         return self._field
 
-    def add_adjoint(self, values: Array, pull: Array) -> None:
+    def add_adjoint(self, values: Array, rhs: Array) -> None:
         gradient_adjoints(values, self.buffer)
-        super().add_adjoint(self.buffer, pull)
+        super().add_adjoint(self.buffer, rhs)
 
     def curvature(self) -> Curvature:
         return Curvature(gradient=super().curvature().level)
@@ -66,10 +66,10 @@ def gradient_field(images: Array, scales: Scales) -> Array:
 
 
 @twin(differences.gradients)
-def gradients(images: Array, out: Array, scales: Scales = FLAT) -> None:
-    """``out[..., axis, :, :]`` becomes the periodic forward differences G along each axis.
+def gradients(images: Array, out: Array, scales: Scales = UNIT_SCALES) -> None:
+    """``out[..., axis, :, :]`` = the periodic forward difference along each spatial axis.
 
-    The grid has an axis for each of `scales`, which multiply them.
+    `images` is ``(bands, *grid)``, and `scales` holds one factor per axis of the grid.
     """
     xp = images.__array_namespace__()
     for axis in range(-len(scales), 0):
@@ -77,7 +77,7 @@ def gradients(images: Array, out: Array, scales: Scales = FLAT) -> None:
 
 
 @twin(differences.gradient_adjoints)
-def gradient_adjoints(fields: Array, out: Array, scales: Scales = FLAT) -> None:
+def gradient_adjoints(fields: Array, out: Array, scales: Scales = UNIT_SCALES) -> None:
     """out = G^T fields."""
     xp = fields.__array_namespace__()
     parts = {axis: scales[axis] * fields[..., axis, :, :] for axis in range(-len(scales), 0)}

@@ -1,4 +1,4 @@
-"""What the two dictionary priors share: their settings, their start and their automatic numbers."""
+"""The base of the two synthesis (dictionary) priors: settings, warm start and defaults."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -13,13 +13,13 @@ from napari_convinv.learning.dictionary_file import load_dictionary
 from napari_convinv.learning.sizes import AtomOptions, Shape, band_covariance
 from napari_convinv.options import option
 from napari_convinv.priors.automatic import Automatic
-from napari_convinv.priors.base import Prior, Scene
+from napari_convinv.priors.base import Prior, PriorContext
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
 
 ONLINE_HELP = "Adapt the atoms to the image as it is reconstructed."
-# A pilot's iterations, in steps of a dictionary.
-_PILOT_STEPS = 30
+# The time of the warm start, in iterations of a dictionary prior.
+_WARM_START_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,23 +58,26 @@ class Dictionary(AtomOptions, Prior):
     )
 
     @abstractmethod
-    def shares(self, scene: Scene) -> tuple[float, float, float]:
-        """The automatic weight over noise^2 / roughness, lambda over roughness, and rho."""
+    def shares(self, context: PriorContext) -> tuple[float, float, float]:
+        """The defaults of the weight, lambda and rho.
+
+        The weight is in units of ``context.weight_for(2)``, and lambda of ``gradient_rms + noise``.
+        """
 
     def check(self, bands: int, frame: tuple[int, ...]) -> None:
         self.shape_for((bands, *frame), False)
 
-    def pilot(self, scene: Scene) -> Prior:
-        if self.correlated(scene):
+    def pilot(self, context: PriorContext) -> Prior:
+        if self.correlated(context):
             return SpectralTV()
         # An adaptive run's first estimate leaves little for the default prior to do.
-        return Automatic() if scene.detail else TotalVariation()
+        return Automatic() if context.gradient_scale else TotalVariation()
 
-    def guess_weight(self, scene: Scene) -> float:
-        return self.shares(scene)[0] * scene.weight_for(2)
+    def guess_weight(self, context: PriorContext) -> float:
+        return self.shares(context)[0] * context.weight_for(2)
 
     def expected_steps(self, max_iterations: int) -> float:
-        return min(max_iterations, self.stop_after or max_iterations) + _PILOT_STEPS
+        return min(max_iterations, self.stop_after or max_iterations) + _WARM_START_STEPS
 
     @property
     def couples_bands(self) -> bool:
@@ -86,11 +89,11 @@ class Dictionary(AtomOptions, Prior):
             return load_dictionary(self.dictionary)
         return None if self.dictionary is None else as_atoms(self.dictionary)
 
-    def correlated(self, scene: Scene) -> bool:
-        """Whether the bands are taken to look alike."""
+    def correlated(self, context: PriorContext) -> bool:
+        """Whether the bands are coded jointly, by 3D atoms."""
         if self.correlated_bands == "auto":
-            return len(scene.image) > 1 and scene.statistics().decay > 0
-        return len(scene.image) > 1 and self.correlated_bands
+            return len(context.image) > 1 and context.statistics().decay > 0
+        return len(context.image) > 1 and self.correlated_bands
 
     def shape_for(self, image: tuple[int, ...], correlated: bool) -> Shape:
         """The shape of the atoms for an image ``(bands, rows, cols)``, which they must fit."""
@@ -102,20 +105,24 @@ class Dictionary(AtomOptions, Prior):
         return count, depth, rows, cols
 
     def likely_shape(self, bands: int) -> Shape:
-        """For estimates, which know neither the frame nor whether the bands are alike."""
+        """`shape_for` in resource estimates, which know neither the frame nor the correlation."""
         return self.shape_for((bands, 2**20, 2**20), self.correlated_bands is not False)
 
-    def plan(self, scene: Scene, weight: float, head_start: int = 0) -> Plan:
-        """The term's numbers, in the solver's units."""
-        _, share, rho = self.shares(scene)
-        automatic = share * scene.noise**2 / scene.weight_for(2)
+    def plan(self, context: PriorContext, weight: float, warmup_steps: int = 0) -> Plan:
+        """The parameters of the sparse coding term, in the solver's units."""
+        _, threshold_factor, rho = self.shares(context)
+        default = threshold_factor * context.noise**2 / context.weight_for(2)
         return Plan(
             weight=weight,
-            threshold=automatic if self.threshold == "auto" else self.threshold / scene.unit,
+            threshold=default if self.threshold == "auto" else self.threshold / context.unit,
             code_penalty=rho if self.code_penalty == "auto" else self.code_penalty,
-            atom_penalty=0.0 if self.atom_penalty == "auto" else self.atom_penalty / scene.unit**2,
+            atom_penalty=0.0
+            if self.atom_penalty == "auto"
+            else self.atom_penalty / context.unit**2,
             update_every=self.update_every if self.online else 0,
-            head_start=head_start,
+            warmup_steps=warmup_steps,
             stop_after=self.stop_after,
-            mixing=self.whitener(band_covariance(scene.seen)) if self.correlated(scene) else None,
+            mixing=self.whitener(band_covariance(context.cropped))
+            if self.correlated(context)
+            else None,
         )

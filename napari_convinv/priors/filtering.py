@@ -1,4 +1,4 @@
-"""The step shared by priors that are given as a filter: t is what the filter keeps of Tx + u."""
+"""ADMM terms whose proximal step is a filter (plug-and-play): ``t = filter(Tx + u)``."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -36,21 +36,21 @@ class Filtered(Term):
 
     @abstractmethod
     def remove(self, values: Array, out: Array) -> None:
-        """Set `out` to what the filter takes away from `values`."""
+        """Set `out` to the filter's residual, ``values - filter(values)``."""
 
     def analyse(self, image: Array) -> Array:
         """Tx, in an array that the caller may overwrite."""
         return self._linear_map().apply(image)
 
-    def add_adjoint(self, values: Array, pull: Array) -> None:
-        """pull += T^T values."""
-        self._linear_map().add_adjoint(values, pull)
+    def add_adjoint(self, values: Array, rhs: Array) -> None:
+        """rhs += T^T values."""
+        self._linear_map().add_adjoint(values, rhs)
 
     def observe(self, image: Array, values: Array) -> None:
         """Adapt the filter to the current image and its Tx."""
 
     def rescale(self, factor: float) -> None:
-        """Do nothing: another penalty would be another prior."""
+        """Do nothing: changing the penalty would change the regulariser."""
 
     def _linear_map(self) -> Components:
         """T, with the current `basis`: a checkpoint or a subclass may have replaced it."""
@@ -60,12 +60,12 @@ class Filtered(Term):
     def curvature(self) -> Curvature:
         return self._linear_map().curvature() * self.penalty
 
-    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
+    def update(self, image: Array, rhs: Array, relaxation: float) -> ResidualNorms:
         values = self.analyse(image)
         self.observe(image, values)
         split = self.as_split(relaxation if self.linear else min(relaxation, 1.0))
         norms = filter_and_update_dual(values, split, self.remove, self._removed)
-        self.add_adjoint(values, pull)
+        self.add_adjoint(values, rhs)
         return ResidualNorms(*norms)
 
 
@@ -73,17 +73,17 @@ class Filtered(Term):
 def filter_and_update_dual(
     values: Array, split: Split, remove: Callable[[Array, Array], None], removed: Array
 ) -> Array:
-    """`split_step` with a filter in place of the prox. `removed` is room to work in."""
+    """`split_step` with ``prox(v) = v - residual(v)``. `remove` writes that to `removed`."""
 
-    def kept(aim: Array) -> Array:
-        remove(aim, removed)
-        return aim - removed
+    def prox(v: Array) -> Array:
+        remove(v, removed)
+        return v - removed
 
-    return filter_step(values, split, kept)
+    return filter_step(values, split, prox)
 
 
-def filter_step(values: Array, split: Split, kept: Prox) -> Array:
-    """`split_step`, with the cost that a linear filter implies."""
-    xp, norms = values.__array_namespace__(), split_step(values, split, kept)
+def filter_step(values: Array, split: Split, prox: Prox) -> Array:
+    """`split_step`, with the cost ``rho t . u / 2`` that a linear filter implies."""
+    xp, norms = values.__array_namespace__(), split_step(values, split, prox)
     norms[0] = split.penalty * float(xp.sum(split.auxiliary * split.dual)) / 2
     return norms

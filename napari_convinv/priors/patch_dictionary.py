@@ -1,4 +1,4 @@
-"""Every patch is a sum of few atoms."""
+"""Patch-based sparse coding as a synthesis prior: each patch is a sum of few atoms."""
 
 import math
 from dataclasses import dataclass
@@ -6,17 +6,25 @@ from typing import Literal
 
 import numpy as np
 
-from napari_convinv import tuning
 from napari_convinv.errors import ConvinvError
-from napari_convinv.kernels.patch_codes import Pair
-from napari_convinv.learning import starts
+from napari_convinv.kernels.sparse_coding import KroneckerFactors
+from napari_convinv.learning.atoms import dct_atoms, random_frame
 from napari_convinv.learning.patch_coding import PatchCodes
 from napari_convinv.learning.patches import Patches
 from napari_convinv.learning.sizes import Shape, band_covariance
 from napari_convinv.model.terms import Term
 from napari_convinv.options import option
-from napari_convinv.priors.base import Scene
+from napari_convinv.priors.base import PriorContext
 from napari_convinv.priors.dictionary import ONLINE_HELP, Dictionary
+from napari_convinv.tuning import Fitted
+
+PATCH_DICTIONARY_FACTORS: Fitted[dict[bool, tuple[float, float]]] = {
+    False: (1.7, 0.12),
+    True: (4.0, 0.33),
+}
+"""The weight and lambda of `Dictionary.shares`, before correcting for overlap and atom norm, keyed
+by whether the bands are correlated. Higher is smoother; sparser.
+"""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,52 +68,54 @@ class PatchDictionary(Dictionary):
                 f"give at most {side}."
             )
 
-    def shares(self, scene: Scene) -> tuple[float, float, float]:
-        shape, (weight, threshold) = self._shape(scene), tuning.PATCH_SHARES[self.correlated(scene)]
-        length = shape[0] ** -0.5 if self.normalise == "frobenius" else 1.0
-        return weight * length / self._patches(scene).mean_overlap, threshold * length, length**2
+    def shares(self, context: PriorContext) -> tuple[float, float, float]:
+        shape = self._shape(context)
+        weight, threshold = PATCH_DICTIONARY_FACTORS[self.correlated(context)]
+        norm = shape[0] ** -0.5 if self.normalise == "frobenius" else 1.0
+        return weight * norm / self._patches(context).mean_overlap, threshold * norm, norm**2
 
-    def terms(self, scene: Scene, weight: float) -> list[Term]:
-        arguments = (self._patches(scene), self._factors(scene), self.plan(scene, weight))
-        return [PatchCodes(scene.image, *arguments, self.balance, self.normalise == "frobenius")]
+    def terms(self, context: PriorContext, weight: float) -> list[Term]:
+        arguments = (self._patches(context), self._factors(context), self.plan(context, weight))
+        return [PatchCodes(context.image, *arguments, self.balance, self.normalise == "frobenius")]
 
     def footprint(self, bands: int) -> tuple[float, float]:
         count, depth, rows, cols = shape = self.likely_shape(bands)
         stride, given = self._stride(shape), self.given_atoms()
         offsets = 1 + math.ceil((bands - depth) / min(stride, depth))
         codes = count * offsets / (bands * stride**2)
-        separable = self.separable and (given is None or _separated(given) is not None)
+        separable = self.separable and (given is None or _kronecker_factors(given) is not None)
         products = depth + rows * cols if separable else depth * rows * cols
         return codes + 3, codes * (0.7 + products / 80) * (1 + self.online / self.update_every / 2)
 
-    def _shape(self, scene: Scene) -> Shape:
-        return self.shape_for(scene.seen.shape, self.correlated(scene))
+    def _shape(self, context: PriorContext) -> Shape:
+        return self.shape_for(context.cropped.shape, self.correlated(context))
 
     def _stride(self, shape: Shape) -> int:
         return (2 if min(shape[1:]) > 1 else 1) if self.stride == "auto" else self.stride
 
-    def _patches(self, scene: Scene) -> Patches:
-        shape = self._shape(scene)
-        return Patches(scene.image.shape, shape[1:], self._stride(shape))
+    def _patches(self, context: PriorContext) -> Patches:
+        shape = self._shape(context)
+        return Patches(context.image.shape, shape[1:], self._stride(shape))
 
-    def _factors(self, scene: Scene) -> Pair:
-        """The spectral and the spatial factor of the first dictionary, with atoms as columns."""
+    def _factors(self, context: PriorContext) -> KroneckerFactors:
+        """The spectral and spatial Kronecker factors of the initial dictionary; atoms are columns.
+
+        By default they are the principal axes across the bands and the 2D DCT.
+        """
         atoms = self.given_atoms()
         if atoms is not None:
-            factors = _separated(atoms) if self.separable else None
+            factors = _kronecker_factors(atoms) if self.separable else None
             return factors or (np.ones((1, 1)), atoms.reshape(len(atoms), -1).T)
-        count, depth, *sides = self._shape(scene)
-        pictures = -(-count // depth)
+        count, depth, *sides = self._shape(context)
+        spatial_count = -(-count // depth)
         if self.start == "random":
             if not self.separable or depth == 1:
-                return np.ones((1, 1)), starts.random_frame(depth * math.prod(sides), count)
-            return starts.random_frame(depth, depth), starts.random_frame(
-                math.prod(sides), pictures
-            )
-        spatial = starts.cosines(tuple(sides), pictures).reshape(pictures, -1).T
-        spectral = starts.cosines((depth,), depth).T
+                return np.ones((1, 1)), random_frame(depth * math.prod(sides), count)
+            return random_frame(depth, depth), random_frame(math.prod(sides), spatial_count)
+        spatial = dct_atoms(tuple(sides), spatial_count).reshape(spatial_count, -1).T
+        spectral = dct_atoms((depth,), depth).T
         if self.start == "auto" and depth > 1:
-            covariance = band_covariance(scene.seen)
+            covariance = band_covariance(context.cropped)
             windows = (slice(band, band + depth) for band in range(len(covariance) - depth + 1))
             spectral = np.linalg.eigh(sum(covariance[part, part] for part in windows))[1][:, ::-1]
             spectral = spectral * np.copysign(1, spectral[0])
@@ -114,15 +124,18 @@ class PatchDictionary(Dictionary):
         return np.ones((1, 1)), np.kron(spectral, spatial)[:, :count]
 
 
-def _separated(atoms: np.ndarray) -> Pair | None:
-    """The two factors, if `atoms` are a Kronecker product, as those saved from a run may be."""
+def _kronecker_factors(atoms: np.ndarray) -> KroneckerFactors | None:
+    """The two Kronecker factors of `atoms`, or None if they are not separable.
+
+    A Kronecker product has rank one after Van Loan's rearrangement.
+    """
     count, depth, rows, cols = atoms.shape
     if depth == 1 or count % depth:
         return None
     blocks = atoms.reshape(depth, -1, depth, rows * cols).transpose(2, 0, 3, 1)
-    table = blocks.reshape(depth**2, -1).astype(float)
-    strongest = table[np.argmax(np.square(table).sum(axis=1))]
-    gains = table @ strongest / (strongest @ strongest)
-    if np.abs(table - np.outer(gains, strongest)).max() > 1e-5 * np.abs(strongest).max():
+    rearranged = blocks.reshape(depth**2, -1).astype(float)
+    spatial = rearranged[np.argmax(np.square(rearranged).sum(axis=1))]
+    spectral = rearranged @ spatial / (spatial @ spatial)
+    if np.abs(rearranged - np.outer(spectral, spatial)).max() > 1e-5 * np.abs(spatial).max():
         return None
-    return gains.reshape(depth, depth), strongest.reshape(rows * cols, -1)
+    return spectral.reshape(depth, depth), spatial.reshape(rows * cols, -1)

@@ -1,4 +1,8 @@
-"""Total variation, with periodic forward differences."""
+"""Total variation, ``R(x) = sum_p |Gx|_p``, with periodic forward differences G.
+
+It is minimised by splitting on the gradient (as in split Bregman), or by splitting on the image
+with Chambolle's projection algorithm as the prox.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +10,6 @@ from typing import Literal
 
 import numpy as np
 
-from napari_convinv import tuning
 from napari_convinv.compiled import in_parallel, twin
 from napari_convinv.errors import ConvinvError
 from napari_convinv.kernels import differences
@@ -15,12 +18,20 @@ from napari_convinv.kernels.splits import Split
 from napari_convinv.model.convolution import Curvature
 from napari_convinv.model.terms import ResidualNorms, Term, split_step
 from napari_convinv.options import option
-from napari_convinv.priors.base import Prior, Scene
+from napari_convinv.priors.base import MANY_BANDS_FIT_FACTOR, Prior, PriorContext
 from napari_convinv.priors.components import Gradients, gradient_adjoints, gradient_field, gradients
 from napari_convinv.priors.shrinkage import Shrunk, threshold_and_update_dual
+from napari_convinv.tuning import Fitted, PowerLaw
+
+TV_WEIGHT: Fitted[PowerLaw] = PowerLaw(0.38, 1.75)
+"""The default weight, for `PriorContext.weight_from`. A higher factor is smoother."""
+TV_REFERENCE_FACTOR: Fitted[float] = 0.6
+"""The factor on the weight that best matches the reference image. Higher is smoother."""
+TV_THRESHOLD: Fitted[float] = 0.4
+"""The initial soft threshold, in units of the contrast. Higher lowers the ADMM penalty."""
 
 Array = np.ndarray
-# Chambolle proves a step of 1/8, and finds that up to 1/4 converges.
+# Chambolle proves convergence for tau <= 1/8, and observes it up to 1/4.
 _CHAMBOLLE_STEP = 0.24
 
 
@@ -62,7 +73,7 @@ class TotalVariation(Prior):
 
     @property
     def fit_factor(self) -> float:
-        return tuning.MANY_BANDS_FIT_FACTOR
+        return MANY_BANDS_FIT_FACTOR
 
     def check(self, bands: int, frame: tuple[int, ...]) -> None:
         if len(frame) == 3 and (self.method == "chambolle" or self.band_smoothness):
@@ -71,21 +82,21 @@ class TotalVariation(Prior):
                 "through its planes already: use method 'gradient' and band_smoothness 0."
             )
 
-    def guess_weight(self, scene: Scene) -> float:
-        return scene.highlight_allowance * scene.weight_from(tuning.TV_WEIGHT)
+    def guess_weight(self, context: PriorContext) -> float:
+        return context.shot_noise_factor * context.weight_from(TV_WEIGHT)
 
-    def weight_near_reference(self, nearest: float, scene: Scene) -> float:
-        # That of independent bands has softer edges than TV's, which a heavier weight imitates.
-        return nearest * (tuning.TV_REFERENCE_SHARE if scene.detail else 1.0)
+    def weight_near_reference(self, nearest: float, context: PriorContext) -> float:
+        # The reference of independent bands has softer edges than TV's, which biases the match up.
+        return nearest * (TV_REFERENCE_FACTOR if context.gradient_scale else 1.0)
 
-    def terms(self, scene: Scene, weight: float) -> list[Term]:
+    def terms(self, context: PriorContext, weight: float) -> list[Term]:
         if self.method == "chambolle":
-            return [_Chambolle(scene, weight, self.inner_iterations)]
+            return [_Chambolle(context, weight, self.inner_iterations)]
         if self.band_smoothness:
-            return [_AcrossBands(scene, weight, self.isotropic, self.band_smoothness)]
-        return [Variation(scene, weight, self.isotropic)]
+            return [_SpatioSpectralTVTerm(context, weight, self.isotropic, self.band_smoothness)]
+        return [TVTerm(context, weight, self.isotropic)]
 
-    def ignores_means(self, scene: Scene) -> bool:
+    def ignores_means(self, context: PriorContext) -> bool:
         return not self.band_smoothness
 
     def footprint(self, bands: int) -> tuple[float, float]:
@@ -98,110 +109,117 @@ class TotalVariation(Prior):
         return self.band_smoothness > 0
 
 
-class Variation(Shrunk):
-    """The split t = Gx."""
+class TVTerm(Shrunk):
+    """Isotropic or anisotropic TV of each band, through the split t = Gx."""
 
     local: Array | None = None
-    """What multiplies the weight at each pixel, as ``(planes of all bands, pixels)``."""
+    """The factor on the weight at each pixel, as ``(planes of all bands, pixels)``."""
 
-    def __init__(self, scene: Scene, weight: float, isotropic: bool) -> None:
-        self._scales = scene.fourier.scales
-        super().__init__(
-            scene, weight, tuning.TV_THRESHOLD, gradient_field(scene.image, self._scales)
-        )
-        self._members = len(self._scales) if isotropic else 1
+    def __init__(self, context: PriorContext, weight: float, isotropic: bool) -> None:
+        self._scales = context.fourier.scales
+        super().__init__(context, weight, TV_THRESHOLD, gradient_field(context.image, self._scales))
+        self._group_size = len(self._scales) if isotropic else 1
 
     def curvature(self) -> Curvature:
         return Curvature(gradient=self.penalty)
 
-    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
+    def update(self, image: Array, rhs: Array, relaxation: float) -> ResidualNorms:
         split = self.as_split(relaxation)
-        rest = self._members, self.weight, self._scales, self.local
-        return ResidualNorms(*variation_step(image, pull, split, *rest))
+        rest = self._group_size, self.weight, self._scales, self.local
+        return ResidualNorms(*tv_step(image, rhs, split, *rest))
 
 
-@twin(differences.variation_step)
-def variation_step(
+@twin(differences.tv_step)
+def tv_step(
     image: Array,
-    pull: Array,
+    rhs: Array,
     split: Split,
-    members: int,
+    group_size: int,
     weight: float,
     scales: Scales,
     local: Array | None = None,
 ) -> Array:
-    """Threshold the gradient, `members` of its components at a time, and add to the pull."""
-    xp, groups = image.__array_namespace__(), (math.prod(image.shape[:-2]), members, -1)
-    field, back = gradient_field(image, scales), xp.empty_like(image)
+    """Soft-threshold ``Gx + u``, update u, and add ``rho G^T (t - u - Gx)`` to `rhs`.
+
+    `group_size` is the number of spatial axes for isotropic TV, and 1 for anisotropic TV.
+    """
+    xp, groups = image.__array_namespace__(), (math.prod(image.shape[:-2]), group_size, -1)
+    field, adjoint = gradient_field(image, scales), xp.empty_like(image)
     a, t, u = (xp.reshape(x, groups, copy=False) for x in (field, split.auxiliary, split.dual))
     norms = threshold_and_update_dual(a, split._replace(auxiliary=t, dual=u), weight, local)
-    gradient_adjoints(field, back, scales)
-    pull += back
+    gradient_adjoints(field, adjoint, scales)
+    rhs += adjoint
     return norms
 
 
-class _AcrossBands(Shrunk):
-    """The split t = Gx, with one more component: the step to the next band, times `across`."""
+class _SpatioSpectralTVTerm(Shrunk):
+    """Spatio-spectral TV: the gradient also holds `across` times the difference between bands."""
 
-    def __init__(self, scene: Scene, weight: float, isotropic: bool, across: float) -> None:
-        self._slopes, bands = Gradients(scene.image, None), len(scene.image)
-        self._steps = across * np.diff(np.eye(bands), axis=0, append=np.eye(bands)[-1:])
-        super().__init__(scene, weight, tuning.TV_THRESHOLD, self._analyse(scene.image))
-        self._members = self.split.shape[1] if isotropic else 1
+    def __init__(
+        self, context: PriorContext, weight: float, isotropic: bool, across: float
+    ) -> None:
+        self._gradients, bands = Gradients(context.image, None), len(context.image)
+        self._band_differences = across * np.diff(np.eye(bands), axis=0, append=np.eye(bands)[-1:])
+        super().__init__(context, weight, TV_THRESHOLD, self._analyse(context.image))
+        self._group_size = self.split.shape[1] if isotropic else 1
 
     def curvature(self) -> Curvature:
-        return Curvature(self._steps.T @ self._steps, 1.0) * self.penalty
+        return Curvature(self._band_differences.T @ self._band_differences, 1.0) * self.penalty
 
-    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
+    def update(self, image: Array, rhs: Array, relaxation: float) -> ResidualNorms:
         field = self._analyse(image)
-        norms = self.shrink(field, relaxation, len(image), self._members)
-        self._slopes.add_adjoint(np.ascontiguousarray(field[:, :-1]), pull)
-        pull += np.tensordot(self._steps.T.astype(pull.dtype), field[:, -1], 1)
+        norms = self.shrink(field, relaxation, len(image), self._group_size)
+        self._gradients.add_adjoint(np.ascontiguousarray(field[:, :-1]), rhs)
+        rhs += np.tensordot(self._band_differences.T.astype(rhs.dtype), field[:, -1], 1)
         return norms
 
     def _analyse(self, image: Array) -> Array:
-        steps = np.tensordot(self._steps.astype(image.dtype), image, 1)
-        return np.concatenate([self._slopes.apply(image), steps[:, None]], axis=1)
+        spectral = np.tensordot(self._band_differences.astype(image.dtype), image, 1)
+        return np.concatenate([self._gradients.apply(image), spectral[:, None]], axis=1)
 
 
 class _Chambolle(Shrunk):
-    """The paper's split t = x. Its prox is TV denoising by Chambolle's projection, warm-started."""
+    """The paper's split t = x. Its prox is TV (ROF) denoising by Chambolle's projection algorithm.
+
+    The dual variable p, `field`, is kept between calls as a warm start.
+    """
 
     saved = (*Term.saved, "field")
 
-    def __init__(self, scene: Scene, weight: float, steps: int) -> None:
-        super().__init__(scene, weight, tuning.TV_THRESHOLD, scene.image.copy())
-        self._steps, self._slopes = steps, Gradients(scene.image, None)
-        self.field = np.zeros_like(self._slopes.apply(scene.image))
+    def __init__(self, context: PriorContext, weight: float, steps: int) -> None:
+        super().__init__(context, weight, TV_THRESHOLD, context.image.copy())
+        self._steps, self._gradients = steps, Gradients(context.image, None)
+        self.field = np.zeros_like(self._gradients.apply(context.image))
 
     def curvature(self) -> Curvature:
         return Curvature(level=self.penalty)
 
-    def update(self, image: Array, pull: Array, relaxation: float) -> ResidualNorms:
-        cost = self.weight * float(_lengths(self._slopes.apply(image)).sum())
+    def update(self, image: Array, rhs: Array, relaxation: float) -> ResidualNorms:
+        cost = self.weight * float(_magnitudes(self._gradients.apply(image)).sum())
         norms = split_step(values := image.copy(), self.as_split(relaxation), self._denoised, cost)
-        pull += values
+        rhs += values
         return ResidualNorms(*norms)
 
-    def _denoised(self, aim: Array) -> Array:
-        out = np.empty_like(aim)
-        in_parallel(self._denoise_slices, len(aim), aim, out, size=aim.size)
+    def _denoised(self, v: Array) -> Array:
+        out = np.empty_like(v)
+        in_parallel(self._denoise_slices, len(v), v, out, size=v.size)
         return out
 
-    def _denoise_slices(self, start: int, stop: int, aim: Array, out: Array) -> None:
-        threshold, slope = max(self.weight / self.penalty, 1e-12), np.empty_like(self.field[:1])
+    def _denoise_slices(self, start: int, stop: int, v: Array, out: Array) -> None:
+        """Iterate ``p = (p - tau g) / (1 + tau |g|)``, where ``g = G (G^T p + v / threshold)``."""
+        threshold, gradient = max(self.weight / self.penalty, 1e-12), np.empty_like(self.field[:1])
         for band in range(start, stop):
             field, denoised = self.field[band, None], out[band, None]
             for step in range(self._steps + 1):
                 gradient_adjoints(field, denoised)
-                denoised += aim[band] / threshold
+                denoised += v[band] / threshold
                 if step < self._steps:
-                    gradients(denoised, slope)
-                    slope *= _CHAMBOLLE_STEP
-                    field -= slope
-                    field /= 1 + _lengths(slope)
+                    gradients(denoised, gradient)
+                    gradient *= _CHAMBOLLE_STEP
+                    field -= gradient
+                    field /= 1 + _magnitudes(gradient)
             denoised *= threshold
 
 
-def _lengths(field: Array) -> Array:
+def _magnitudes(field: Array) -> Array:
     return np.sqrt(np.einsum("sa...,sa...->s...", field, field))

@@ -1,1 +1,1 @@
-"""One ADMM loop as a generator of states, its stopping rule, and the choice of weight."""
+"""The settings, the optimisation problem, and the ADMM loop that solves it."""

@@ -8,10 +8,16 @@ import numpy as np
 
 from napari_convinv.cube import checked_letters
 from napari_convinv.errors import ConvinvError
-from napari_convinv.options import Options, describe, option
+from napari_convinv.options import Options, describe, option, same_values
 from napari_convinv.priors import PRIORS
 from napari_convinv.priors.base import Prior
 from napari_convinv.priors.denoiser import Denoiser
+
+
+class Unstated(str):
+    """A default that the caller left alone. It equals its text, but a file may replace it."""
+
+    __slots__ = ()
 
 
 def _prior(choice: Any) -> Prior:
@@ -54,7 +60,8 @@ class Settings(Options):
         advanced=True,
     )
     boundary: Literal["open", "periodic"] = option(
-        "open", "Open: light may enter from outside the frame. Periodic: the scene wraps around."
+        Unstated("open"),
+        "Open: light may enter from outside the frame. Periodic: the scene wraps around.",
     )
     nonnegative: bool = option(True, "Keep the image at or above zero.", label="Non-negative")
     support: np.ndarray | None = option(
@@ -64,7 +71,7 @@ class Settings(Options):
         None, "The known mean of each band over the frame.", advanced=True
     )
     noise: Literal["gaussian", "shot-read", "poisson"] = option(
-        "gaussian",
+        Unstated("gaussian"),
         "Gaussian: an adaptive run finds out whether it grows with the light. Shot-read: it does, "
         "as in a camera. Poisson: counts of photons, for the faintest light.",
     )
@@ -83,7 +90,10 @@ class Settings(Options):
         advanced=True,
     )
     gain: float | Literal["auto"] = option(
-        "auto", "The value of one photon, for shot-read or Poisson noise.", above=0, advanced=True
+        Unstated("auto"),
+        "The value of one photon, for shot-read or Poisson noise.",
+        above=0,
+        advanced=True,
     )
     dark: float | np.ndarray | None = option(
         None, "A dark level, a dark frame, or a frame for each measurement, to subtract."
@@ -101,10 +111,11 @@ class Settings(Options):
         "shows; so does auto, unless the weight is your own. On also corrects small, well measured "
         "shifts. Or give another run's calibration.",
     )
-    magnification: float | tuple[float, ...] | None = option(
-        None,
+    magnification: float | tuple[float, ...] | Literal["auto"] | None = option(
+        "auto",
         "How large the scene appears in each measurement, such as the detector's distances. "
-        "Only their ratios count.",
+        "Only their ratios count. Auto takes what the files record, unless the frames were "
+        "rescaled already.",
         above=0,
         advanced=True,
     )
@@ -162,6 +173,9 @@ class Settings(Options):
         "prior. Noise: a formula, with no search. The others score how the image fits the data.",
         advanced=True,
     )
+    initial_image: np.ndarray | None = option(
+        None, "An image to start from, in the shape and the units of the result.", advanced=True
+    )
     max_iterations: int = option(200, "Stop after this many iterations.", minimum=1, advanced=True)
     tolerance: float = option(
         1e-4,
@@ -199,6 +213,25 @@ class Settings(Options):
     def is_adaptive(self) -> bool:
         """Auto leaves a problem with a stated weight as it is stated."""
         return self.weight == "auto" if self.adaptive == "auto" else bool(self.adaptive)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and same_values(self._compared(), other._compared())
+
+    __hash__ = Options.__hash__
+
+    def _compared(self) -> dict[str, Any]:
+        return {"prior": self.prior, **self.changed()}
+
+    def changed(self) -> dict[str, Any]:
+        """A run settles an automatic magnification as None, which counts as no change."""
+        return {name: value for name, value in super().changed().items() if value is not None}
+
+    def stated(self, **changes: Any) -> "Settings":
+        """These settings with any `changes`, and with nothing left for the files to supply."""
+        own: dict[str, Any] = {k: str(v) for k, v in vars(self).items() if isinstance(v, Unstated)}
+        if self.magnification == "auto":
+            own["magnification"] = None
+        return replace(self, **own | changes)
 
     def arrays(self) -> dict[str, Any]:
         """The settings that are images, such as masks and dark frames, by name."""

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QComboBox, QStyle, QStyleOptionComboBox, QStylePainter
 
 from napari_convinv.widgets.layers import layer_role
-from napari_convinv.widgets.pieces import shrinkable
+from napari_convinv.widgets.qt_utils import shrinkable
 
 Rank = Callable[[Any], Any]
 

@@ -14,13 +14,13 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Spec
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import layer_cube
-from napari_convinv.widgets.pieces import button, shrinkable
+from napari_convinv.widgets.qt_utils import button, shrinkable
 from napari_convinv.widgets.regions import region_mask
 
 _LARGEST_INT = 2**31 - 1
 
 
-class Field(QWidget):
+class OptionEditor(QWidget):
     """The editor of one setting. The control that holds it has the setting's name in Qt.
 
     An array is chosen from the layers; a drawn one is laid on the layer that `image` returns.

@@ -8,8 +8,8 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_convinv.options import Options, describe
-from napari_convinv.widgets.fields import Field
-from napari_convinv.widgets.pieces import Rows, Section
+from napari_convinv.widgets.fields import OptionEditor
+from napari_convinv.widgets.qt_utils import Rows, Section
 
 
 class OptionsForm(QWidget):
@@ -33,14 +33,14 @@ class OptionsForm(QWidget):
     ) -> None:
         super().__init__()
         self._type = options_type
-        self.fields: dict[str, Field] = {}
+        self.fields: dict[str, OptionEditor] = {}
         plain, advanced = Rows(), Rows()
         for spec in describe(options_type):
             if spec.name in exclude or (only is not None and spec.name not in only):
                 continue
             if spec.kinds == ("callable",) and not spec.words:
                 continue
-            field = self.fields[spec.name] = Field(spec, viewer, image)
+            field = self.fields[spec.name] = OptionEditor(spec, viewer, image)
             field.changed.connect(self.changed)
             label = f"{spec.label} ({spec.unit})" if spec.unit else spec.label
             typed = spec.kinds and not {"bool", "array"} & set(spec.kinds)

@@ -9,7 +9,7 @@ from typing import Any
 from napari.qt.threading import GeneratorWorker, thread_worker
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_convinv.widgets import favours
+from napari_convinv.widgets import runtime
 
 _FRAME_SECONDS = 0.012
 # Resting for this many times as long as a frame took to draw leaves the work most of the machine.
@@ -61,7 +61,7 @@ class _Task:
 
     def finish(self) -> None:
         """Let go of the work: napari keeps every worker for as long as its window lives."""
-        favours.release(self)
+        runtime.release(self)
         self.steps, self.over = None, True
         if self.cancelled:
             self.latest.clear()
@@ -126,7 +126,7 @@ class Job(QObject):
         self.destroyed.connect(task.cancel)
         self._task, self._drawn, self._rest_until = task, None, 0.0
         self._began = time.perf_counter()
-        favours.hold(task)
+        runtime.hold(task)
         worker.start()
         self._timer.start(0)
         self.running_changed.emit(True)

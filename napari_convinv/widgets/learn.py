@@ -21,8 +21,8 @@ from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import add_cube, layer_cube
 from napari_convinv.widgets.learn_sources import Sources
 from napari_convinv.widgets.panel import Panel
-from napari_convinv.widgets.pieces import row
 from napari_convinv.widgets.plots import Plot
+from napari_convinv.widgets.qt_utils import row
 from napari_convinv.widgets.reconstruct.atoms import AtomsView
 
 _FILTER = "Dictionary (*.npz)"

@@ -16,7 +16,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import times
 from napari_convinv.io.roles import ROLE_TITLES, Part, propose
 from napari_convinv.widgets.layers import add_cube, new_problem
-from napari_convinv.widgets.pieces import Note, column, row, shrinkable
+from napari_convinv.widgets.qt_utils import Note, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _WELCOME = (

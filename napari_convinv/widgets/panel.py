@@ -22,7 +22,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.docking import share_space
 from napari_convinv.widgets.job import Job
 from napari_convinv.widgets.overlay import show_wavelength
-from napari_convinv.widgets.pieces import PANEL_WIDTH, Note, button, column, lay_out
+from napari_convinv.widgets.qt_utils import PANEL_WIDTH, Note, button, column, lay_out
 from napari_convinv.widgets.save_names import chosen_path
 
 

@@ -4,9 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.layers import layer_array, layer_shape
 
 _ELLIPSE_POINTS = 90
+
+
+def bounding_region(mask: np.ndarray) -> tuple[slice, slice]:
+    """The rows and columns that hold every pixel of `mask`."""
+    rows, cols = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
+    if not rows.size:
+        raise ConvinvError("The region covers no pixel: draw a rectangle on the measurements.")
+    return slice(int(rows[0]), int(rows[-1]) + 1), slice(int(cols[0]), int(cols[-1]) + 1)
 
 
 def region_mask(drawn: Any, image: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from napari_convinv.io import write_csv
 from napari_convinv.widgets.job import Work
 from napari_convinv.widgets.pages import Pages
 from napari_convinv.widgets.panel import Panel
-from napari_convinv.widgets.pieces import button, row
+from napari_convinv.widgets.qt_utils import button, row
 
 _PNG_SCALE = 3
 

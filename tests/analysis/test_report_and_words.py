@@ -7,26 +7,22 @@ import pytest
 
 import napari_convinv as ci
 from napari_convinv.analysis.report import write_report
-from napari_convinv.analysis.wording import headline, named_cures, plain
+from napari_convinv.analysis.wording import plain
 
 
 @pytest.mark.parametrize(
-    ("message", "words", "cures"),
+    ("message", "words"),
     [
-        ("Set psf_pixel_ratio to 1.25.", "Set PSF pixel ratio to 1.25.", {"psf_pixel_ratio": 1.25}),
-        ("If not, set psf_recentre.", "If not, set Recentre PSF.", {"psf_recentre": True}),
-        ("Or turn nonnegative off.", "Or turn Non-negative off.", {"nonnegative": False}),
-        ('Give noise="poisson".', "Give Noise (poisson).", {"noise": "poisson"}),
-        ("So set saturation higher.", "So set Saturation higher.", {}),
-        ("No /a/noise_sigma or dead_pixels.tif", "No /a/noise_sigma or dead_pixels.tif", {}),
+        ("Set psf_pixel_ratio to 1.25.", "Set PSF pixel ratio to 1.25."),
+        ("If not, set psf_recentre.", "If not, set Recentre PSF."),
+        ("Or turn nonnegative off.", "Or turn Non-negative off."),
+        ('Give noise="poisson".', "Give Noise (poisson)."),
+        ("So set saturation higher.", "So set Saturation higher."),
+        ("No /a/noise_sigma or dead_pixels.tif", "No /a/noise_sigma or dead_pixels.tif"),
     ],
 )
-def test_settings_become_labels_and_cures(message, words, cures):
-    assert (plain(message), named_cures(message)) == (words, cures)
-
-
-def test_a_headline_leaves_out_the_cure():
-    assert headline("It is 1.5 too dark, so it rings: set dark.") == "It is 1.5 too dark."
+def test_settings_become_labels(message, words):
+    assert plain(message) == words
 
 
 def test_a_report_stands_alone(tmp_path):

@@ -74,7 +74,8 @@ def test_a_psf_file_is_read_as_a_single_run_reads_it(folder, psf, settings, ends
 
 def test_items_that_disagree_with_the_settings_are_flagged(psf, scene, settings, ends, tmp_path):
     stack = ci.Cube(scene(), pixel_size_m=2e-6, metadata={"boundary": "periodic"})
-    event = ends(run_batch(stack, ci.Cube(psf, pixel_size_m=1e-6), tmp_path, settings))["result"]
+    stated = make_settings(settings, weight=0.01)
+    event = ends(run_batch(stack, ci.Cube(psf, pixel_size_m=1e-6), tmp_path, stated))["result"]
     for cure in ("psf_pixel_ratio to 0.5", "boundary to periodic"):
         assert cure in " ".join(event.warnings)
 

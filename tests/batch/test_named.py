@@ -4,7 +4,9 @@ from scipy import ndimage
 
 import napari_convinv as ci
 from napari_convinv.batch import BatchOptions, run_batch, sweep, vary
-from napari_convinv.batch.tiles.layout import choose_layout
+from napari_convinv.model.axes import Axes
+from napari_convinv.model.blur import Blur
+from napari_convinv.pipeline.plan import plan_chunks
 
 PSF = ndimage.gaussian_filter(np.pad([[[1.0]]], 2), (1, 0.8, 1.2))
 VOXEL = (2e-7, 1e-7, 1e-7)
@@ -48,8 +50,8 @@ def test_tiles_of_a_volume_leave_no_seam(tmp_path, ends):
 
 def test_a_large_volume_is_cut_to_fit():
     settings, bank = ci.make_settings(axes="kzyx"), np.ones((1, 1, 31, 63, 63))
-    layout = choose_layout(bank, BatchOptions(memory_gb=4), (1, 64, 2048, 2048), settings)
-    window = (1, 64, layout.rows.longest, layout.cols.longest)
+    axes, chunking = Axes("kzyx", (1, 64, 2048, 2048)), BatchOptions(memory_gb=4).chunking
+    window = (1, *plan_chunks(axes, Blur.of(bank), settings, chunking).largest_frame)
     assert ci.estimate(window, bank, settings).memory_bytes < 4e9
 
 

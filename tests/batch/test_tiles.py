@@ -1,16 +1,16 @@
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import napari_convinv as ci
 from napari_convinv.batch import BatchOptions, run_batch
-from napari_convinv.batch.tasks import Context, needed_bytes
-from napari_convinv.batch.tiles.calibration import Calibration
-from napari_convinv.batch.tiles.layout import Axis, choose_layout
-from napari_convinv.batch.tiles.windows import cut
-from napari_convinv.solver.choices.kept import Choices
+from napari_convinv.estimation.choices import Choices
+from napari_convinv.model.arrays import read_window
+from napari_convinv.model.axes import Axes
+from napari_convinv.model.blur import Blur
+from napari_convinv.pipeline import chunks
+from napari_convinv.pipeline.plan import Partition, plan_chunks
 from napari_convinv.solver.settings import make_settings
 
 TILES = BatchOptions(tile=48, overlap=16)
@@ -34,39 +34,45 @@ def tiled(tmp_path, ends):
 
 @pytest.fixture
 def solves(monkeypatch):
-    """The settings of every tile that is solved."""
-    seen, solve = [], Context.solve
+    """The settings of every tile that is solved, with its support."""
+    seen, solver = [], chunks.Solver
 
-    def spy(self, stack, psf, settings):
-        if settings.weight != "auto" or isinstance(settings.adaptive, tuple):
-            seen.append(settings)
-        return solve(self, stack, psf, settings)
+    def spy(frames, settings, snapshot):
+        seen.append(make_settings(settings, support=frames.support))
+        return solver(frames, settings, snapshot)
 
-    monkeypatch.setattr(Context, "solve", spy)
+    monkeypatch.setattr(chunks, "Solver", spy)
     return seen
 
 
-def test_shares_add_up_to_one_and_windows_wrap():
+def test_blend_weights_add_up_to_one_and_windows_wrap():
     random = np.random.default_rng(0)
     for _ in range(100):
         size, overlap = random.integers(20, 200), random.integers(2, 60)
-        axis = Axis(size, random.integers(1, size // 8), overlap, bool(random.integers(2)))
+        axis = Partition(
+            size, range(size), random.integers(1, size // 8), overlap, bool(random.integers(2))
+        )
         total, image = np.zeros(size), random.random((size, size))
         for index in range(axis.count):
-            total[axis.kept(index)] += axis.share(index)
+            total[axis.kept(index)] += axis.weights(index)
         np.testing.assert_allclose(total, 1)
         window = axis.window(axis.count - 1)
         places = np.array(window) % size
-        np.testing.assert_array_equal(cut(image, window, window), image[np.ix_(places, places)])
+        np.testing.assert_array_equal(
+            read_window(image, window, window), image[np.ix_(places, places)]
+        )
 
 
 def test_automatic_tiles_fit_the_memory(psf):
-    options = BatchOptions(memory_gb=0.8)
-    assert choose_layout(psf, options, (2, 256, 256), TV) is None
-    layout = choose_layout(psf, options, (2, 50_000, 70_000), TV)
-    assert needed_bytes((2, layout.rows.longest, layout.cols.longest), psf, TV) < 0.2e9
+    def planned(*frame, **options):
+        chunking = BatchOptions(memory_gb=0.8, **options).chunking
+        return plan_chunks(Axes("kyx", (2, *frame)), Blur.of(psf), TV, chunking)
+
+    assert not planned(256, 256).is_cut
+    plan = planned(50_000, 70_000)
+    assert ci.estimate((2, *plan.largest_frame), psf, TV).memory_bytes + plan.reading_bytes < 0.2e9
     with pytest.raises(ci.ConvinvError, match="smallest tile"):
-        choose_layout(psf, BatchOptions(memory_gb=0.8, overlap=2000), (2, 9000, 9000), TV)
+        planned(9000, 9000, overlap=2000)
 
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
@@ -195,9 +201,3 @@ def test_a_rerun_solves_only_the_tiles_left(psf, scene, settings, ends, solves, 
     interrupt(tmp_path / "changed", make_settings(settings, smoothing=5))
     np.testing.assert_array_equal(finish(tmp_path / "changed"), resumed)
     assert len(solves) == 24 and not list(tmp_path.glob("*/.convinv/*/tiles-*"))
-
-
-def test_calibration_of_version_1_opens():
-    saved = Calibration.load(Path(__file__).parents[1] / "fixtures" / "tile_calibration_v1.npz")
-    assert (saved.weight, saved.guide.shape, saved.warnings) == (0.5, (2, 3, 3), ("A warning.",))
-    assert saved.dark_sides == (False,) * 4

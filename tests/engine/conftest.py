@@ -7,8 +7,11 @@ import pytest
 from scipy import ndimage
 
 import napari_convinv as ci
-from napari_convinv.solver.inputs import Inputs
-from napari_convinv.solver.preparation import Preparation
+from napari_convinv.estimation.initial import wiener_context
+from napari_convinv.estimation.weighting import normalised_problem
+from napari_convinv.model.blur import Blur
+from napari_convinv.preprocess.noise_level import estimate_white_noise
+from napari_convinv.preprocess.stack import Frames
 
 
 @pytest.fixture
@@ -87,8 +90,8 @@ def scene_of():
 
     def scene(case, **options):
         settings = ci.make_settings(boundary="periodic", adaptive=False, **options)
-        found = Preparation(Inputs(case.y, case.psf, settings), settings, [])
-        next(state for state in found.stages(None) if state.image is not None)
-        return found.scene
+        white = estimate_white_noise(Frames(case.y, Blur.of(case.psf)), settings)
+        problem = normalised_problem(white, settings)
+        return wiener_context(problem, problem.noise)
 
     return scene

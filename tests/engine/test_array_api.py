@@ -5,16 +5,16 @@ import pytest
 
 from napari_convinv import compiled
 from napari_convinv.kernels.splits import Split
-from napari_convinv.kernels.structure import Spread
+from napari_convinv.kernels.structure import GradientCovariance
 from napari_convinv.learning import codes, patch_coding, sherman_morrison
-from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.convolution import Convolution, Curvature
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.likelihood import Gaussian, Poisson
+from napari_convinv.model.operators import mix_bands
+from napari_convinv.priors.block_dct import block_dct_residual
 from napari_convinv.priors.filtering import filter_and_update_dual
-from napari_convinv.priors.local_structure import structure_step
-from napari_convinv.priors.sliding_cosines import small_cosines
-from napari_convinv.priors.total_variation import variation_step
+from napari_convinv.priors.structure_tensor import structure_step
+from napari_convinv.priors.total_variation import tv_step
 
 strict = pytest.importorskip("array_api_strict")
 
@@ -41,7 +41,7 @@ def steps(xp):
     operator = Convolution(random.random((2, 3, 3, 3)), Fourier((6, 5), float))
     factors = xp.asarray(operator.factorise(Curvature(0.1, 0.2)))
     operator.matrices = xp.asarray(operator.matrices)
-    image, volume, spread = (2, 9, 8), (2, 4, 5, 6), Spread(2.0, 0.1, 0.01, 0.1, 0.0)
+    image, volume, spread = (2, 9, 8), (2, 4, 5, 6), GradientCovariance(2.0, 0.1, 0.01, 0.1, 0.0)
     field, slopes = (2, 2, 9, 8), (2, 4, 3, 5, 6)
     return {
         "image": (operator.solve, factors, 0.5, spectra(3, 5, 4), spectra(2, 5, 4), 1.0),
@@ -50,11 +50,11 @@ def steps(xp):
         "deviance": (Poisson(0.1).cost, real(*image), real(*image)),
         "mixing": (mix_bands, random.random((2, 2)), real(*image), real(*image), True),
         "TV": (
-            *(variation_step, real(*image), real(*image), split(*field)),
+            *(tv_step, real(*image), real(*image), split(*field)),
             *(2, 0.5, (1.0, 1.0), positive(2, 72)),
         ),
         "filter": (filter_and_update_dual, real(*image), split(*image), halve, real(*image)),
-        "cosines": (small_cosines, real(*image), 0.7, real(*image)),
+        "cosines": (block_dct_residual, real(*image), 0.7, real(*image)),
         "volume": (
             structure_step,
             real(*volume),

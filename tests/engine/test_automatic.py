@@ -5,8 +5,8 @@ import pytest
 
 import napari_convinv as ci
 from napari_convinv.model.fourier import Fourier
-from napari_convinv.priors.base import Statistics
-from napari_convinv.priors.sliding_cosines import NimbleCosines, SlidingCosines
+from napari_convinv.priors.base import SceneStatistics
+from napari_convinv.priors.block_dct import BlockDCT, PreconditionedBlockDCT
 
 
 @pytest.mark.parametrize("correlated", [True, False])
@@ -57,20 +57,23 @@ def test_each_rule_lands_near_the_best_weight(make_case, rule, loss):
         (
             0.0,
             None,
-            {"Variation": (0.015, 13.467, 6.1976), "SlidingCosines": (0.24, 3.1131, 7.127)},
+            {"TVTerm": (0.015, 13.467, 6.1976), "BlockDCT": (0.24, 3.1131, 7.127)},
         ),
         (
             0.0,
             0.05,
-            {"LocalVariation": (0.13333, 1.555, 3.273), "NimbleCosines": (0.3787, 2.0526, 5.7744)},
+            {
+                "ReweightedTV": (0.13333, 1.555, 3.273),
+                "PreconditionedBlockDCT": (0.3787, 2.0526, 5.7744),
+            },
         ),
         (
             1.5,
             None,
             {
-                "LocalEdges": (0.066908, 1.2105, 38.606),
-                "SlidingCosines": (0.038649, 0.55427, 1.9726),
-                "Shade": (2.1213e-06, 0.0003061, 0.0017745),
+                "LocalSpectralCovariance": (0.066908, 1.2105, 38.606),
+                "BlockDCT": (0.038649, 0.55427, 1.9726),
+                "ChromaPenalty": (2.1213e-06, 0.0003061, 0.0017745),
             },
         ),
     ],
@@ -82,8 +85,14 @@ def test_the_default_priors_terms_are_pinned(make_case, scene_of, decay, detail,
     """
     case = make_case(bands=8)
     image = (case.truth + case.y / 8).astype(np.float32)
-    known = {"noise": 0.02, "roughness": 0.1, "contrast": 1.0, "image": image, "detail": detail}
-    scene = replace(scene_of(case), statistics=lambda: Statistics(decay, 0.1), **known)
+    known = {
+        "noise": 0.02,
+        "gradient_rms": 0.1,
+        "contrast": 1.0,
+        "image": image,
+        "gradient_scale": detail,
+    }
+    scene = replace(scene_of(case), statistics=lambda: SceneStatistics(decay, 0.1), **known)
     assert_pinned(scene, expected)
 
 
@@ -91,16 +100,16 @@ def test_the_default_prior_of_a_volume_is_pinned(make_case, scene_of):
     case = make_case(bands=8)
     image = (case.truth + case.y / 8).astype(np.float32)[None]
     known = {"image": image, "frame": image.shape[1:], "fourier": Fourier(image.shape[1:], "f4")}
-    scene = replace(scene_of(case), statistics=lambda: Statistics(0.0, 0.1), **known)
-    assert_pinned(scene, {"LocalStructure": (8.0, 17.056, 278.81)})
+    scene = replace(scene_of(case), statistics=lambda: SceneStatistics(0.0, 0.1), **known)
+    assert_pinned(scene, {"StructureTensorTerm": (8.0, 17.056, 278.81)})
 
 
 def assert_pinned(scene, expected):
     found = {}
     for term in ci.Automatic().terms(scene, 0.02):
-        pull = np.zeros_like(scene.image)
-        costs = [term.update(scene.image, pull, 1.7).cost for _ in range(12)]
-        found[type(term).__name__] = term.penalty, costs[-1], np.linalg.norm(pull)
+        rhs = np.zeros_like(scene.image)
+        costs = [term.update(scene.image, rhs, 1.7).cost for _ in range(12)]
+        found[type(term).__name__] = term.penalty, costs[-1], np.linalg.norm(rhs)
     assert found == {name: pytest.approx(values, rel=1e-3) for name, values in expected.items()}
 
 
@@ -108,7 +117,7 @@ def test_nimble_cosines_are_stable_at_every_frequency():
     """Where nothing else holds a wave, and every cosine is small enough to be removed whole."""
     fourier, point = Fourier((48, 48), float), np.zeros((1, 48, 48))
     point[0, 0, 0] = 1e-6
-    term, removed = NimbleCosines(point, None, 1.0, 1.0, 1.0), np.empty_like(point)
+    term, removed = PreconditionedBlockDCT(point, None, 1.0, 1.0, 1.0), np.empty_like(point)
     term.remove(point, removed)
     r = fourier.forward(removed).real.ravel()[1:] / 1e-6
     level, gradient, table = term.curvature().by_frequency(fourier.laplacian().ravel()[1:], 1)
@@ -129,7 +138,7 @@ def test_nimble_cosines_reach_the_same_image_sooner(make_case, monkeypatch, ligh
         return [state.image for state in states if state.iteration in counts]
 
     early, late = images(30, 200)
-    monkeypatch.setattr(NimbleCosines, "curvature", SlidingCosines.curvature)
+    monkeypatch.setattr(PreconditionedBlockDCT, "curvature", BlockDCT.curvature)
     plain_early, plain_late = images(30, 1500)
     errors = [np.linalg.norm(image - plain_late) for image in (late, early, plain_early)]
     assert errors[0] < 0.01 * np.linalg.norm(plain_late) and errors[1] < 0.75 * errors[2]

@@ -5,7 +5,6 @@ from scipy import ndimage
 
 import napari_convinv as ci
 from napari_convinv import memory
-from napari_convinv.solver.preview import plan_preview
 
 QUICK = {"prior": "tv", "weight_rule": "noise", "max_iterations": 4}
 GIVEN = QUICK | {"weight": 0.01, "noise_sigma": 0.02}
@@ -78,7 +77,7 @@ def test_lazy_measurements_are_read_an_item_at_a_time(movie, monkeypatch):
         return block
 
     lazy = da.from_array(y, chunks=(1, 1, *y.shape[2:])).map_blocks(noted, meta=y[:0])
-    monkeypatch.setattr("napari_convinv.solver.items._IMAGE_IN_MEMORY", 0)
+    monkeypatch.setattr("napari_convinv.pipeline.merge._IMAGE_IN_MEMORY", 0)
     run = ci.Reconstruction(lazy, psfs, ci.make_settings(axes="tczyx", **GIVEN))
     next(state for state in run.states() if state.item == 2 and state.iteration)
     assert set(read) == {0, 1, 4, 8}
@@ -152,11 +151,15 @@ def test_a_stack_through_focus_names_axes(rng):
 def test_a_preview_is_one_time_of_the_region(rng):
     y, psf = rng.random((3, 4, 90, 100, 2)), spot((3, 5, 5), 1)
     settings = ci.make_settings(axes="tzyxc", dark=0.1 * y[0], **GIVEN | {"max_iterations": 30})
-    preview = plan_preview(y, psf, settings, np.s_[40:50, 30:45], time=1)
-    assert preview.measurements.shape == (1, 4, 26, 31, 2)
-    part = ci.reconstruct(preview.measurements, preview.psf, preview.settings).image
+    chunking, spoilt = ci.Chunking(region=np.s_[40:50, 30:45], time=1), np.full_like(y, np.nan)
+    # Nothing counts beyond a margin of 8 pixels.
+    spoilt[1, :, 32:58, 22:53] = y[1, :, 32:58, 22:53]
+    part = ci.reconstruct(y, psf, settings, chunking=chunking).image
+    np.testing.assert_array_equal(
+        ci.reconstruct(spoilt, psf, settings, chunking=chunking).image, part
+    )
     whole = ci.reconstruct(y[1:2], psf, settings).image[:, :, 40:50, 30:45]
-    assert np.abs(part[:, :, *preview.window] - whole).mean() < 0.05 * whole.mean()
+    assert np.abs(part - whole).mean() < 0.05 * whole.mean()
 
 
 @pytest.mark.parametrize(

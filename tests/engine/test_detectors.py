@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 
 import napari_convinv as ci
-from napari_convinv.model.band_means import levelling, unseen_means
-from napari_convinv.model.measured_psf import prepare_psf
-from napari_convinv.solver.choices.noise import noise_levels
+from napari_convinv.model.constraints import levelling_offsets, undetermined_means
+from napari_convinv.preprocess.noise_level import noise_levels
+from napari_convinv.preprocess.psf import prepare_psf
 
 QUICK = {"prior": "tv", "weight": 0.003, "max_iterations": 40}
 
@@ -142,7 +142,7 @@ def test_smoothed_noise_in_a_single_image_is_found(make_case, rng, missing):
     assert plain.noise_sigma[0] == pytest.approx(0.01, rel=0.1)
 
 
-def test_unseen_means_are_announced_until_they_are_fixed(case):
+def test_undetermined_means_are_announced_until_they_are_fixed(case):
     def warned(psf=case.psf, **options):
         result = ci.reconstruct(case.y, psf, **QUICK | {"max_iterations": 1}, **options)
         return any("band_means" in text and "support" in text for text in result.warnings)
@@ -215,7 +215,7 @@ def test_loose_means_are_levelled_at_no_cost(make_case, prior):
 def test_levelling_is_unseen_and_stays_non_negative(rng):
     for frames in (1, 2, 3) * 20:
         sums, darkest = rng.random((frames, 4)), rng.random(4) ** 3
-        shifts = levelling(darkest, unseen_means(sums, 1e-6))
+        shifts = levelling_offsets(darkest, undetermined_means(sums, 1e-6))
         np.testing.assert_allclose(sums @ shifts, 0, atol=1e-12)
         assert (darkest + shifts).min() > -1e-12
         assert np.linalg.norm(darkest + shifts) < np.linalg.norm(darkest)

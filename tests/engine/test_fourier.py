@@ -4,8 +4,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import fft
 
-from napari_convinv.model.band_mixing import mix_bands
 from napari_convinv.model.fourier import Fourier, fast_size
+from napari_convinv.model.operators import mix_bands
 
 sizes = st.integers(1, 80)
 

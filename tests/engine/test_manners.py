@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import napari_convinv as ci
-from napari_convinv import tuning
+from napari_convinv.solver import admm
 
 FORKING = """
 import os, signal, threading, time
@@ -74,7 +74,7 @@ def test_a_run_that_a_penalty_holds_still_is_not_called_converged(make_case, mon
     case = make_case((48, 48), 1)
     settings = ci.make_settings(max_iterations=20, tolerance=3e-3, **options)
     assert ci.reconstruct(case.y, case.psf, settings).stop_reason == "iteration limit"
-    monkeypatch.setattr(tuning, "STALLED", float("inf"))
+    monkeypatch.setattr(admm, "STALL_THRESHOLD", float("inf"))
     assert ci.reconstruct(case.y, case.psf, settings).stop_reason == "converged"
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import napari_convinv as ci
 from napari_convinv import compiled
-from napari_convinv.model.psf import survey
+from napari_convinv.model.psf import summarise
 
 STOP = np.pad(np.ones((15, 30), bool), ((2, 2), (3, 2)))
 
@@ -45,9 +45,9 @@ def test_a_run_on_the_plain_forms_is_the_same_run(make_case, monkeypatch, option
 @pytest.mark.parametrize("window", [(4, 5), (5, 4), (6, 6), (1, 3)])
 def test_the_plain_survey_is_the_same(rng, monkeypatch, window):
     bank = rng.standard_normal((2, 3, *window))
-    fast = survey(bank)
+    fast = summarise(bank)
     monkeypatch.setattr(compiled, "ENABLED", False)
-    for found, expected in zip(fast, survey(bank), strict=True):
+    for found, expected in zip(fast, summarise(bank), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
 

@@ -5,11 +5,11 @@ from scipy import fft
 
 from napari_convinv import compiled
 from napari_convinv.kernels.splits import Split
-from napari_convinv.priors import wavelet_transform
+from napari_convinv.priors.block_dct import block_dct_residual
 from napari_convinv.priors.components import gradient_adjoints, gradients
-from napari_convinv.priors.local_spectra import LocalEdges, invert_shifted
+from napari_convinv.priors.local_spectra import LocalSpectralCovariance, invert_shifted
 from napari_convinv.priors.shrinkage import threshold_and_update_dual
-from napari_convinv.priors.sliding_cosines import small_cosines
+from napari_convinv.priors.transforms import wavelet_analysis, wavelet_shape, wavelet_synthesis
 
 pytestmark = pytest.mark.usefixtures("either_form")
 
@@ -30,9 +30,9 @@ def test_shrink_is_one_relaxed_admm_step(rng, members):
     z = target * np.maximum(1 - 0.4 / np.linalg.norm(target, axis=0), 0)
     u = target - z
     squares = [np.sum(part**2) for part in (values - z, values, z - split, u)]
-    cost, pull = 0.8 * np.linalg.norm(values, axis=0).sum(), 2 * (z - u - values)
+    cost, rhs = 0.8 * np.linalg.norm(values, axis=0).sum(), 2 * (z - u - values)
     sums = threshold_and_update_dual(values[None], Split(split[None], dual[None], 2, 1.5), 0.8)
-    np.testing.assert_allclose([values, split, dual], [pull, z, u], atol=1e-12)
+    np.testing.assert_allclose([values, split, dual], [rhs, z, u], atol=1e-12)
     np.testing.assert_allclose(sums, [cost, *squares])
 
 
@@ -41,15 +41,15 @@ def test_shrink_is_one_relaxed_admm_step(rng, members):
 @pytest.mark.parametrize("shape", [(32, 64), (40, 24), (37, 21), (8, 8)])
 def test_wavelets_equal_pywavelets_and_keep_lengths(rng, family, shape):
     image = rng.standard_normal(shape)
-    coefficients, back = np.empty(wavelet_transform.coefficient_shape(shape, 3)), np.empty(shape)
-    wavelet_transform.analyse(image, family, 3, coefficients)
+    coefficients, back = np.empty(wavelet_shape(shape, 3)), np.empty(shape)
+    wavelet_analysis(image, family, 3, coefficients)
     padded = np.pad(image, [(0, -size % 8) for size in shape])
     expected, _ = pywt.coeffs_to_array(pywt.wavedec2(padded, family, "periodization", 3))
     np.testing.assert_allclose(coefficients.T, expected, atol=1e-10)
-    wavelet_transform.synthesise(coefficients, family, 3, back)
+    wavelet_synthesis(coefficients, family, 3, back)
     np.testing.assert_allclose(back, image, atol=1e-9)
     other = rng.standard_normal(coefficients.shape)
-    wavelet_transform.synthesise(other, family, 3, back)
+    wavelet_synthesis(other, family, 3, back)
     assert np.vdot(back, image) == pytest.approx(np.vdot(other, coefficients))
 
 
@@ -61,7 +61,7 @@ def test_sliding_cosines_equal_patch_by_patch_shrinkage(rng, shape):
         cosines = fft.dctn(image[patch], norm="ortho")
         cosines[0, 0] = 0
         expected[patch] += fft.idctn(cosines / (1 + (cosines / 0.7) ** 4), norm="ortho") / 64
-    small_cosines(image[None], 0.7, found := np.empty((1, *shape)))
+    block_dct_residual(image[None], 0.7, found := np.empty((1, *shape)))
     np.testing.assert_allclose(found[0], expected, atol=1e-12)
 
 
@@ -69,7 +69,7 @@ def test_sliding_cosines_do_not_depend_on_the_threads(rng, monkeypatch):
     images, found = rng.standard_normal((3, 75, 70)), np.empty((2, 3, 75, 70))
     for count, out in zip((1, 4), found, strict=True):
         monkeypatch.setattr(compiled, "thread_count", lambda count=count: count)
-        small_cosines(images, 0.7, out)
+        block_dct_residual(images, 0.7, out)
     assert np.array_equal(*found)
 
 
@@ -78,7 +78,7 @@ def test_local_edges_spare_the_colour_of_an_edge_and_remove_others(rng):
     other = np.array([2.0, -1, 0, 0, 0, 0, 0, 0])
     pattern = rng.standard_normal((9, 11))
     image = colour[:, None, None] * pattern
-    term = LocalEdges(image, np.eye(8), 1.0, 1.0)
+    term = LocalSpectralCovariance(image, np.eye(8), 1.0, 1.0)
     term.observe(image, term.analyse(image))
     shares = []
     for direction in (colour, other):

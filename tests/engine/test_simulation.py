@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 import napari_convinv as ci
-from napari_convinv.model.varying import blur_modes
+from napari_convinv.model.blur import Blur
 
 
 @pytest.mark.parametrize("window", [(3, 3), (4, 2), (7, 9), (16, 21)])
@@ -35,7 +35,7 @@ def test_varying_blur_is_each_sampled_psf_at_its_own_place(rng):
     for i, j in np.ndindex(2, 3):
         centre = np.s_[:, 2 + 5 * i, 2 + 5 * j]
         np.testing.assert_allclose(y[centre], ci.simulate(cube, grid[i, j], None)[centre])
-    assert len(blur_modes(np.broadcast_to(grid[:1, :1], grid.shape), (10, 15))[0]) == 1
+    assert len(Blur.of(np.broadcast_to(grid[:1, :1], grid.shape)).mode_weights) == 1
 
 
 def test_simulation_and_scores_agree_with_the_reference(protocol):

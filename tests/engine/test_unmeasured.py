@@ -5,9 +5,10 @@ import pytest
 from scipy import ndimage
 
 import napari_convinv as ci
-from napari_convinv.model.boundary import edge_light, fill_missing, guess_lit
-from napari_convinv.model.psf import survey
-from napari_convinv.solver.choices.noise import filling_error, noise_levels
+from napari_convinv.estimation.noise import inpainting_error
+from napari_convinv.model.blur import Blur
+from napari_convinv.model.boundary import fill_missing, guess_illuminated
+from napari_convinv.preprocess.noise_level import noise_levels
 
 BOX = np.pad(np.ones((5, 7)), 2)[None, None] / 35
 WINDOW = np.s_[:, 8:-8, 8:-8]
@@ -39,10 +40,10 @@ def test_holes_do_not_pass_for_detail_or_noise(photo, rng):
     assert ci.psnr(photo, result.image) > ci.psnr(photo, whole.image) - 1
 
 
-def test_the_filling_error_is_the_one_made(photo, rng):
+def test_the_inpainting_error_is_the_one_made(photo, rng):
     valid = rng.random(photo.shape) > 0.1
     filled = fill_missing(photo, valid)
-    assert filling_error(filled, valid) == pytest.approx(np.std(filled - photo), rel=0.2)
+    assert inpainting_error(filled, valid) == pytest.approx(np.std(filled - photo), rel=0.2)
 
 
 @pytest.mark.parametrize("prior", ["auto", "tv", "wavelet"])
@@ -66,7 +67,7 @@ def test_each_dark_side_is_found(dark):
     scene = np.zeros((1, 36, 40))
     scene[:, 8 * top : 36 - 8 * bottom, 8 * left : 40 - 8 * right] = 1
     y = ci.simulate(scene, psf, None)[WINDOW] + 1e-4 * np.add.outer(range(20), range(24))
-    lit, evened = guess_lit(y, edge_light(survey(psf)), (28, 32))
+    lit, evened = guess_illuminated(y, Blur.of(psf).edge_profiles, (28, 32))
     assert tuple(~lit[[-1, 20, 0, 0], [0, 0, -1, 24]]) == dark and lit[:20, :24].all()
     np.testing.assert_allclose(evened, 1, atol=0.02)
 

@@ -6,12 +6,12 @@ import napari_convinv as ci
 from napari_convinv import compiled
 from napari_convinv.kernels.splits import Split
 from napari_convinv.model.fourier import Fourier
+from napari_convinv.pipeline import plan
 from napari_convinv.priors.components import gradient_adjoints, gradients
-from napari_convinv.priors.local_structure import Spread, structure_step
-from napari_convinv.priors.total_variation import variation_step
+from napari_convinv.priors.structure_tensor import GradientCovariance, structure_step
+from napari_convinv.priors.total_variation import tv_step
 from napari_convinv.samples import make_sample
 from napari_convinv.samples.cells import cells
-from napari_convinv.solver import resources
 
 SCALES = (0.4, 1.0, 0.8)
 
@@ -32,8 +32,8 @@ def test_scaled_gradients_have_their_adjoint_and_their_laplacian(rng, either_for
 @pytest.mark.parametrize(
     ("step", "own"),
     [
-        (variation_step, (3, 0.3, SCALES, None)),
-        (structure_step, (SCALES, Spread(9, 0.1, 0.01, 0.2, 0.3))),
+        (tv_step, (3, 0.3, SCALES, None)),
+        (structure_step, (SCALES, GradientCovariance(9, 0.1, 0.01, 0.2, 0.3))),
     ],
 )
 def test_threads_share_out_the_planes_of_a_volume(rng, monkeypatch, shape, step, own):
@@ -41,8 +41,8 @@ def test_threads_share_out_the_planes_of_a_volume(rng, monkeypatch, shape, step,
     found = []
     for enabled in (True, False):
         monkeypatch.setattr(compiled, "ENABLED", enabled)
-        pull, split = np.ones_like(image), Split(*start.copy(), 0.7, 1.5)
-        found.append((step(image, pull, split, *own), pull, *split[:2]))
+        rhs, split = np.ones_like(image), Split(*start.copy(), 0.7, 1.5)
+        found.append((step(image, rhs, split, *own), rhs, *split[:2]))
     for fast, plain in zip(*found, strict=True):
         np.testing.assert_allclose(fast, plain, rtol=1e-4, atol=1e-5)
 
@@ -135,7 +135,7 @@ def test_a_very_large_volume_is_solved_in_slabs_without_a_seam(rng, monkeypatch)
     y = ndimage.convolve(1.0 + scene, psf) + 0.03 * rng.standard_normal(scene.shape)
     settings = ci.make_settings(axes="xyz", dead_pixels=rng.random(y.shape[:2]) < 0.01)
     whole, needed = ci.reconstruct(y, psf, settings), ci.estimate(y.shape, psf, settings)
-    monkeypatch.setattr(resources, "MOST_SLAB_BYTES", 0.8 * needed.memory_bytes)
+    monkeypatch.setattr(plan, "MOST_SLAB_BYTES", 0.8 * needed.memory_bytes)
     assert ci.estimate(y.shape, psf, settings).memory_bytes < 0.85 * needed.memory_bytes
     cut = ci.reconstruct(y, psf, settings)
     assert list(cut.parts) == ["slab=0", "slab=1"] and not whole.parts

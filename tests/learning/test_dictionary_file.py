@@ -6,7 +6,7 @@ import pytest
 import napari_convinv as ci
 from napari_convinv.cli import main
 from napari_convinv.learning import atom_mosaic
-from napari_convinv.learning.dictionary_file import training_warnings
+from napari_convinv.learning.dictionary_file import diagnose_training
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "dictionary_v1.npz"
 HEADER = {"format": "napari-convinv dictionary", "version": 1}
@@ -17,14 +17,16 @@ def test_version_1_opens():
 
 
 def test_a_prior_is_warned_where_it_differs_from_the_training():
-    assert not training_warnings(ci.ConvDictionary(dictionary=FIXTURE, whitening=0.5, highpass=2))
-    whitening, highpass = training_warnings(ci.ConvDictionary(dictionary=FIXTURE))
-    assert "set whitening to 0.5" in whitening and "set highpass to 2" in highpass
+    assert not any(
+        diagnose_training(ci.ConvDictionary(dictionary=FIXTURE, whitening=0.5, highpass=2))
+    )
+    whitening, highpass = diagnose_training(ci.ConvDictionary(dictionary=FIXTURE))
+    assert (whitening.fix, highpass.fix) == ({"whitening": 0.5}, {"highpass": 2})
     settings = ci.Settings(prior=ci.ConvDictionary(dictionary=FIXTURE))
     run = ci.Reconstruction(np.ones((1, 16, 16)), np.ones((1, 4, 3, 3)) / 9, settings)
-    assert whitening in run.warnings
-    (kind,) = training_warnings(ci.PatchDictionary(dictionary=FIXTURE))
-    assert "convolutional atoms" in kind
+    assert whitening.message in run.warnings
+    (kind,) = diagnose_training(ci.PatchDictionary(dictionary=FIXTURE))
+    assert "convolutional atoms" in kind.message
 
 
 def test_round_trip_keeps_the_name_and_refuses_to_overwrite_on_request(tmp_path, random):

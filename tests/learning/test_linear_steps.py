@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_convinv.learning.codes import Plan, balanced
+from napari_convinv.learning.codes import Plan, balance_sigma
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.patch_coding import PatchCodes
 from napari_convinv.learning.patches import Patches
@@ -50,8 +50,8 @@ def test_patch_codes_and_pull(random, shape, stride, factors):
     patches, pair = Patches(image.shape, shape, stride), tuple(map(random.standard_normal, factors))
     term = PatchCodes(image, patches, pair, PLAN._replace(mixing=mixing), balance=0.5)
     term.state[:] = random.standard_normal(term.state.shape)
-    t, s, pull = by_patch(term.codes()), by_patch(term.state).copy(), np.zeros_like(image)
-    sums = term.update(image, pull, 1.0)
+    t, s, rhs = by_patch(term.codes()), by_patch(term.state).copy(), np.zeros_like(image)
+    sums = term.update(image, rhs, 1.0)
 
     p = patch_matrix(image.shape, shape, stride) @ np.kron(mixing, np.eye(35))
     d, x = term.atoms.reshape(len(term.atoms), -1).T, p @ image.ravel()
@@ -59,7 +59,7 @@ def test_patch_codes_and_pull(random, shape, stride, factors):
     after, misfit = soft(z + s - t, term.thresholds / RHO), z @ d.T - x
     assert np.allclose(np.linalg.norm(d, axis=0), 1)
     assert np.allclose(by_patch(term.codes()), after)
-    assert np.allclose(pull.ravel(), COUPLING * np.einsum("jpv,jp->v", p, misfit))
+    assert np.allclose(rhs.ravel(), COUPLING * np.einsum("jpv,jp->v", p, misfit))
     cost = np.sum(misfit**2) / 2 + np.sum(term.thresholds * np.abs(after))
     assert sums.cost == pytest.approx(COUPLING * cost)
     assert sums.primal == pytest.approx(np.sum((z - after) ** 2))
@@ -114,8 +114,8 @@ def test_convolutional_codes_and_pull(random, convolution_matrix, span, depth, t
     term = ConvolutionalCodes(Fourier((4, 5), float), 3, span, atoms, PLAN, tikhonov, highpass)
     term.state[:] = random.standard_normal(term.state.shape)
     t, s = (part.reshape(3 // span, -1).copy() for part in (term.codes(), term.state))
-    pull = np.zeros_like(image)
-    sums = term.update(image, pull, 1.0)
+    rhs = np.zeros_like(image)
+    sums = term.update(image, rhs, 1.0)
 
     one = np.eye(span * 20)
     steps = [np.roll(one.reshape(-1, *volume), 1, a).reshape(one.shape) - one for a in (1, 2, 3)]
@@ -127,7 +127,7 @@ def test_convolutional_codes_and_pull(random, convolution_matrix, span, depth, t
     z = np.linalg.solve(normal, (x @ d + RHO * (2 * t - s)).T).T
     after, misfit = soft(z + s - t, 0.2 / RHO), z @ d.T - x
     assert np.allclose(term.codes().ravel(), after.ravel())
-    assert np.allclose(pull.ravel(), COUPLING * (misfit @ p).ravel())
+    assert np.allclose(rhs.ravel(), COUPLING * (misfit @ p).ravel())
     cost = (np.sum(misfit**2) + np.sum(z @ rough * z)) / 2 + 0.2 * np.abs(after).sum()
     assert sums.cost == pytest.approx(COUPLING * cost)
 
@@ -169,4 +169,4 @@ def test_changing_rho_keeps_the_codes_and_the_unscaled_dual(random):
     ("gap", "motion", "sigma", "expected"), [(1, 1e-4, 1, 2), (1e-4, 1, 1, 0.5), (1, 1, 1, 1)]
 )
 def test_sigma_follows_the_larger_residual(gap, motion, sigma, expected):
-    assert balanced(sigma, 1.0, ResidualNorms(0, gap, 1, motion, 1)) == expected
+    assert balance_sigma(sigma, 1.0, ResidualNorms(0, gap, 1, motion, 1)) == expected

@@ -4,9 +4,8 @@ import pytest
 from scipy import signal
 
 import napari_convinv as ci
-from napari_convinv.learning.atoms import unit_atoms
-from napari_convinv.learning.ksvd import ksvd, pursue
-from napari_convinv.learning.starts import cosines
+from napari_convinv.learning.atoms import dct_atoms, unit_atoms
+from napari_convinv.learning.ksvd import ksvd, omp
 from napari_convinv.learning.training import train
 
 KINDS = ["patch", "convolutional"]
@@ -15,7 +14,7 @@ QUICK = {"iterations": 3, "atom_size": 3, "atom_count": 5}
 
 def test_pursuit_equals_the_textbook_algorithm(random):
     atoms, patches = unit_atoms(random.standard_normal((30, 12))), random.standard_normal((20, 12))
-    for patch, chosen, values in zip(patches, *pursue(patches, atoms, 5), strict=True):
+    for patch, chosen, values in zip(patches, *omp(patches, atoms, 5), strict=True):
         picks, rest = [], patch
         for _ in range(5):
             picks.append(np.argmax(np.abs(atoms @ rest)))
@@ -26,7 +25,7 @@ def test_pursuit_equals_the_textbook_algorithm(random):
 
 
 def test_pursuit_stops_once_a_patch_is_coded():
-    chosen, values = pursue(np.array([[0, 2.0, 0], [0, 0, 0]]), np.eye(3), 3)
+    chosen, values = omp(np.array([[0, 2.0, 0], [0, 0, 0]]), np.eye(3), 3)
     assert chosen.tolist() == [[1, -1, -1], [-1, -1, -1]]
     assert values.tolist() == [[2, 0, 0], [0, 0, 0]]
 
@@ -117,6 +116,6 @@ def test_refusals(cubes, options, words):
 
 
 def test_cosine_start_is_orthogonal_when_square_and_complete_when_larger():
-    square = cosines((2, 3, 4), 24).reshape(24, -1)
+    square = dct_atoms((2, 3, 4), 24).reshape(24, -1)
     assert np.allclose(square @ square.T, np.eye(24))
-    assert np.linalg.matrix_rank(cosines((1, 4, 4), 30).reshape(30, -1)) == 16
+    assert np.linalg.matrix_rank(dct_atoms((1, 4, 4), 30).reshape(30, -1)) == 16

@@ -12,7 +12,7 @@ from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QAbstractButton, QComboBox, QLineEdit, QListWidget, QSlider
 
 import napari_convinv as ci
-from napari_convinv.solver.reconstruction import Reconstruction
+from napari_convinv.pipeline.reconstruction import Reconstruction
 
 ENDLESS = {"prior": "tv", "weight": 1e-3, "max_iterations": 10**8, "tolerance": 0}
 BUTTONS = ["run"] * 6 + ["pause", "cancel", "cancel", "continue", "preview", "restore", "compare"]

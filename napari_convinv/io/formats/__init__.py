@@ -5,7 +5,8 @@ from pathlib import Path
 from types import ModuleType
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.formats.envi import find_header
+from napari_convinv.io.dataset import Dataset
+from napari_convinv.io.formats.envi import described_tiff, find_header
 
 TITLES = {
     "envi": "ENVI",
@@ -53,6 +54,13 @@ _SIGNATURES = {
 def module(kind: str) -> ModuleType:
     """The module of a format, imported on first use along with its library."""
     return import_module(f"{__name__}.{kind}")
+
+
+def scan(kind: str, path: Path) -> list[Dataset]:
+    """The arrays in a file of this format. An ENVI header may stand for a TIFF file beside it."""
+    if kind == "envi" and (tiff := described_tiff(path)):
+        kind, path = "tiff", tiff
+    return module(kind).scan(path)
 
 
 def by_suffix(path: Path) -> str | None:

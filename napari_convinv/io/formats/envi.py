@@ -91,13 +91,15 @@ def _pair(path: Path) -> tuple[Header, Path]:
     return header, found[0]
 
 
+def described_tiff(path: Path) -> Path | None:
+    """The TIFF file that this pair's header is about, if it is about one."""
+    header, data = _pair(path)
+    return data if _is_about_tiff(header) else None
+
+
 def scan(path: Path) -> list[Dataset]:
     """The one cube of a pair, given either of its files."""
     header, data = _pair(path)
-    if _is_about_tiff(header):
-        from napari_convinv.io.formats import tiff
-
-        return tiff.scan(data)
     lengths = {
         "c": header.integer("bands", minimum=1),
         "y": header.integer("lines", minimum=1),

@@ -25,7 +25,7 @@ from napari_convinv.io.dataset import (
 )
 from napari_convinv.io.formats import envi, gdal, geotiff, imagej, ome
 from napari_convinv.io.loading import LAZY_BYTES, planes
-from napari_convinv.io.stamp import make_stamp, parse_stamp
+from napari_convinv.io.stamp import KEY, make_stamp, parse_stamp
 
 _LETTERS = {"Y": "y", "X": "x", "C": "c", "S": "c", "E": "c", "T": "t", "Z": "z"}
 _MOST_LAST_BANDS = 300
@@ -33,7 +33,7 @@ _MOST_LAST_BANDS = 300
 
 def scan(path: Path) -> list[Dataset]:
     """One dataset a series, and all series as one if they are planes of one size."""
-    with tifffile.TiffFile(path) as file:
+    with _open(path) as file:
         _check_length(path, file)
         datasets = [_series(path, file, index) for index in range(len(file.series))]
     plain = [each for each in datasets if each.standing]
@@ -41,6 +41,15 @@ def scan(path: Path) -> list[Dataset]:
         stack = replace(stacked("all series stacked", plain), aliases=("stacked",))
         return [stack, *(replace(each, standing=Standing.AUXILIARY) for each in datasets)]
     return datasets
+
+
+def _open(path: Path) -> tifffile.TiffFile:
+    """tifffile takes any JSON description with the key "shape" for its own, and then fails."""
+    file = tifffile.TiffFile(path)
+    if file.is_shaped and file.pages.first.description.startswith(f'{{"{KEY}":'):
+        file.close()
+        return tifffile.TiffFile(path, is_shaped=False)
+    return file
 
 
 def _check_length(path: Path, file: tifffile.TiffFile) -> None:
@@ -150,7 +159,7 @@ def _reader(path: Path, file: tifffile.TiffFile, index: int) -> Callable[[Window
 
 def _read_pages(path: Path, places: np.ndarray, dtype: np.dtype, window: Window) -> np.ndarray:
     block = np.empty([part.stop - part.start for part in window], dtype)
-    with tifffile.TiffFile(path) as file:
+    with _open(path) as file:
         for index, place in np.ndenumerate(places[window[: places.ndim]]):
             file.filehandle.seek(int(place))
             block[index] = tifffile.TiffPage(file, 0).asarray()[window[places.ndim :]]
@@ -158,7 +167,7 @@ def _read_pages(path: Path, places: np.ndarray, dtype: np.dtype, window: Window)
 
 
 def _read(path: Path, index: int, window: Window) -> np.ndarray:
-    with tifffile.TiffFile(path) as file:
+    with _open(path) as file:
         series = file.series[index]
         if series.nbytes <= LAZY_BYTES // 8:
             return series.asarray()[window]
@@ -199,7 +208,9 @@ def write_geotiff(path: Path, cube: Cube) -> None:
     """Write one page with a sample for each band, which is where GDAL looks for them."""
     tags = geotiff.map_tags(cube.header["map"]) + geotiff.band_tags(cube)
     layout = "separate" if len(cube.data) > 1 else None
-    _write(path, cube, description=make_stamp(cube), extratags=tags, planarconfig=layout)
+    # The space keeps tifffile from taking the stamp for a description of its own.
+    stamp = make_stamp(cube).replace('"shape":', '"shape" :')
+    _write(path, cube, description=stamp, extratags=tags, planarconfig=layout)
 
 
 def _write(path: Path, cube: Cube, **options: Any) -> None:

@@ -11,8 +11,8 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io import parse_wavelengths
 from napari_convinv.optics import Design
 from napari_convinv.options import Spec, describe
-from napari_convinv.widgets.fields import Field
-from napari_convinv.widgets.pieces import Rows, Section, shrinkable
+from napari_convinv.widgets.fields import OptionEditor
+from napari_convinv.widgets.qt_utils import Rows, Section, shrinkable
 
 _UNITS = {
     "diameter_m": ("mm", 1e3),
@@ -39,7 +39,9 @@ class DesignForm(QWidget):
     def __init__(self, preset: QWidget, source: QWidget, suggest: QWidget) -> None:
         super().__init__()
         self._last = Design()
-        self.fields = {s.name: Field(_as_typed(s), None, lambda: None) for s in describe(Design)}
+        self.fields = {
+            s.name: OptionEditor(_as_typed(s), None, lambda: None) for s in describe(Design)
+        }
         self.planes = QComboBox()
         self.planes.setObjectName("planes")
         for word, text in _PLANES.items():

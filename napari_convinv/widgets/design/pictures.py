@@ -10,7 +10,7 @@ from napari_convinv.optics import Design
 from napari_convinv.widgets.design.figures import FIGURE_NAMES, OF_ONE_PLANE, Banks, figure_steps
 from napari_convinv.widgets.design.view import FigureView
 from napari_convinv.widgets.job import Job
-from napari_convinv.widgets.pieces import row, shrinkable
+from napari_convinv.widgets.qt_utils import row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _SETTLE_MS = 60

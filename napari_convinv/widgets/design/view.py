@@ -8,8 +8,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
 
 from napari_convinv.widgets.design.figures import Figure
-from napari_convinv.widgets.pieces import Note, row
 from napari_convinv.widgets.plots import Plot
+from napari_convinv.widgets.qt_utils import Note, row
 from napari_convinv.widgets.workbench import Workbench
 
 _MOST_TICKS = 6

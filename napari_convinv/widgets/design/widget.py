@@ -26,7 +26,7 @@ from napari_convinv.widgets.design.pictures import PicturesTab
 from napari_convinv.widgets.design.view import FigureView
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import add_cube, layer_cube, layer_role
-from napari_convinv.widgets.pieces import CAUTION_STYLE, Note, Rows, column, row, shrinkable
+from napari_convinv.widgets.qt_utils import WARNING_STYLE, Note, Rows, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _DESIGN_FILES = "Designs (*.json)"
@@ -46,7 +46,7 @@ class DesignWidget(Workbench):
         self.add_tab("Pictures", self.pictures)
         self.add_tab("Simulate", self._simulate_tab())
         self.warnings = Note(name="warnings")
-        self.warnings.setStyleSheet(CAUTION_STYLE)
+        self.warnings.setStyleSheet(WARNING_STYLE)
         add = self.button("Add PSFs", "add_psfs", self._add_psfs, "Add the bank as a hidden layer")
         measure = self.button("Simulate", "simulate", self._simulate, "Measure the chosen scene")
         self.pin(self.warnings, row(add, measure))

@@ -10,8 +10,8 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_convinv.widgets.pieces import Note, row, shrinkable
 from napari_convinv.widgets.plots import Plot
+from napari_convinv.widgets.qt_utils import Note, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _TITLES = {"psnr": "PSNR (dB)", "ssim": "SSIM", "sam": "SAM (°)"}

@@ -14,8 +14,8 @@ from napari_convinv.widgets.inspect import places
 from napari_convinv.widgets.inspect.checklist import Checklist
 from napari_convinv.widgets.inspect.spectrum_plot import SpectrumPlot
 from napari_convinv.widgets.layers import layer_cube, placement
-from napari_convinv.widgets.pieces import Note, Rows, row
 from napari_convinv.widgets.plots import COLOURS
+from napari_convinv.widgets.qt_utils import Note, Rows, row
 from napari_convinv.widgets.workbench import Workbench
 
 _CURSOR_MS, _MARKS_MS = 15, 120

@@ -17,7 +17,7 @@ from napari_convinv.widgets.chooser import LayerChooser, by_role
 from napari_convinv.widgets.inspect.scores import ScoresView
 from napari_convinv.widgets.inspect.spectra import SpectraTab
 from napari_convinv.widgets.layers import layer_cube, layer_role, placement, raise_image
-from napari_convinv.widgets.pieces import Note, Rows, column, row, shrinkable
+from napari_convinv.widgets.qt_utils import Note, Rows, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _NO_VERDICT = (
@@ -186,21 +186,21 @@ class InspectWidget(Workbench):
         boundary: Any = self.boundary.currentText()
         psf = _chosen(self.psf, "PSF")[1] if own is None else None
 
-        def work() -> tuple[np.ndarray, analysis.Verdict, float]:
-            misfit = own
-            if misfit is None:
-                misfit = analysis.residual(measurements, psf, image, boundary)
-            reach = contrast_limits(np.abs(misfit))[1]
+        def work() -> tuple[np.ndarray, analysis.ResidualCheck, float]:
+            residual = own
+            if residual is None:
+                residual = analysis.residual(measurements, psf, image, boundary)
+            reach = contrast_limits(np.abs(residual))[1]
             return (
-                misfit,
-                analysis.judge_residual(_planes(misfit), _planes(measurements.data)),
+                residual,
+                analysis.judge_residual(residual, measurements),
                 reach,
             )
 
-        def then(outcome: tuple[np.ndarray, analysis.Verdict, float]) -> None:
-            misfit, verdict, reach = outcome
+        def then(outcome: tuple[np.ndarray, analysis.ResidualCheck, float]) -> None:
+            residual, verdict, reach = outcome
             limits = (-reach, reach)
-            self._add_view(layer, "residual", misfit, colormap="PiYG", contrast_limits=limits)
+            self._add_view(layer, "residual", residual, colormap="PiYG", contrast_limits=limits)
             self.verdict.setText(str(verdict))
             if own is not None:
                 self.say("This is the run's own residual, with the PSFs and boundary that it used.")

@@ -8,7 +8,7 @@ from napari_convinv.io.choice import AmbiguityError, choose_dataset, describe_ax
 from napari_convinv.io.dataset import times
 from napari_convinv.io.sources import Source
 from napari_convinv.widgets.form import OptionsForm
-from napari_convinv.widgets.pieces import Rows, shrinkable
+from napari_convinv.widgets.qt_utils import Rows, shrinkable
 
 _ROLES = {
     "automatic": None,
@@ -24,7 +24,7 @@ _HINTS = {
 }
 
 
-class Choices(QWidget):
+class ReadingChoices(QWidget):
     """A `Selection` as controls. The datasets and axes on offer are those of the open file."""
 
     changed = Signal()

@@ -11,12 +11,12 @@ from qtpy.QtWidgets import QLabel, QSlider, QVBoxLayout, QWidget
 from napari_convinv.cube import Cube
 from napari_convinv.io.summary import summarise
 from napari_convinv.widgets.job import Job
-from napari_convinv.widgets.pieces import GreyPicture, Note, row
+from napari_convinv.widgets.qt_utils import GreyPicture, Note, row
 
 _WIDTH, _HEIGHT = 310, 130
 
 
-class Preview(QWidget):
+class Thumbnails(QWidget):
     """Planes are read by `job`, since a large file is read on demand."""
 
     def __init__(self, job: Job) -> None:

@@ -17,10 +17,10 @@ from napari_convinv.io.reading import extract
 from napari_convinv.io.sources import Paths, Source, open_source
 from napari_convinv.widgets.chooser import LayerChooser, by_role
 from napari_convinv.widgets.layers import add_cube, layer_cube
-from napari_convinv.widgets.load.choices import Choices
-from napari_convinv.widgets.load.preview import Preview
+from napari_convinv.widgets.load.choices import ReadingChoices
+from napari_convinv.widgets.load.preview import Thumbnails
 from napari_convinv.widgets.panel import Panel
-from napari_convinv.widgets.pieces import Note, Rows, Section, row, shrinkable
+from napari_convinv.widgets.qt_utils import Note, Rows, Section, row, shrinkable
 from napari_convinv.widgets.save_names import cube_filters, file_stem
 from napari_convinv.widgets.writer import save_cube
 
@@ -49,7 +49,7 @@ class LoadCubeWidget(Panel):
         self.path.setPlaceholderText("File or folder")
         self.path.returnPressed.connect(lambda: self.open(self.path.text().strip().strip('"')))
         self.notes = Note(_WELCOME, "notes")
-        self.preview, self.choices = Preview(self.new_job()), Choices()
+        self.preview, self.choices = Thumbnails(self.new_job()), ReadingChoices()
         self._pause = QTimer(self)
         self._pause.setSingleShot(True)
         self._pause.timeout.connect(self._refresh)

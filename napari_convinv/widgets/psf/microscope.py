@@ -11,8 +11,8 @@ from napari_convinv.options import Options, option
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import layer_cube
-from napari_convinv.widgets.pieces import Note
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
+from napari_convinv.widgets.qt_utils import Note
 
 
 @dataclass(frozen=True, eq=False)

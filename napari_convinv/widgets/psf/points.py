@@ -9,8 +9,8 @@ from qtpy.QtWidgets import QCheckBox
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.roles import usual_axes
-from napari_convinv.model.axes import Axes, Place
+from napari_convinv.model.axes import Axes, StackIndex
+from napari_convinv.model.axis_inference import usual_axes
 from napari_convinv.optics import PointOptions, Points, find_points, psf_from_points
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.form import OptionsForm
@@ -22,9 +22,9 @@ from napari_convinv.widgets.layers import (
     raise_image,
 )
 from napari_convinv.widgets.overlay import turn_to
-from napari_convinv.widgets.pieces import Note, Rows
 from napari_convinv.widgets.plots import COLOURS
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
+from napari_convinv.widgets.qt_utils import Note, Rows
 
 _FEWEST_PLANES = 5
 _NEAR = (-1, 0, 1)
@@ -145,7 +145,7 @@ class PointsPanel(PsfSource):
 
 def _images(cube: Cube, axes: Axes) -> list[np.ndarray]:
     """Each channel's image or volume, at the first time."""
-    places = (Place(0, channel) for channel in range(axes.length("c")))
+    places = (StackIndex(0, channel) for channel in range(axes.length("c")))
     return [np.asarray(axes.view(cube.data, place)[0]) for place in places]
 
 

@@ -12,8 +12,8 @@ from napari_convinv.optics import Design
 from napari_convinv.options import Options, option
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.form import OptionsForm
-from napari_convinv.widgets.pieces import Note
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
+from napari_convinv.widgets.qt_utils import Note
 
 # The PSF reaches this many widths from its centre; an Airy pattern's rings fade slowly.
 _REACH = {"gaussian": 2, "airy": 6, "defocus-disc": 1}

@@ -14,7 +14,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.optics import psf_width
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import add_cube
-from napari_convinv.widgets.pieces import CAUTION_STYLE, GreyPicture, Note, column
+from napari_convinv.widgets.qt_utils import WARNING_STYLE, GreyPicture, Note, column
 from napari_convinv.widgets.workbench import Workbench
 
 _TYPING_MS = 250
@@ -48,7 +48,7 @@ class PsfSource(Workbench):
         self.measurements = measurements
         self._picture, self.widths = GreyPicture(height=130), Note(name=f"width_{name}")
         self.cautions = Note(name=f"cautions_{name}")
-        self.cautions.setStyleSheet(CAUTION_STYLE)
+        self.cautions.setStyleSheet(WARNING_STYLE)
         self.view = column(self.cautions, self._picture, self.widths)
         self.pin(self.button("Use this PSF", f"use_{name}", self._use))
         self._drawing = self.new_job(announced=False)

@@ -8,10 +8,10 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.design import DesignWidget
 from napari_convinv.widgets.pages import Pages
-from napari_convinv.widgets.pieces import Note, button, row
 from napari_convinv.widgets.psf.microscope import MicroscopePanel
 from napari_convinv.widgets.psf.points import PointsPanel
 from napari_convinv.widgets.psf.simple import SimpleBlurPanel
+from napari_convinv.widgets.qt_utils import Note, button, row
 
 
 class PsfSources(QWidget):

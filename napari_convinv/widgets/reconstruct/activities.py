@@ -2,20 +2,19 @@
 
 import math
 import time
-from collections.abc import Generator
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Generator
+from typing import Any, Protocol
 
 from napari_convinv.analysis.display import contrast_limits
+from napari_convinv.diagnostics import FIT_CODES, beside_verdict
 from napari_convinv.io import result_cube
-from napari_convinv.solver.results import State
+from napari_convinv.pipeline.results import State
 from napari_convinv.widgets.reconstruct.batch_view import LINES_SHOWN, Tally
 from napari_convinv.widgets.reconstruct.compare import BASELINE, Comparison
 from napari_convinv.widgets.reconstruct.output import OutputLayer
 from napari_convinv.widgets.reconstruct.runs import Outcome, Run
 from napari_convinv.widgets.reconstruct.session import Picture, Session
-
-if TYPE_CHECKING:
-    from napari_convinv.widgets.reconstruct.widget import ReconstructWidget
+from napari_convinv.widgets.reconstruct.view import ReconstructView
 
 _PLOT_SECONDS = 0.25
 
@@ -34,8 +33,15 @@ class Activity(Protocol):
 class Solving:
     """One run or preview, drawn live."""
 
-    def __init__(self, widget: "ReconstructWidget", session: Session, output: OutputLayer) -> None:
+    def __init__(
+        self,
+        widget: ReconstructView,
+        session: Session,
+        output: OutputLayer,
+        cancel: Callable[[], None],
+    ) -> None:
         self._widget, self._session, self._output = widget, session, output
+        self._cancel = cancel
         self._drawn: Picture | None = None
         self._plotted = -math.inf
 
@@ -45,7 +51,7 @@ class Solving:
     def show(self, state: State) -> None:
         widget, session = self._widget, self._session
         if self._output.deleted:
-            widget.cancel()
+            self._cancel()
             return
         picture = session.picture
         if picture is not None and picture is not self._drawn:
@@ -54,12 +60,12 @@ class Solving:
             widget.atoms.show_mosaic(picture.mosaic)
         session.wants_picture.set()
         if session.run is not None:
-            widget.warnings.show_warnings(session.run.warnings)
+            widget.warnings.show_diagnostics(session.run.diagnostics)
         widget.show_stage(state.stage, state.iteration, session.last if state.iteration else 0)
         if state.iteration and time.perf_counter() - self._plotted > _PLOT_SECONDS:
             self._plotted = time.perf_counter()
             widget.plot.show_run(session)
-            widget.smoothing.show_weight(state.weight / session.legs[-1][0])
+            widget.smoothing.show_weight(state.weight / session.schedule[-1][0])
 
     def conclude(self) -> str:
         widget, session = self._widget, self._session
@@ -72,7 +78,7 @@ class Solving:
         else:
             self._output.draw(session.given.labelled(picture.image), picture.limits)
         widget.atoms.show_mosaic(picture.mosaic)
-        widget.warnings.show_warnings(result.warnings)
+        widget.warnings.show_diagnostics(beside_verdict(result.diagnostics))
         widget.plot.show_run(session)
         widget.smoothing.show_weight(result.weight / result.settings.smoothing)
         if session.region is not None:
@@ -88,7 +94,7 @@ class Comparing:
     """Several runs, into one stack with a slider."""
 
     def __init__(
-        self, widget: "ReconstructWidget", comparison: Comparison, output: OutputLayer
+        self, widget: ReconstructView, comparison: Comparison, output: OutputLayer
     ) -> None:
         self._widget, self._comparison, self._output = widget, comparison, output
         self._options = widget.batch.options.value()
@@ -107,8 +113,9 @@ class Comparing:
         self._draw()
         if self._labels and not self._output.deleted:
             self._widget.results.show_stacked()
-        cautions = [text for result in comparison.results.values() for text in result.warnings]
-        self._widget.warnings.show_warnings([*comparison.failures, *dict.fromkeys(cautions)])
+        found = (each for result in comparison.results.values() for each in result.diagnostics)
+        common = dict.fromkeys(each for each in found if each.code not in FIT_CODES)
+        self._widget.warnings.show_diagnostics([*comparison.failures, *common])
         return f"Compared {len(self._labels)} of {len(comparison.labels)} runs."
 
     def _draw(self) -> None:
@@ -137,7 +144,7 @@ class Comparing:
 class Batching:
     """Many files or time points, written to a folder. The arguments are those of `run_batch`."""
 
-    def __init__(self, widget: "ReconstructWidget", *arguments: Any, name: str) -> None:
+    def __init__(self, widget: ReconstructView, *arguments: Any, name: str) -> None:
         self._widget, self._arguments, self._name, self._tally = widget, arguments, name, Tally()
 
     def steps(self) -> Generator[Any, None, None]:
@@ -149,5 +156,5 @@ class Batching:
 
     def conclude(self) -> str:
         self._widget.batch.show_tally(self._tally)
-        self._widget.warnings.show_warnings(self._tally.warnings[:LINES_SHOWN])
+        self._widget.warnings.show_diagnostics(self._tally.diagnostics[:LINES_SHOWN])
         return f"Batch: {self._tally}."

@@ -3,7 +3,7 @@
 import numpy as np
 from qtpy.QtCore import Signal
 
-from napari_convinv.widgets.pieces import GreyPicture, Section, button
+from napari_convinv.widgets.qt_utils import GreyPicture, Section, button
 
 
 class AtomsView(Section):

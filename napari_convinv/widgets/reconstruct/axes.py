@@ -4,7 +4,7 @@ from itertools import permutations
 
 from qtpy.QtWidgets import QComboBox
 
-from napari_convinv.widgets.pieces import shrinkable
+from napari_convinv.widgets.qt_utils import shrinkable
 
 _WORDS = {"t": "time", "c": "channels", "k": "frames that mix", "z": "depth"}
 

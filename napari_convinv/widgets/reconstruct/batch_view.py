@@ -12,10 +12,11 @@ from qtpy.QtWidgets import QLineEdit
 
 from napari_convinv.analysis.wording import plain
 from napari_convinv.batch import BatchOptions, run_batch
+from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.panel import Panel
-from napari_convinv.widgets.pieces import Note, Rows, Section, button, row, shrinkable
+from napari_convinv.widgets.qt_utils import Note, Rows, Section, button, row, shrinkable
 
 LINES_SHOWN = 10
 
@@ -26,7 +27,7 @@ class Tally:
 
     counts: Counter[str] = field(default_factory=Counter)
     failures: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
     def steps(self, *arguments: Any, **options: Any) -> Generator[Any, None, None]:
         """The progress of `run_batch`."""
@@ -35,7 +36,7 @@ class Tally:
                 self.counts[event.status] += 1
                 if event.status == "failed":
                     self.failures.append(f"{event.name}: {event.message}")
-                self.warnings += [text for text in event.warnings if text not in self.warnings]
+                self.diagnostics += [d for d in event.diagnostics if d not in self.diagnostics]
                 yield event
 
     def __str__(self) -> str:

@@ -17,14 +17,15 @@ from qtpy.QtWidgets import (
 )
 
 from napari_convinv.batch import Progress, sweep
+from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
 from napari_convinv.metrics import scores
 from napari_convinv.numerals import with_decimal_points
+from napari_convinv.pipeline.results import Result
+from napari_convinv.pipeline.richardson_lucy import richardson_lucy
 from napari_convinv.priors import PRIORS
-from napari_convinv.solver.baseline import richardson_lucy
-from napari_convinv.solver.results import Result
 from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.pieces import Note, Rows, Section, button, row, shrinkable
+from napari_convinv.widgets.qt_utils import Note, Rows, Section, button, row, shrinkable
 from napari_convinv.widgets.reconstruct.given import Given
 
 BASELINE = "Richardson-Lucy"
@@ -41,7 +42,7 @@ class Comparison:
     """The settings and the iterations of Richardson-Lucy, if it is to run too."""
     results: dict[str, Result] = field(default_factory=dict)
     scores: dict[str, dict[str, float]] = field(default_factory=dict)
-    failures: list[str] = field(default_factory=list)
+    failures: list[Diagnostic] = field(default_factory=list)
     stack: tuple[list[str], np.ndarray] | None = None
     """Their labels, and their images along a first axis."""
 
@@ -57,7 +58,9 @@ class Comparison:
         with closing(sweep(measurements, psf, variants, options)) as events:
             for event in events:
                 if event.status == "failed":
-                    self.failures.append(f"{event.name}: {event.message}")
+                    self.failures.append(
+                        Diagnostic("failed", "error", f"{event.name}: {event.message}")
+                    )
                 elif event.result is not None:
                     self._keep(event.name, event.result)
                 yield event
@@ -73,7 +76,7 @@ class Comparison:
         except StopIteration as end:
             self._keep(BASELINE, end.value)
         except ConvinvError as error:
-            self.failures.append(f"{BASELINE}: {error}")
+            self.failures.append(Diagnostic("failed", "error", f"{BASELINE}: {error}"))
 
     def _keep(self, label: str, result: Result) -> None:
         truth = self.given.truth_for(result.image)

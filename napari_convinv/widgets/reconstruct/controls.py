@@ -6,7 +6,7 @@ import time
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QLabel, QProgressBar, QSlider, QVBoxLayout, QWidget
 
-from napari_convinv.widgets.pieces import button, row, shrinkable
+from napari_convinv.widgets.qt_utils import button, row, shrinkable
 
 _STEPS_PER_DOUBLING = 4
 _DOUBLINGS = 4

@@ -6,8 +6,8 @@ import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
-from napari_convinv.widgets.pieces import Note, Section, button, row, shrinkable
 from napari_convinv.widgets.plots import COLOURS, Plot
+from napari_convinv.widgets.qt_utils import Note, Section, button, row, shrinkable
 
 
 def _series(calibration: Any) -> dict[str, dict[str | None, np.ndarray]]:

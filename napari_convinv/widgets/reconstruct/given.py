@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.io.labels import scene_like
 from napari_convinv.io.record import labelled
-from napari_convinv.solver.naming import with_axes
-from napari_convinv.solver.preview import Window
+from napari_convinv.pipeline.plan import Region
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.reconstruct.readings import read_as
 
@@ -35,15 +33,9 @@ class Given:
         count = (1, *self.measurements.data.shape[:-2])[-1]
         return replace(self.psf, data=read_as(self.psf.data, self.reading, count))
 
-    def arguments(self, settings: Settings) -> tuple[Any, Any, Settings]:
-        """The arguments of `reconstruct`, with the axes and the voxel size filled in."""
-        settings = replace(settings, axes=self.axes)
-        if self.axes is None:
-            return self.measurements.data, self.bank.data, settings
-        # A layer's single image comes as a stack of one, which no named axis accounts for.
-        lone = {name: x[0] for name, x in settings.arrays().items() if x.shape[:-2] == (1,)}
-        settings = replace(settings, **lone)
-        return self.measurements.data, self.bank, with_axes(self.measurements, self.bank, settings)
+    def arguments(self, settings: Settings) -> tuple[Cube, Cube, Settings]:
+        """The arguments of `reconstruct`."""
+        return self.measurements, self.bank, replace(settings, axes=self.axes)
 
     def for_batch(self, settings: Settings) -> tuple[Cube, Settings]:
         """The measurements and the settings. A plain series of stacks gives a file a time."""
@@ -56,7 +48,7 @@ class Given:
         axes = self.axes and (self.axes if "c" in self.axes else self.axes.replace("k", "c"))
         return labelled(image, scene_like(self.measurements, self.psf), axes)
 
-    def truth_for(self, image: np.ndarray, region: Window = WHOLE) -> np.ndarray | None:
+    def truth_for(self, image: np.ndarray, region: Region = WHOLE) -> np.ndarray | None:
         """The truth, if there is one of the image's shape."""
         if self.truth is None:
             return None

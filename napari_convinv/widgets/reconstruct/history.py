@@ -4,7 +4,7 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSizePolicy
 
 from napari_convinv.analysis.wording import settings_words
-from napari_convinv.widgets.pieces import Note, Section, button
+from napari_convinv.widgets.qt_utils import Note, Section, button
 from napari_convinv.widgets.reconstruct.runs import MOST_RUNS, Run, trim
 
 _ROWS_SHOWN = 3

@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.model.axis_inference import suggested_axes
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import (
     layer_cube,
@@ -17,7 +18,7 @@ from napari_convinv.widgets.layers import (
     layer_role,
     layer_shape,
 )
-from napari_convinv.widgets.pieces import Note, Rows, button, row, shrinkable
+from napari_convinv.widgets.qt_utils import Note, Rows, button, row, shrinkable
 from napari_convinv.widgets.reconstruct import ranking
 from napari_convinv.widgets.reconstruct.axes import AxesChooser
 from napari_convinv.widgets.reconstruct.given import Given
@@ -26,7 +27,6 @@ from napari_convinv.widgets.reconstruct.readings import (
     SHARED,
     VIEWS,
     problem_sentence,
-    proposed_axes,
     readings,
 )
 
@@ -120,7 +120,7 @@ class InputsView(QWidget):
             # A colour picture's channels share a prior, through the readings of its PSFs.
             return replace(cube, axes=None), None
         if letters in (None, "yx"):
-            letters = proposed_axes(cube, self.psf.layer and layer_cube(self.psf.layer))
+            letters = suggested_axes(cube, self.psf.layer and layer_cube(self.psf.layer))
         if letters is None or letters == cube.axes:
             return cube, letters
         named = replace(cube, axes=letters, wavelengths_nm=None)

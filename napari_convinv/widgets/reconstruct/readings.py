@@ -1,18 +1,13 @@
-"""How measurements and PSFs can be read together: their axes, and a stack of PSFs as a bank."""
+"""How a stack of PSFs can be read as a bank, and the sentence that sums up the problem."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from napari_convinv.cube import Cube
 from napari_convinv.io.dataset import times
-from napari_convinv.io.roles import MOST_CHANNELS, usual_axes
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real
-from napari_convinv.model.measured_psf import is_through_focus
-from napari_convinv.solver.naming import with_axes
-from napari_convinv.solver.settings import Settings
 
 VIEWS = "one for each view of one image"
 OWN = "one for each band, with no mixing"
@@ -32,26 +27,6 @@ def readings(psf_shape: tuple[int, ...], count: int) -> list[str]:
     if planes == count:
         return [VIEWS, OWN]
     return [] if planes % count else [BY_MEASUREMENT, BY_BAND]
-
-
-def proposed_axes(measurements: Cube, psf: Cube | None) -> str | None:
-    """The letters that the file and the PSFs suggest; None for measurements that mix."""
-    shape = measurements.data.shape
-    if measurements.axes:
-        implied = with_axes(measurements, psf, Settings()).axes if psf else measurements.axes
-        return None if shape[:-2] == (1,) else implied
-    if psf is None:
-        return None if len(shape) == 3 else usual_axes(shape)
-    psfs, outer = psf.data, psf.data.shape[:-2]
-    spot = len(outer) == 1 and outer[0] > 2 and is_through_focus(np.asarray(psfs))
-    deep = spot or ("z" in (psf.axes or "") and bool(psf.voxel_size_m))
-    if len(shape) == 3 and outer == (1,) and 1 < shape[0] <= MOST_CHANNELS:
-        return "cyx"
-    if len(shape) == 3:
-        return "zyx" if deep and len(outer) == 1 and shape[0] > 2 else None
-    if not deep and outer[-2:][0] == shape[1]:
-        return "tkyx"
-    return "tcyx" if outer == (1,) else usual_axes(shape)
 
 
 def problem_sentence(

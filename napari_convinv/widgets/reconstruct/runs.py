@@ -8,8 +8,8 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.solver.legs import Leg
-from napari_convinv.solver.results import Result
+from napari_convinv.pipeline.reconstruction import Schedule
+from napari_convinv.pipeline.results import Result
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.reconstruct.given import Given
 
@@ -19,13 +19,13 @@ KEPT_BYTES = 1e9
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The heavy part of a run. `legs` is empty unless it was stopped or steered."""
+    """The heavy part of a run. `schedule` is empty unless it was stopped or steered."""
 
     given: Given
     result: Result
     cube: Cube
     residual: np.ndarray | None = None
-    legs: Sequence[Leg] = ()
+    schedule: Schedule = ()
     psnr: float | None = None
     baseline: str = ""
     """The name of another method that made it, to which the prior and the weight mean nothing."""

@@ -2,26 +2,24 @@
 
 import threading
 from collections.abc import Generator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.cube import Cube
 from napari_convinv.io import result_cube
-from napari_convinv.io.labels import pixel_warnings
 from napari_convinv.learning import atom_mosaic
 from napari_convinv.metrics import psnr
-from napari_convinv.solver.legs import Leg
-from napari_convinv.solver.preview import Window, plan_preview
-from napari_convinv.solver.reconstruction import Reconstruction
-from napari_convinv.solver.results import Result, State
+from napari_convinv.pipeline.plan import Chunking, Region
+from napari_convinv.pipeline.reconstruction import Reconstruction
+from napari_convinv.pipeline.results import Result, State
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.reconstruct.given import WHOLE, Given
 from napari_convinv.widgets.reconstruct.runs import Outcome
 
 _FIRST_DRAW_SECONDS = 0.5
+_PREVIEW_ITERATIONS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +39,7 @@ class Session:
     """
 
     def __init__(
-        self, given: Given, settings: Settings, region: Window | None = None, time: int = 0
+        self, given: Given, settings: Settings, region: Region | None = None, time: int = 0
     ) -> None:
         self.given, self.settings, self.region = given, settings, region
         self.time = time
@@ -54,7 +52,7 @@ class Session:
         self.curves: list[tuple[int, float, float, float]] = []
         """Each iteration, with its cost and both residuals."""
         self.psnr: list[tuple[int, float]] = []
-        self.legs: list[Leg] = []
+        self.schedule: list[tuple[float, int]] = []
         self.last = settings.max_iterations
         """The iteration at which it will end at the latest."""
         self.result: Result | None = None
@@ -62,14 +60,13 @@ class Session:
         self.cube: Cube | None = None
         """The result with its record, as it is saved."""
         self.run: Reconstruction | None = None
-        self._window = WHOLE
         self._ended = False
         self.atoms: np.ndarray | None = None
 
     @property
     def steered(self) -> bool:
         """Whether its settings alone would not give its image."""
-        return len(self.legs) > 1 or not self._ended
+        return len(self.schedule) > 1 or not self._ended
 
     @property
     def corner(self) -> tuple[int, ...]:
@@ -84,38 +81,40 @@ class Session:
         if self.result is None:
             return None
         cube = self.cube or self.given.labelled(self.result.image)
-        legs, score = (
-            list(self.legs) if self.steered else [],
+        schedule, score = (
+            list(self.schedule) if self.steered else [],
             self.psnr[-1][1] if self.psnr else None,
         )
-        return Outcome(self.given, self.result, cube, self.residual, legs, score)
+        return Outcome(self.given, self.result, cube, self.residual, schedule, score)
 
     def steps(self) -> Generator[State, None, None]:
         """Run. However it ends, `result` and `picture` are then the latest."""
         yield State("Checking the input")
         if self.run is None:
-            self.run = run = Reconstruction(*self._arguments())
-            run.warnings += pixel_warnings(self.given.measurements, self.given.psf, self.settings)
+            self.run = self._new_run()
         try:
             while True:
                 smoothing = self.smoothing
-                yield from self._leg(self.run, smoothing)
+                yield from self._at_smoothing(self.run, smoothing)
                 if self.smoothing == smoothing:
                     return
         finally:
             self._conclude(self.run)
 
-    def _arguments(self) -> tuple[Any, Any, Settings]:
-        arguments = self.given.arguments(self.settings)
+    def _new_run(self) -> Reconstruction:
+        """A preview takes few iterations, and guesses its weight instead of searching."""
+        measurements, psf, settings = self.given.arguments(self.settings)
         if self.region is None:
-            return arguments
-        preview = plan_preview(*arguments, self.region, self.time)
-        self._window = preview.window
-        return preview.measurements, preview.psf, preview.settings
+            return Reconstruction(measurements, psf, settings)
+        rule = "noise" if settings.weight_rule == "reference" else settings.weight_rule
+        most = min(settings.max_iterations, _PREVIEW_ITERATIONS)
+        quick = replace(settings, max_iterations=most, weight_rule=rule)
+        chunking = Chunking(region=self.region, time=self.time)
+        return Reconstruction(measurements, psf, quick, chunking=chunking)
 
-    def _leg(self, run: Reconstruction, smoothing: float) -> Generator[State, None, None]:
+    def _at_smoothing(self, run: Reconstruction, smoothing: float) -> Generator[State, None, None]:
         item = 0
-        index, done, most = len(self.legs), len(self.curves), run.settings.max_iterations
+        index, done, most = len(self.schedule), len(self.curves), run.settings.max_iterations
         resumed = smoothing == run.settings.smoothing and not self._ended
         last = done + most - (done % most if resumed else 0)
         for state in run.states(smoothing):
@@ -123,7 +122,7 @@ class Session:
                 item, last = state.item, len(self.curves) + most
             self.last = last + most * (state.items - 1 - item)
             if state.iteration:
-                self.legs[index:] = [(smoothing, state.iteration)]
+                self.schedule[index:] = [(smoothing, state.iteration)]
                 self.curves.append(
                     (state.iteration, state.cost, state.primal_residual, state.dual_residual)
                 )
@@ -139,7 +138,6 @@ class Session:
                 return
 
     def _show(self, image: np.ndarray, iteration: int, atoms: np.ndarray | None) -> None:
-        image = image[(..., *self._window)]
         mosaic = self.picture.mosaic if self.picture else None
         if atoms is not None and atoms is not self.atoms:
             self.atoms, mosaic = atoms, atom_mosaic(atoms)
@@ -157,5 +155,5 @@ class Session:
         if self.region is None:
             self.cube = result_cube(result, self.given.labelled(result.image))
             if self.steered:
-                self.cube.metadata["record"]["legs"] = [list(leg) for leg in self.legs]
+                self.cube.metadata["record"]["legs"] = [list(pair) for pair in self.schedule]
             self.residual = run.residual() if result.iterations else None

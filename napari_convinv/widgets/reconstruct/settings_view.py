@@ -1,19 +1,24 @@
-"""The forms of `Settings` and of the chosen prior."""
+"""The forms of `Settings` and of the chosen prior, and what the chosen layers put on them."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from html import escape
 from typing import Any
 
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
+from napari_convinv.errors import ConvinvError
 from napari_convinv.options import Spec, describe
+from napari_convinv.pipeline.inputs import recorded_magnification, simulated_settings
 from napari_convinv.priors import PRIORS
 from napari_convinv.priors.base import Prior
 from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.fields import Field
+from napari_convinv.widgets.fields import OptionEditor
 from napari_convinv.widgets.form import OptionsForm
-from napari_convinv.widgets.pieces import Rows, Section, column, shrinkable
+from napari_convinv.widgets.layers import layer_cube
+from napari_convinv.widgets.qt_utils import Rows, Section, column, shrinkable
+from napari_convinv.widgets.reconstruct.inputs import InputsView
 
 _DETECTOR = (
     "noise",
@@ -27,6 +32,8 @@ _DETECTOR = (
     "dead_pixels",
     "remove_spikes",
 )
+_FRAMES = ("dark", "flat")
+"""The roles of layers that are the values of the settings of the same names."""
 _GROUPS = ("Weight and scene", "Detector", "PSF preparation", "Solver")
 
 
@@ -92,13 +99,13 @@ class SettingsView(QWidget):
         self.prior.setCurrentIndex(self.prior.findData(prior.name))
         self._prior_form(prior.name).set_value(prior)
 
-    def field(self, name: str) -> Field:
+    def field(self, name: str) -> OptionEditor:
         """The editor of a field of `Settings`."""
         return next(form.fields[name] for form in self._forms if name in form.fields)
 
     def set_values(self, values: Mapping[str, Any]) -> None:
-        """Change some fields of `Settings`, by name."""
-        for form in self._forms:
+        """Change some fields of `Settings`, or of the chosen prior, by name."""
+        for form in (*self._forms, self._prior_form(self.prior.currentData())):
             form.set_values(values)
 
     def _prior_form(self, name: str) -> OptionsForm:
@@ -120,3 +127,46 @@ class SettingsView(QWidget):
         summary = (PRIORS[name].__doc__ or "").split("\n\n")[0]
         self.prior.setToolTip(f"<p>{escape(summary, quote=False)}</p>")
         self.changed.emit()
+
+
+class Inheritance:
+    """Shows on the form what a run would take from the layers, in place of earlier layers'."""
+
+    def __init__(self, inputs: InputsView, form: SettingsView) -> None:
+        self._inputs, self._form = inputs, form
+        self._taken: dict[str, Any] = {}
+
+    def follow_measurements(self) -> None:
+        """Take on how they were simulated, and the dark and flat frames opened with them."""
+        defaults = {name: getattr(Settings, name) for name in self._taken}
+        self._taken = self._offered()
+        self._form.set_values(defaults | self._taken)
+        for role in _FRAMES:
+            chooser, own = self._form.field(role).chooser, self._inputs.companion(role)
+            assert chooser is not None
+            earlier = chooser.layer
+            if own is not None or (earlier is not None and "problem" in earlier.metadata):
+                chooser.choose(own)
+
+    def follow_psf(self) -> None:
+        """Take on the magnification that a designed bank carries."""
+        factors = self._offered().get("magnification")
+        if factors != self._taken.get("magnification"):
+            self._taken["magnification"] = factors
+            self._form.set_values({"magnification": factors or Settings.magnification})
+
+    def _offered(self) -> dict[str, Any]:
+        measurements, psf = self._inputs.measurements.layer, self._inputs.psf.layer
+        if measurements is None:
+            return {}
+        if psf is None or "magnification" not in psf.metadata:
+            return simulated_settings(measurements.metadata)
+        boundary = "open" if "boundary" in self._taken else self._form.field("boundary").value()
+        found, cubes = (
+            simulated_settings(measurements.metadata),
+            map(layer_cube, (measurements, psf)),
+        )
+        with suppress(ConvinvError):  # The run will refuse such layers, and say why.
+            if factors := recorded_magnification(next(cubes), next(cubes), boundary):
+                found["magnification"] = factors
+        return found

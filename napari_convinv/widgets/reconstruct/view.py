@@ -4,29 +4,30 @@ from dataclasses import replace
 from typing import Any
 
 from napari.layers import Labels, Shapes
-from qtpy.QtCore import Signal
+from qtpy.QtCore import QTimer, Signal
 
-from napari_convinv.analysis.wording import cure_words, plain
+from napari_convinv.analysis.wording import fix_words, plain
+from napari_convinv.diagnostics import beside_verdict
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.settings_file import settings_from_document
 from napari_convinv.learning import atom_mosaic
 from napari_convinv.solver.settings import Settings, make_settings
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.panel import Panel
-from napari_convinv.widgets.pieces import Note, Rows, Section, button, row
+from napari_convinv.widgets.qt_utils import Note, Rows, Section, button, row
 from napari_convinv.widgets.reconstruct.atoms import AtomsView
 from napari_convinv.widgets.reconstruct.batch_view import BatchView
-from napari_convinv.widgets.reconstruct.cautions import WarningsView
 from napari_convinv.widgets.reconstruct.compare import CompareView
 from napari_convinv.widgets.reconstruct.controls import RunControls, SmoothingControl
 from napari_convinv.widgets.reconstruct.convergence import ConvergencePlot
 from napari_convinv.widgets.reconstruct.corrections import CorrectionsView
-from napari_convinv.widgets.reconstruct.inheriting import Inheritance
+from napari_convinv.widgets.reconstruct.export import ExportView
 from napari_convinv.widgets.reconstruct.inputs import InputsView
-from napari_convinv.widgets.reconstruct.keeping import KeepView
 from napari_convinv.widgets.reconstruct.results import Results
-from napari_convinv.widgets.reconstruct.settings_view import SettingsView
-from napari_convinv.widgets.reconstruct.verdict import VerdictView
+from napari_convinv.widgets.reconstruct.settings_view import Inheritance, SettingsView
+from napari_convinv.widgets.reconstruct.warnings import VerdictView, WarningsView
+
+_SILENCE_MS = 3000
 
 
 class ReconstructView(Panel):
@@ -37,8 +38,9 @@ class ReconstructView(Panel):
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer)
         self.job, self.results = self.new_job(), Results(self)
+        self._silence = self._timer(_SILENCE_MS, self._explain_silence)
 
-    def lay_out(self, keep: KeepView) -> None:
+    def lay_out(self, export: ExportView) -> None:
         self.inputs = InputsView(self.viewer)
         self.warnings = WarningsView()
         self.form = SettingsView(self.viewer, lambda: self.inputs.measurements.layer)
@@ -54,7 +56,7 @@ class ReconstructView(Panel):
             ),
         )
         truth = Section("Score against a truth", Rows({"Truth": self.inputs.truth}))
-        for section in (truth, preview, self.compare, keep, self.batch):
+        for section in (truth, preview, self.compare, export, self.batch):
             self.form.more.add(section)
         self.plot, self.smoothing = ConvergencePlot(self.viewer), SmoothingControl()
         self.details = Section("Details", self.smoothing.readout, self.plot.residuals)
@@ -63,7 +65,7 @@ class ReconstructView(Panel):
         self.add(self.inputs, self.warnings, self.form, self.corrections, self.history, self.atoms)
         self.add(self.plot, self.details)
         self.estimate = Note(name="estimate")
-        self.controls = RunControls(keep.save, self.results.wiping, keep.report)
+        self.controls = RunControls(export.save, self.results.wiping, export.report)
         self.verdict = VerdictView()
         self.pin(self.verdict, self.results.wipe, self.smoothing, self.controls, self.estimate)
         self._wire()
@@ -74,8 +76,8 @@ class ReconstructView(Panel):
         self.inputs.psf.changed.connect(self.guarded(inheritance.follow_psf))
         self.guarded(inheritance.follow_measurements)()
         self.results.changed.connect(self._show_findings)
-        self.warnings.cure_chosen.connect(self._cure)
-        self.corrections.reuse_asked.connect(self._cure)
+        self.warnings.fix_chosen.connect(self._fix)
+        self.corrections.reuse_asked.connect(self._fix)
         self.history.restored.connect(self.set_settings)
         self.viewer.layers.events.inserted.connect(self._layer_added)
 
@@ -89,15 +91,20 @@ class ReconstructView(Panel):
         self.smoothing.set_value(settings.smoothing)
         self.say("The settings are restored: press Run.")
 
-    def _cure(self, cure: dict[str, Any]) -> None:
-        if "axes" in cure:
-            self.inputs.axes.set_letters(cure["axes"])
-        if "smoothing" in cure:
-            self.smoothing.set_value(cure["smoothing"])
-        if "prior" in cure:
-            self.form.set_prior(make_settings(prior=cure["prior"]).prior)
-        self.form.set_values(cure)
-        self.say(f"{cure_words(cure)}: press Run.")
+    def show_stage(self, stage: str, done: int, total: int) -> None:
+        self.controls.show_progress(done, total)
+        self.say("Paused." if self.job.paused else f"{stage}…")
+        self._silence.start()
+
+    def _fix(self, fix: dict[str, Any]) -> None:
+        if "axes" in fix:
+            self.inputs.axes.set_letters(fix["axes"])
+        if "smoothing" in fix:
+            self.smoothing.set_value(fix["smoothing"])
+        if "prior" in fix:
+            self.form.set_prior(make_settings(prior=fix["prior"]).prior)
+        self.form.set_values(fix)
+        self.say(f"{fix_words(fix)}: press Run.")
 
     def _show_findings(self) -> None:
         outcome = self.results.outcome
@@ -107,7 +114,7 @@ class ReconstructView(Panel):
             None if outcome is None or outcome.baseline else outcome.result.verdict
         )
         if result is not None:
-            self.warnings.show_warnings([w for w in result.warnings if w != str(result.verdict)])
+            self.warnings.show_diagnostics(beside_verdict(result.diagnostics))
             self.atoms.show_mosaic(None if result.atoms is None else atom_mosaic(result.atoms))
 
     def _layer_added(self, event: Any) -> None:
@@ -131,3 +138,14 @@ class ReconstructView(Panel):
         layer.mode = "add_rectangle"
         self.region.choose(layer)
         self.say("Drag a rectangle on the image, then press Preview.")
+
+    def _explain_silence(self) -> None:
+        if self.job.running and not self.job.paused:
+            self.say(f"{self.status.text()} The first run also compiles, which can take a minute.")
+
+    def _timer(self, milliseconds: int, action: Any) -> QTimer:
+        timer = QTimer(self)
+        timer.setSingleShot(True)
+        timer.setInterval(milliseconds)
+        timer.timeout.connect(action)
+        return timer

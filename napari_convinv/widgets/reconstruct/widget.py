@@ -4,27 +4,24 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from qtpy.QtCore import QTimer
-
 from napari_convinv.analysis.wording import plain
 from napari_convinv.errors import ConvinvError
-from napari_convinv.solver.legs import Leg
-from napari_convinv.solver.preview import Window, bounding_window
+from napari_convinv.pipeline.plan import Region
+from napari_convinv.pipeline.reconstruction import Schedule
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.overlay import band_index
 from napari_convinv.widgets.reconstruct.activities import Activity, Batching, Comparing, Solving
 from napari_convinv.widgets.reconstruct.advice import Advice, forecast
 from napari_convinv.widgets.reconstruct.compare import Comparison
+from napari_convinv.widgets.reconstruct.export import ExportView
 from napari_convinv.widgets.reconstruct.given import Given
-from napari_convinv.widgets.reconstruct.keeping import KeepView
 from napari_convinv.widgets.reconstruct.session import Session
 from napari_convinv.widgets.reconstruct.view import ReconstructView
-from napari_convinv.widgets.regions import region_mask
+from napari_convinv.widgets.regions import bounding_region, region_mask
 from napari_convinv.widgets.save_names import file_stem
 
 _TYPING_MS = 250
-_SILENCE_MS = 3000
 
 
 class ReconstructWidget(ReconstructView):
@@ -40,9 +37,8 @@ class ReconstructWidget(ReconstructView):
         self._failed = self._stopped = False
         self._adviser = self.new_job(announced=False)
         self._advice_due = self._timer(_TYPING_MS, self._advise)
-        self._silence = self._timer(_SILENCE_MS, self._explain_silence)
-        self.keep = KeepView(self)
-        self.lay_out(self.keep)
+        self.export = ExportView(self, self.results, self.settings, self.repeatable)
+        self.lay_out(self.export)
         self._connect()
         self._changed()
 
@@ -58,27 +54,31 @@ class ReconstructWidget(ReconstructView):
             (self.smoothing.moved, self._smoothed),
             (self.compare.run_asked, self._run_comparison),
             (self.batch.run_asked, self._run_batch),
-            (self.atoms.save_asked, self.keep.save_atoms),
+            (self.atoms.save_asked, lambda: self.export.save_atoms(self.session)),
             (self.job.ended, self._ended),
         ):
             signal.connect(self.guarded(action))
-        self.keep.settings_loaded.connect(self.set_settings)
-        self.verdict.cure_chosen.connect(self._cure)
-        self.verdict.cure_chosen.connect(self.guarded(self.run))
+        self.export.settings_loaded.connect(self.set_settings)
+        self.verdict.fix_chosen.connect(self._fix)
+        self.verdict.fix_chosen.connect(self.guarded(self.run))
         self.compare.row_chosen.connect(self._show_compared)
         self.results.changed.connect(self._show_result)
         self.job.progressed.connect(self._progressed)
         self.job.failed.connect(self._note_failure)
         self._adviser.progressed.connect(self._advised)
 
-    def repeatable(self) -> tuple[Given, Settings, list[Leg]]:
+    def repeatable(self) -> tuple[Given, Settings, Schedule]:
         """The run on show, or with none what Run would do."""
         outcome = self.results.outcome
         if outcome is None:
             given = self.inputs.given()
             return given, given.arguments(self.settings())[2], []
-        legs, settings = list(outcome.legs), outcome.own_result().settings
-        return outcome.given, replace(settings, smoothing=legs[0][0]) if legs else settings, legs
+        schedule, settings = list(outcome.schedule), outcome.own_result().settings
+        return (
+            outcome.given,
+            replace(settings, smoothing=schedule[0][0]) if schedule else settings,
+            schedule,
+        )
 
     def run(self) -> None:
         self._solve(None)
@@ -88,7 +88,7 @@ class ReconstructWidget(ReconstructView):
         if self.region.layer is None:
             raise ConvinvError("There is no region: press Draw a region, and drag on the image.")
         mask = region_mask(self.region.layer, self.inputs.measurements.layer)
-        self._solve(bounding_window(mask))
+        self._solve(bounding_region(mask))
 
     def go_on(self) -> None:
         """Continue the latest run from its current image."""
@@ -104,12 +104,7 @@ class ReconstructWidget(ReconstructView):
             self.say("Stopping as soon as the step that is under way ends…")
             self._show_state()
 
-    def show_stage(self, stage: str, done: int, total: int) -> None:
-        self.controls.show_progress(done, total)
-        self.say("Paused." if self.job.paused else f"{stage}…")
-        self._silence.start()
-
-    def _solve(self, region: Window | None) -> None:
+    def _solve(self, region: Region | None) -> None:
         if self.job.running:
             return
         given, layer, time = self.inputs.given(), self.inputs.measurements.layer, 0
@@ -125,7 +120,7 @@ class ReconstructWidget(ReconstructView):
         self.results.clear()
         output.aim(self.inputs.measurements.layer, session.corner, resuming=bool(session.curves))
         self.details.show()
-        self._start(Solving(self, session, output))
+        self._start(Solving(self, session, output, self.cancel))
 
     def _run_comparison(self) -> None:
         if not self.job.running:
@@ -179,7 +174,7 @@ class ReconstructWidget(ReconstructView):
             self.say(outcome)
         session = self.session
         # The slider may have moved just as the last iteration ended.
-        late = session and session.legs and session.legs[-1][0] != session.smoothing
+        late = session and session.schedule and session.schedule[-1][0] != session.smoothing
         if late and isinstance(activity, Solving) and not self._stopped and self.parent():
             self.go_on()
 
@@ -213,13 +208,9 @@ class ReconstructWidget(ReconstructView):
         job = self.job
         self.controls.show_state(job.running, job.paused, job.cancelling, self._current)
         self.history.setEnabled(not job.running)
-        for control in (self.keep.save, self.keep.report, self.results.wiping):
+        for control in (self.export.save, self.export.report, self.results.wiping):
             control.setEnabled(self.results.outcome is not None)
         self.estimate.setVisible(not (job.running or self._current) and bool(self.estimate.text()))
-
-    def _explain_silence(self) -> None:
-        if self.job.running and not self.job.paused:
-            self.say(f"{self.status.text()} The first run also compiles, which can take a minute.")
 
     def _changed(self) -> None:
         self._current = False
@@ -232,22 +223,15 @@ class ReconstructWidget(ReconstructView):
             self._adviser.restart(forecast(self.inputs.given(), self.settings()))
         except ConvinvError as error:
             self._adviser.cancel()
-            self._advised((str(error), []))
+            self._advised((str(error), ()))
 
     def _advised(self, advice: Advice) -> None:
         self.estimate.setText(plain(advice[0]))
         if self.job.running or self._current:
             self.estimate.hide()
         else:
-            self.warnings.show_warnings(advice[1])
+            self.warnings.show_diagnostics(advice[1])
 
     def _show_compared(self, index: int) -> None:
         if not self.job.running:
             self.results.show_stacked(index)
-
-    def _timer(self, milliseconds: int, action: Any) -> QTimer:
-        timer = QTimer(self)
-        timer.setSingleShot(True)
-        timer.setInterval(milliseconds)
-        timer.timeout.connect(action)
-        return timer

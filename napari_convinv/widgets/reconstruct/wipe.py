@@ -7,7 +7,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QSlider, QWidget
 
 from napari_convinv.widgets.layers import placement, raise_image
-from napari_convinv.widgets.pieces import shrinkable
+from napari_convinv.widgets.qt_utils import shrinkable
 
 _STEPS = 200
 _LINKED = ("contrast_limits", "gamma", "colormap")

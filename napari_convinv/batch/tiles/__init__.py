@@ -1,1 +1,0 @@
-"""An image too large for memory, solved in overlapping tiles."""

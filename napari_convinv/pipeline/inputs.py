@@ -1,0 +1,281 @@
+"""The first stage: settle the axes, the PSFs and the settings, and refuse what does not fit."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_convinv.cube import Cube
+from napari_convinv.diagnostics import Diagnostic, gather
+from napari_convinv.errors import ConvinvError
+from napari_convinv.estimation.choices import Choices
+from napari_convinv.learning.dictionary_file import diagnose_training
+from napari_convinv.model.arrays import as_real, as_stack, read_window
+from napari_convinv.model.axes import Axes, StackIndex, values_of
+from napari_convinv.model.axis_inference import diagnose_merging, recorded_axes
+from napari_convinv.model.blur import Blur
+from napari_convinv.model.motion import Calibration, magnifications
+from napari_convinv.model.psf import as_bank
+from napari_convinv.options import describe
+from napari_convinv.preprocess.psf import diagnose_psf, prepared_blur
+from napari_convinv.preprocess.stack import Stack, flat_level
+from napari_convinv.priors import PRIORS
+from napari_convinv.registration.transform import rescaled_correlation
+from napari_convinv.solver.settings import Settings, Unstated
+from napari_convinv.tuning import Fitted
+
+Array = np.ndarray
+
+RESCALING_THRESHOLD: Fitted[float] = 1.005
+"""The ratio of correlations from which frames show whether they differ in scale."""
+_TITLES = {"dark": "dark frame", "flat": "flat field", "dead_pixels": "dead pixel mask"}
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Everything that a run is given. Lazy measurements have not been read."""
+
+    data: Any
+    axes: Axes
+    """Those of `data`: "kyx" unless the settings or the file name them."""
+    psf: Array
+    """As it was given."""
+    blurs: tuple[Blur, ...]
+    """The prepared PSFs of each channel."""
+    settings: Settings
+    """With all that the files supply filled in."""
+    arrays: Mapping[str, Array]
+    """The settings that are images, each with the axes of `data`."""
+    diagnostics: tuple[Diagnostic, ...]
+
+    @property
+    def image_axes(self) -> Axes:
+        """The result's: its bands take the place of the measurements."""
+        return self.axes.resized(k=self.blurs[0].bands)
+
+    def stack(self, index: StackIndex) -> Stack:
+        """One channel at one time, with its detector corrections."""
+        own: dict[str, Any] = {name: self._view(name, index) for name in _TITLES}
+        if own["dark"] is None:
+            own["dark"] = self.settings.dark or 0.0
+        is_periodic = self.settings.boundary == "periodic"
+        return Stack(self.axes.view(self.data, index), **own, is_periodic=is_periodic)
+
+    def channel_settings(self, channel: int) -> Settings:
+        """The settings for one channel's stacks, without the arrays."""
+        own: dict[str, Any] = dict.fromkeys(self.arrays)
+        for name, axes in (("noise_sigma", self.axes), ("band_means", self.image_axes)):
+            listed, count = getattr(self.settings, name), axes.length("k")
+            if isinstance(listed, tuple) and len(listed) == count * axes.length("c"):
+                own[name] = listed[channel * count :][:count]
+        if self.settings.axes:
+            own["axes"] = "k" + self.axes.blurred
+        return replace(self.settings, **own) if own else self.settings
+
+    def window(self, name: str, index: StackIndex, rows: range, cols: range) -> Array | None:
+        """A window of the setting `name`, as ``(1 or S, *frame)``; None if it is unset."""
+        if (array := self._view(name, index)) is None:
+            return None
+        whole = np.broadcast_to(array, (len(array), *self.axes.stack_shape[1:]))
+        return read_window(whole, rows, cols)
+
+    def _view(self, name: str, index: StackIndex) -> Array | None:
+        return self.axes.view(self.arrays[name], index) if name in self.arrays else None
+
+
+def resolve_inputs(measurements: Any, psf: Any, settings: Settings) -> Inputs:
+    """The arguments of `reconstruct`, checked against each other."""
+    asked, settings = settings, resolve_settings(measurements, psf, settings)
+    data = _data(measurements, settings.axes)
+    axes, blurs = resolve_psfs(tuple(data.shape), psf, settings)
+    arrays, bands = {}, axes.resized(k=blurs[0].bands)
+    shapes = {"support": axes.resized(k=1), "initial_image": bands}
+    for name, array in settings.arrays().items():
+        arrays[name] = shapes.get(name, axes).align(array, _TITLES.get(name, name))
+    by_channel = {f"c={c}": list(diagnose_psf(blur)) for c, blur in enumerate(blurs)}
+    diagnostics = (
+        *_diagnose_recorded(measurements, asked, settings),
+        *_diagnose_sampling(measurements, psf, settings),
+        *gather(by_channel),
+        *(() if settings.axes else diagnose_merging(measurements, data, psf)),
+        *diagnose_training(settings.prior),
+    )
+    inputs = Inputs(data, axes, as_real(psf, "PSF"), blurs, settings, arrays, diagnostics)
+    _check(inputs)
+    return inputs
+
+
+def resolve_psfs(
+    shape: tuple[int, ...], psf: Any, settings: Settings
+) -> tuple[Axes, tuple[Blur, ...]]:
+    """The axes of measurements of this `shape`, and each channel's prepared PSFs."""
+    if settings.axes is None:
+        axes = Axes("kyx", (1, *shape) if len(shape) == 2 else shape)
+        banks = [as_bank(psf, measurements=axes.shape[0], stack=settings.psf_stack)]
+    else:
+        axes = Axes(settings.axes, shape)
+        banks = [as_bank(bank, volume=settings.is_volume) for bank in axes.banks(psf)]
+    return axes, tuple(prepared_blur(bank, settings) for bank in banks)
+
+
+def resolve_settings(measurements: Any, psf: Any, settings: Settings) -> Settings:
+    """`settings`, with what they leave open taken from the `Cube`s among the inputs.
+
+    That is the axes, the voxel size and the magnification; and, unless the weight is stated, the
+    boundary and the noise that the measurements were simulated with.
+    """
+    own: dict[str, Any] = {"axes": settings.axes or recorded_axes(measurements, psf)}
+    if isinstance(measurements, Cube):
+        voxel = measurements.voxel_size_m
+        if "z" in (own["axes"] or "") and voxel and voxel[0]:
+            own["voxel_size_m"] = settings.voxel_size_m or voxel
+        for name, value in simulated_settings(measurements.metadata).items():
+            if settings.weight == "auto" and isinstance(getattr(settings, name), Unstated):
+                own[name] = value
+        if own.get("noise", settings.noise) != measurements.metadata.get("noise"):
+            own.pop("gain", None)
+    if settings.magnification == "auto":
+        boundary = own.get("boundary", settings.boundary)
+        own["magnification"] = recorded_magnification(measurements, psf, boundary, own["axes"])
+    return settings.stated(**own)
+
+
+def simulated_settings(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """The boundary, noise, gain and magnification that simulated measurements record."""
+    found = {}
+    for spec in describe(Settings):
+        if spec.name in ("boundary", "noise", "gain", "magnification") and spec.name in metadata:
+            # Other software may use the same keys for something else.
+            with suppress(ConvinvError):
+                found[spec.name] = spec.check(metadata[spec.name])
+    return found
+
+
+def bank_magnification(psf: Any) -> tuple[float, ...] | None:
+    """The factors that a designed bank records, if it still has one for each measurement."""
+    if not isinstance(psf, Cube):
+        return None
+    factors = simulated_settings(psf.metadata).get("magnification", ())
+    return factors if psf.data.ndim > 3 and np.shape(factors) == (psf.data.shape[-4],) else None
+
+
+def recorded_magnification(
+    measurements: Any, psf: Any, boundary: str, axes: str | None = None
+) -> tuple[float, ...] | None:
+    """That of simulated measurements; or else the bank's, for real frames that still have it.
+
+    Where the frames are too alike to show that, a file's are taken to come from the instrument,
+    and a bare array, which may as well come from `simulate`, is not.
+    """
+    metadata = measurements.metadata if isinstance(measurements, Cube) else {}
+    simulated, factors = simulated_settings(metadata), bank_magnification(psf)
+    if isinstance(simulated.get("magnification"), tuple):
+        return simulated["magnification"]
+    is_real = not metadata.get("synthetic") and simulated.get("boundary", boundary) == "open"
+    if not is_real or factors is None or len(factors) < 2 or "z" in (axes or ""):
+        return None
+    data = _data(measurements, axes)
+    frames = Axes(axes or "kyx", tuple(data.shape)).view(data, StackIndex(0, 0))
+    if len(frames) != len(factors):
+        return None
+    plain, rescaled = rescaled_correlation(frames, np.array(factors))
+    margin = RESCALING_THRESHOLD if isinstance(measurements, Cube) else 1 / RESCALING_THRESHOLD
+    return factors if plain <= margin * rescaled else None
+
+
+def _data(measurements: Any, axes: str | None) -> Any:
+    """The array, lazy if it was; without `axes`, as ``(K, rows, cols)``."""
+    data = values_of(measurements, axes)
+    is_lazy = not isinstance(data, np.ndarray)
+    if axes or (is_lazy and len(data.shape) == 3):
+        return data
+    return as_stack(data, "measurement stack")
+
+
+def _check(inputs: Inputs) -> None:
+    """Refuse settings that cannot be for these measurements and PSFs."""
+    settings, arrays = inputs.channel_settings(0), inputs.arrays
+    shape, bands = inputs.axes.stack_shape, inputs.blurs[0].bands
+    if settings.is_volume and not settings.prior.solves_volumes:
+        able = " or ".join(name for name, prior in PRIORS.items() if prior.solves_volumes)
+        raise ConvinvError(
+            f"The prior {settings.prior.name} is for 2D images: for a volume use {able}. Or "
+            "solve each plane apart with a 2D PSF, by calling the planes t instead of z."
+        )
+    settings.prior.check(bands, shape[1:])
+    if "flat" in arrays:
+        flat_level(arrays["flat"])
+    if "support" in arrays and not arrays["support"].any():
+        raise ConvinvError("The support is empty: mark where the scene is not dark.")
+    if "initial_image" in arrays and not np.isfinite(arrays["initial_image"]).all():
+        raise ConvinvError("initial_image has NaN or infinite values: fill them, or leave it out.")
+    moves = np.ptp(magnifications(settings.magnification, shape[0])) > 0
+    if isinstance(settings.calibrate, np.ndarray):
+        (given := Calibration.from_table(settings.calibrate)).check(shape)
+        moves |= given.changes_anything
+    if moves and settings.is_volume:
+        raise ConvinvError("Volumes cannot be calibrated: leave out calibrate and magnification.")
+    if isinstance(settings.adaptive, tuple):
+        Choices.from_numbers(settings.adaptive, shape[0], bands)
+    means, sigma = settings.band_means, settings.noise_sigma
+    if means is not None and len(means) != bands:
+        raise ConvinvError(
+            f"band_means has {len(means)} values but the PSF bank has {bands} bands: "
+            "give one for each band."
+        )
+    if settings.nonnegative and min(inputs.settings.band_means or [0]) < 0:
+        raise ConvinvError("A band mean is negative: correct it, or turn nonnegative off.")
+    if isinstance(sigma, tuple) and len(sigma) not in (1, shape[0]):
+        raise ConvinvError(
+            f"noise_sigma has {len(sigma)} values for {shape[0]} measurements: "
+            "give one value, or one for each."
+        )
+
+
+def _diagnose_recorded(measurements: Any, asked: Settings, used: Settings) -> Iterator[Diagnostic]:
+    """What was taken from the files; and what they record that was not."""
+    if asked.magnification == "auto" and used.magnification is not None:
+        yield Diagnostic(
+            "magnification-corrected",
+            "info",
+            "Undoing the magnification that the files record. To leave it, set magnification to "
+            "none.",
+        )
+    simulated = simulated_settings(measurements.metadata) if isinstance(measurements, Cube) else {}
+    for name in ("boundary", "noise"):
+        if (value := simulated.get(name)) not in (None, getattr(used, name)):
+            yield Diagnostic(
+                "simulation-mismatch",
+                "warning" if isinstance(getattr(asked, name), Unstated) else "info",
+                f"These measurements were simulated with {name} {value}: set {name} to {value}.",
+                {name: value},
+            )
+        elif value not in (None, getattr(asked, name)):
+            message = f"These measurements were simulated with {name} {value}, so that was used."
+            yield Diagnostic("simulation-followed", "info", message)
+
+
+def _diagnose_sampling(measurements: Any, psf: Any, settings: Settings) -> Iterator[Diagnostic]:
+    """Compare the voxel sizes, if both state one."""
+    cubes = isinstance(measurements, Cube) and isinstance(psf, Cube)
+    if not (cubes and measurements.pixel_size_m and psf.pixel_size_m):
+        return
+    ratio = psf.pixel_size_m / measurements.pixel_size_m
+    if abs(ratio / settings.psf_pixel_ratio - 1) > 0.01:
+        yield Diagnostic(
+            "psf-pixel-size",
+            "warning",
+            f"The PSF's pixels are {ratio:.4g} times the measurements', so the blur has the wrong "
+            f"width: set psf_pixel_ratio to {ratio:.4g}.",
+            {"psf_pixel_ratio": float(f"{ratio:.4g}")},
+        )
+    steps = psf.voxel_size_m[0], measurements.voxel_size_m[0]
+    if all(steps) and abs(steps[0] / steps[1] - 1) > 0.01:
+        yield Diagnostic(
+            "psf-plane-spacing",
+            "warning",
+            f"The PSF's planes are {steps[0] / steps[1]:.4g} times as far apart as the "
+            "measurements', so the blur has the wrong depth: make the PSF at their spacing.",
+        )

@@ -1,0 +1,1 @@
+"""Detector corrections, bad pixels and PSF preparation: all that precedes any estimate."""

@@ -1,0 +1,1 @@
+"""Frame registration: estimating and correcting each frame's shift, scale, rotation and gain."""

@@ -1,1 +1,0 @@
-"""All that a run decides by itself. The fitted numbers behind it are in `tuning`."""

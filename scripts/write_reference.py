@@ -1,4 +1,4 @@
-"""Write the reference pages on the settings and the command from their definitions."""
+"""Write the reference pages on the settings, diagnostics and command from their definitions."""
 
 import argparse
 import inspect
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from napari_convinv import cli, io, optics
 from napari_convinv.batch import BatchOptions
+from napari_convinv.diagnostics import TITLES
 from napari_convinv.learning.training import Training
 from napari_convinv.options import describe
 from napari_convinv.priors import PRIORS
@@ -51,6 +52,16 @@ def settings_page():
         yield table(("Setting", "Default", "Meaning"), *map(setting_row, describe(options)))
 
 
+def diagnostics_page():
+    yield (
+        "# Diagnostics\n\nEach of `result.diagnostics` has a stable `code`, a `severity`, a "
+        "`message`, and as its `fix` the settings that would mend it, if any would. The first "
+        "`error` is the [verdict](../how-it-works/method.md#the-verdict). A saved result records "
+        "them all."
+    )
+    yield table(("Code", "Meaning"), *((f"`{code}`", title) for code, title in TITLES.items()))
+
+
 def command_page():
     yield (
         "# The command\n\n`convinv COMMAND --help` prints the same. Nothing is replaced without "
@@ -79,8 +90,10 @@ def flag_row(action):
 
 def pages():
     """The text of each page, by its path."""
-    parts = {"settings.md": settings_page(), "command.md": command_page()}
-    return {FOLDER / name: "\n\n".join([NOTICE, *page]) + "\n" for name, page in parts.items()}
+    parts = {"settings": settings_page, "diagnostics": diagnostics_page, "command": command_page}
+    return {
+        FOLDER / f"{name}.md": "\n\n".join([NOTICE, *page()]) + "\n" for name, page in parts.items()
+    }
 
 
 if __name__ == "__main__":

@@ -34,7 +34,8 @@ class ResidualCheck(_Figures):
 
     def __str__(self) -> str:
         if self.verdict.trusted:
-            return f"{self.verdict} The residual looks like noise, at {self.level:.2g} times its level."
+            level = f"{self.level:.2g} times its level"
+            return f"{self.verdict} The residual looks like noise, at {level}."
         is_large = self.level > EXCESS_THRESHOLD
         return "The residual is not just noise. " * is_large + str(self.verdict)
 

@@ -75,10 +75,10 @@ def blank_frames(raw: Array, valid: Array, blur: Blur, stride: int = 1) -> Array
     return blank
 
 
-def constant_fill(raw: Array, valid: Array, blur: Blur) -> Array:
+def constant_fill(raw: Array, valid: Array, blur: Blur, stride: int = 1) -> Array:
     """A mask of constant areas at the rim that meet the image in a step, as no blurred scene can.
 
-    It is empty if there are none.
+    It is empty if there are none. `raw` may hold only every `stride`-th pixel.
     """
     # Under a sharp PSF a step into darkness may be real, and does no harm if it is not.
     psf = np.abs(blur.modes[0].sum(0))
@@ -102,7 +102,7 @@ def constant_fill(raw: Array, valid: Array, blur: Blur) -> Array:
             continue
         # The step into the image, against the image's own steps over as many pixels.
         depth, heights = ndimage.distance_transform_cdt(~area), np.abs(plane - float(level))
-        rings = [heights[known & (depth == index * _RIM)] for index in (1, 2)]
+        rings = [heights[known & (depth == index * -(-_RIM // stride))] for index in (1, 2)]
         if min(map(len, rings)) < FEWEST_FAULTY:
             continue
         near, far = map(np.median, rings)

@@ -147,7 +147,7 @@ def screen(stack: Stack, blur: Blur, settings: Settings, window: Window | None =
     valid = usable & (raw < ceiling) if ceiling < math.inf else usable
     blank = faults.blank_frames(raw, valid, blur, stride)
     valid = (valid.T & ~blank).T if blank.any() else valid
-    fill = faults.constant_fill(raw, valid, blur)
+    fill = faults.constant_fill(raw, valid, blur, stride)
     found = replace(base, blank=tuple(np.flatnonzero(blank).tolist()), fill=fill, stride=stride)
 
     saturated, count, total, tops = 0, 0, 0.0, []

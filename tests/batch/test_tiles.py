@@ -79,7 +79,9 @@ def test_automatic_tiles_fit_the_memory(psf):
 def test_tiles_are_as_good_as_the_whole(psf, scene, tiled, solves, boundary):
     truth, settings = scene(*SHAPE), make_settings(TV, boundary=boundary)
     stack = ci.simulate(truth, psf, boundary=boundary)
-    whole, cube = ci.reconstruct(stack, psf, settings), tiled(stack, psf, settings)
+    whole = ci.reconstruct(stack, psf, settings)
+    solves.clear()
+    cube = tiled(stack, psf, settings)
     assert ci.psnr(truth, cube.data) > ci.psnr(truth, whole.image) - 0.3
     record = cube.metadata["record"]
     assert len(solves) == 6 and record["weight"] == pytest.approx(whole.weight, rel=0.2)

@@ -57,7 +57,8 @@ def test_a_users_prior_reads_the_scene_by_its_released_names(saved):
         name = title = "mine"
 
         def guess_weight(self, scene):
-            assert scene.seen.shape == saved.frames.shape and scene.lit.any() and scene.detail
+            assert scene.seen.shape == saved.frames.shape and scene.lit.any()
+            assert scene.detail == scene.gradient_scale
             assert 0 < scene.fixed_share() <= scene.highlight_allowance and not scene.counts_photons
             return scene.noise**2 / min(scene.roughness, scene.statistics().roughness)
 

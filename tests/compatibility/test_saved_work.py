@@ -32,7 +32,8 @@ def test_an_adaptive_runs_checkpoint_with_a_snapshot_of_version_2(saved, fixture
     assert first_iteration(checkpoint) == 6
     result = checkpoint.run.result()
     assert result.iterations == 12 and result.calibration == ci.Calibration.from_table(saved.shifts)
-    assert np.std(checkpoint.run.residual()) < 0.3 * problem[0].std()
+    expected = ci.reconstruct(*problem, settings).image
+    assert np.std(result.image - expected) < 0.2 * expected.std()
 
 
 def test_a_tiled_runs_checkpoint_with_a_snapshot_of_version_3(saved, fixtures, tmp_path):

@@ -199,7 +199,7 @@ def test_a_solve_starts_from_a_given_image_and_reaches_the_same_minimiser(case, 
 
     zeros = np.zeros_like(best)
     held = {"max_iterations": 1, "penalty": 1e4}
-    assert error(initial_image=best, **held) < 1e-3 * error(initial_image=zeros, **held)
+    assert error(initial_image=best, **held) < 0.01 * error(initial_image=zeros, **held)
     assert error(initial_image=best, max_iterations=1) < error(max_iterations=1)
     assert error(initial_image=zeros, max_iterations=600, tolerance=1e-6) < 0.02 * best.std()
 

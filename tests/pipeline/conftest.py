@@ -15,7 +15,7 @@ def spot(width, dimensions=2):
 
 @pytest.fixture(scope="session")
 def synthetic():
-    """Makes blobs on a grey ground with the given axes, and measures them with light from outside."""
+    """Makes blobs on a grey ground with the given axes, and measures a crop of them."""
 
     def make(axes, frame=(72, 80), bands=1, seed=0, snr_db=35):
         random = np.random.default_rng(seed)

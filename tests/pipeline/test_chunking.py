@@ -12,8 +12,13 @@ from napari_convinv.preprocess import stack
 
 TV = ci.make_settings(prior="tv", weight_rule="noise", max_iterations=60)
 TILES = ci.Chunking(tile=40, overlap=16)
-BOUND = 0.025
-"""On the RMS difference from the whole run, as a fraction of the scene's standard deviation."""
+
+
+def assert_matches(cut, whole, truth):
+    """The two differ by less than 0.6 of the whole run's RMS error, and `cut` is within 1 dB."""
+    truth = truth.reshape(whole.shape)
+    assert np.linalg.norm(cut - whole) < 0.6 * np.linalg.norm(whole - truth)
+    assert ci.psnr(truth, cut) > ci.psnr(truth, whole) - 1
 
 
 def spoilt(random, y, axes):
@@ -56,7 +61,7 @@ def test_any_axes_detector_and_chunking_match_the_whole_run(synthetic, codes, se
     chunking = ci.Chunking(tile=int(random.integers(28, 60)), overlap=int(random.integers(12, 20)))
     whole, cut = (ci.reconstruct(y, case.psf, TV, chunking=c, **options) for c in (None, chunking))
     assert len(cut.parts) > len(whole.parts)
-    assert np.sqrt(np.mean((cut.image - whole.image) ** 2)) < BOUND * case.truth.std()
+    assert_matches(cut.image, whole.image, case.truth)
     assert codes(cut) == codes(whole) and cut.verdict.cure == whole.verdict.cure
 
 
@@ -128,13 +133,13 @@ def test_an_earlier_state_keeps_its_image_while_tiles_are_blended(synthetic):
 
 def test_a_stack_too_large_to_screen_at_once_has_the_same_faults(synthetic, monkeypatch, codes):
     case = synthetic("kyx", (120, 130))
-    y = np.minimum(case.y + 50, np.quantile(case.y + 50, 0.99))
+    y, settings = np.minimum(case.y, np.quantile(case.y, 0.99)) + 50, ci.make_settings(TV, dark=50)
     y[:, np.add.outer(np.arange(120), np.arange(130)) < 50] = 0
-    whole = ci.reconstruct(y, case.psf, TV, max_iterations=5)
+    whole = ci.reconstruct(y, case.psf, settings)
     monkeypatch.setattr(stack, "MOST_SCREENED", y.size / 3)
-    blocks = ci.reconstruct(y, case.psf, TV, max_iterations=5)
+    blocks = ci.reconstruct(y, case.psf, settings)
     assert codes(blocks) == codes(whole) == ["constant-fill", "clipped-pixels"]
-    assert np.std((blocks.image - whole.image)[:, 60:]) < BOUND * case.truth.std()
+    assert_matches(*(x[..., 60:, :] for x in (blocks.image, whole.image, case.truth)))
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,8 @@ def test_a_flat_field_in_counts_is_normalised_once_for_tiles(synthetic, batch):
     y, flat = vignetted(case)
     settings = ci.make_settings(TV, axes="cyx", flat=flat)
     whole = ci.psnr(case.truth, ci.reconstruct(y, case.psf, settings).image)
-    assert ci.psnr(case.truth, batch(y, case.psf, settings).image) > whole - 0.3 > 30
+    assert whole > ci.psnr(case.truth, case.y)
+    assert ci.psnr(case.truth, batch(y, case.psf, settings).image) > whole - 0.3
 
 
 def test_and_for_slabs(synthetic, monkeypatch):

@@ -10,7 +10,7 @@ from protocol import fft_pair_seconds, median_seconds, problem, reference
 import napari_convinv as ci
 from napari_convinv.compiled import serial_blas, thread_count
 from napari_convinv.learning.atoms import random_atoms, unit_atoms
-from napari_convinv.learning.codes import Plan
+from napari_convinv.learning.codes import CodingParameters
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.model.fourier import Fourier
 
@@ -54,7 +54,7 @@ def runs() -> None:
 
 
 def ours(image: np.ndarray, atoms: np.ndarray, learn: bool) -> ConvolutionalCodes:
-    plan = Plan(THRESHOLD, THRESHOLD, RHO, update_every=int(learn))
+    plan = CodingParameters(THRESHOLD, THRESHOLD, RHO, update_every=int(learn))
     span = len(image) if atoms.shape[1] > 1 else 1
     return ConvolutionalCodes(Fourier(image.shape[1:], image.dtype), len(image), span, atoms, plan)
 

@@ -28,7 +28,7 @@ Array = np.ndarray
 _MIN_COUPLING = 1e-8
 
 
-class Plan(NamedTuple):
+class CodingParameters(NamedTuple):
     """The parameters of a synthesis term, in the units of the image that it codes."""
 
     weight: float
@@ -60,7 +60,7 @@ class SparseCodes(Term):
     overlap = 1
     """An upper bound on the largest eigenvalue of P^T P."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: CodingParameters) -> None:
         self.plan, self.weight = plan, plan.weight
         self.coupling = max(plan.weight / plan.threshold, _MIN_COUPLING)
         self.penalty = self.coupling * plan.code_penalty

@@ -14,7 +14,7 @@ from napari_convinv.compiled import in_parallel, twin
 from napari_convinv.kernels import sparse_coding as fast
 from napari_convinv.learning.atoms import unit_atoms
 from napari_convinv.learning.codes import (
-    Plan,
+    CodingParameters,
     SparseCodes,
     balance_sigma,
     code_target,
@@ -160,7 +160,7 @@ class ConvolutionalCodes(SparseCodes):
         bands: int,
         span: int,
         atoms: Array,
-        plan: Plan,
+        plan: CodingParameters,
         tikhonov: float = 0.0,
         highpass: float = 0.0,
     ) -> None:

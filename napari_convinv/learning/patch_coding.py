@@ -18,7 +18,7 @@ from napari_convinv.kernels.sparse_coding import (
 )
 from napari_convinv.learning.atoms import unit_atoms
 from napari_convinv.learning.codes import (
-    Plan,
+    CodingParameters,
     SparseCodes,
     balance_sigma,
     code_target,
@@ -100,7 +100,7 @@ class PatchCodes(SparseCodes):
         image: Array,
         patches: Patches,
         factors: KroneckerFactors,
-        plan: Plan,
+        plan: CodingParameters,
         balance: float = 0.0,
         frobenius: bool = False,
     ) -> None:

@@ -12,7 +12,7 @@ from napari_convinv.compiled import serial_blas
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.learning.atoms import gaussian_atoms, random_atoms
-from napari_convinv.learning.codes import Plan
+from napari_convinv.learning.codes import CodingParameters
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.ksvd import ksvd
 from napari_convinv.learning.sizes import HIGHPASS_HELP, AtomOptions, Shape, band_covariance
@@ -230,7 +230,7 @@ def _learn_filters(crops: np.ndarray, shape: Shape, settings: Training) -> Itera
     fourier = Fourier((image.shape[1], image.shape[2]), image.dtype)
     # Noise under a Gaussian window, so that the filters grow from the centre of their support.
     atoms = gaussian_atoms(shape) * (1 + random_atoms(shape, settings.seed))
-    plan = Plan(
+    plan = CodingParameters(
         settings.threshold, settings.threshold, _CODE_PENALTY, update_every=1, warmup_steps=5
     )
     arguments = (atoms, plan, settings.tikhonov, settings.highpass)

@@ -63,13 +63,15 @@ def has_seam(lines: Array, spread: Array) -> bool:
 
     `lines` are the last two and the first two lines of the frame along one axis, ``(4, ...)``.
     """
-    before, step, after = (np.nan_to_num(x).ravel() for x in np.diff(lines, axis=0))
+    steps = np.diff(lines, axis=0).reshape(3, -1)
+    before, step, after = np.where(np.isnan(steps), 0, steps)
+    if step @ step <= SEAM_THRESHOLD**2 * max(before @ before, after @ after):
+        return False
     spread = np.pad(spread[0], ((0, 0), (1, 1)))
     middle = spread.shape[1] // 2
     blur = np.min((spread[:, middle - 1] + spread[:, middle + 1]) / (spread.max(1) + 1e-30))
-    is_steep = step @ step > SEAM_THRESHOLD**2 * max(before @ before, after @ after)
     is_sharp = (before + after) @ step < blur / 4 * (step @ step)
-    return bool(is_steep and is_sharp and blur > SEAM_LEAST_BLUR)
+    return bool(is_sharp and blur > SEAM_LEAST_BLUR)
 
 
 def guess_illuminated(

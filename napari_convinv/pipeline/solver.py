@@ -101,7 +101,6 @@ class Solver:
             weight=self._weight * problem.units.weight,
             noise_sigma=noise * problem.units.measurements.ravel(),
             atoms=self.latest.atoms,
-            diagnostics=self.diagnostics(),
             fit=self._fit_statistics(),
         )
         if estimates is None:

@@ -8,7 +8,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from napari_convinv.learning.atoms import as_atoms
-from napari_convinv.learning.codes import Plan
+from napari_convinv.learning.codes import CodingParameters
 from napari_convinv.learning.dictionary_file import load_dictionary
 from napari_convinv.learning.sizes import AtomOptions, Shape, band_covariance
 from napari_convinv.options import option
@@ -108,11 +108,11 @@ class Dictionary(AtomOptions, Prior):
         """`shape_for` in resource estimates, which know neither the frame nor the correlation."""
         return self.shape_for((bands, 2**20, 2**20), self.correlated_bands is not False)
 
-    def plan(self, context: PriorContext, weight: float, warmup_steps: int = 0) -> Plan:
+    def plan(self, context: PriorContext, weight: float, warmup_steps: int = 0) -> CodingParameters:
         """The parameters of the sparse coding term, in the solver's units."""
         _, threshold_factor, rho = self.shares(context)
         default = threshold_factor * context.noise**2 / context.weight_for(2)
-        return Plan(
+        return CodingParameters(
             weight=weight,
             threshold=default if self.threshold == "auto" else self.threshold / context.unit,
             code_penalty=rho if self.code_penalty == "auto" else self.code_penalty,

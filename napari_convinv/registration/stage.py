@@ -48,16 +48,15 @@ class RegisteredStack:
     @property
     def largest_shift_px(self) -> float:
         """How far the PSFs were shifted, and so a frame's pixels from the scene that they see."""
-        motion, scales = self._geometry()
-        return float(np.abs(motion.shifts_px).max() * np.all(motion.factors * scales == 1))
+        return 0.0 if self._is_resampled else float(np.abs(self._geometry()[0].shifts_px).max())
 
     def read(self, rows: range, cols: range) -> Frames:
         """The corrected and registered measurements of a window."""
-        motion, scales = self._geometry()
-        factors, whole = motion.factors * scales, self.stack.whole
-        if np.all(factors == 1):
+        if not self._is_resampled:
             values, sensitivity = self.stack.read(rows, cols)
             return Frames(values, self.blur, sensitivity)
+        motion, scales = self._geometry()
+        factors, whole = motion.factors * scales, self.stack.whole
         # The transform is about the middle of the frame, and `warp` is about that of the window.
         spans = zip((rows, cols), whole, strict=True)
         moves = (factors - 1) * complex(*((s.start + s.stop - len(w)) / 2 for s, w in spans))
@@ -81,6 +80,14 @@ class RegisteredStack:
             if self.settings.magnification is not None:
                 doubt += " Check that magnification is right for these frames."
             yield Diagnostic("registration-uncertain", "warning", doubt)
+
+    @property
+    def _is_resampled(self) -> bool:
+        """Whether any frame is scaled or rotated, which the PSFs cannot take up."""
+        if self.calibration is None and self.settings.magnification is None:
+            return False
+        motion, scales = self._geometry()
+        return bool(np.any(motion.factors * scales != 1))
 
     def _geometry(self) -> tuple[Calibration, np.ndarray]:
         count = self.stack.raw.shape[0]

@@ -73,7 +73,7 @@ def _as_steps(work: Work) -> Generator[Any, None, Any]:
     return (yield from outcome) if isinstance(outcome, Generator) else outcome
 
 
-class Job(QObject):
+class BackgroundJob(QObject):
     """Runs one piece of work at a time. Every signal arrives on the window's thread.
 
     The work is a generator, or a function of no arguments that may return one. It can be paused

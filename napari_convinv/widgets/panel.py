@@ -20,7 +20,7 @@ from qtpy.QtWidgets import (
 from napari_convinv.analysis.wording import plain
 from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.docking import share_space
-from napari_convinv.widgets.job import Job
+from napari_convinv.widgets.job import BackgroundJob
 from napari_convinv.widgets.overlay import show_wavelength
 from napari_convinv.widgets.qt_utils import PANEL_WIDTH, Note, button, column, lay_out
 from napari_convinv.widgets.save_names import chosen_path
@@ -87,9 +87,9 @@ class Panel(QWidget):
 
         return slot
 
-    def new_job(self, announced: bool = True) -> Job:
+    def new_job(self, announced: bool = True) -> BackgroundJob:
         """A job whose errors are shown, and which stops when this panel goes."""
-        job = Job(self, announced)
+        job = BackgroundJob(self, announced)
         job.failed.connect(self.complain)
         return job
 
@@ -145,6 +145,6 @@ class Panel(QWidget):
         # napari takes a widget out of its dock when the dock is closed, and sends no close event.
         undocked = event.type() == QEvent.Type.ParentChange and self.parent() is None
         if undocked or event.type() == QEvent.Type.Close:
-            for job in self.findChildren(Job):
+            for job in self.findChildren(BackgroundJob):
                 job.cancel()
         return super().event(event)

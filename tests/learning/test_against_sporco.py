@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from napari_convinv.learning.codes import Plan
+from napari_convinv.learning.codes import CodingParameters
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.patch_coding import PatchCodes
 from napari_convinv.learning.patches import Patches
 from napari_convinv.model.fourier import Fourier
 
-PLAN = Plan(weight=0.1, threshold=0.1, code_penalty=0.5)
+PLAN = CodingParameters(weight=0.1, threshold=0.1, code_penalty=0.5)
 CONVERGED = {"MaxMainIter": 1000, "RelStopTol": 1e-6, "rho": 0.5, "AutoRho": {"Enabled": False}}
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_convinv.learning.codes import Plan, balance_sigma
+from napari_convinv.learning.codes import CodingParameters, balance_sigma
 from napari_convinv.learning.conv_coding import ConvolutionalCodes
 from napari_convinv.learning.patch_coding import PatchCodes
 from napari_convinv.learning.patches import Patches
@@ -12,7 +12,7 @@ from napari_convinv.model.terms import ResidualNorms
 
 pytestmark = pytest.mark.usefixtures("either_form")
 
-PLAN = Plan(weight=0.6, threshold=0.2, code_penalty=0.7, atom_penalty=3.0)
+PLAN = CodingParameters(weight=0.6, threshold=0.2, code_penalty=0.7, atom_penalty=3.0)
 COUPLING, RHO, SIGMA = 3.0, 0.7, 3.0
 
 

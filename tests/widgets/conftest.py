@@ -3,7 +3,7 @@ from napari.utils.notifications import notification_manager
 from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QAbstractButton, QFileDialog
 
-from napari_convinv.widgets.job import Job
+from napari_convinv.widgets.job import BackgroundJob
 
 # Long enough for the kernels to compile on a slow machine.
 PATIENCE_MS = 180_000
@@ -15,7 +15,8 @@ def viewer(make_napari_viewer_proxy, qtbot):
     made = make_napari_viewer_proxy()
     yield made
     qtbot.wait(100)  # Pending redraws land, as they would while a user looks at the window.
-    jobs = [job for dock in made.window.dock_widgets.values() for job in dock.findChildren(Job)]
+    docks = made.window.dock_widgets.values()
+    jobs = [job for dock in docks for job in dock.findChildren(BackgroundJob)]
     for job in jobs:
         job.cancel()
     pool = QThreadPool.globalInstance()
@@ -42,7 +43,7 @@ def settle(qtbot):
 
     def wait(widget):
         def idle():
-            return not any(job.running for job in widget.findChildren(Job))
+            return not any(job.running for job in widget.findChildren(BackgroundJob))
 
         qtbot.waitUntil(idle, timeout=PATIENCE_MS)
 

@@ -9,7 +9,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.optics import Design
 from napari_convinv.widgets.design.figures import FIGURE_NAMES, OF_ONE_PLANE, Banks, figure_steps
 from napari_convinv.widgets.design.view import FigureView
-from napari_convinv.widgets.job import Job
+from napari_convinv.widgets.job import BackgroundJob
 from napari_convinv.widgets.qt_utils import row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
@@ -34,7 +34,7 @@ class PicturesTab(QWidget):
         layout.addWidget(row(shrinkable(self.choice), shrinkable(self.plane)))
         layout.addWidget(self.view)
 
-        self.job = Job(self)
+        self.job = BackgroundJob(self)
         self.job.progressed.connect(self._progressed)
         self.job.succeeded.connect(self.view.show_figure)
         self.job.failed.connect(self._failed)

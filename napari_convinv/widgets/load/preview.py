@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QLabel, QSlider, QVBoxLayout, QWidget
 
 from napari_convinv.cube import Cube
 from napari_convinv.io.summary import summarise
-from napari_convinv.widgets.job import Job
+from napari_convinv.widgets.job import BackgroundJob
 from napari_convinv.widgets.qt_utils import GreyPicture, Note, row
 
 _WIDTH, _HEIGHT = 310, 130
@@ -19,7 +19,7 @@ _WIDTH, _HEIGHT = 310, 130
 class Thumbnails(QWidget):
     """Planes are read by `job`, since a large file is read on demand."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: BackgroundJob) -> None:
         super().__init__()
         self.cube: Cube | None = None
         self._job = job

@@ -21,7 +21,7 @@ def timed(y: np.ndarray, psf: np.ndarray) -> tuple[Counter, ci.Result]:
     for state in run.states():
         # A state with no picture announces its stage; any other reports on it.
         now = time.perf_counter()
-        stages[state.stage if state._picture else stage] += now - before
+        stages[state.stage if state._make_image else stage] += now - before
         stage, before = state.stage, now
     result = run.result()
     stages["Judging"] = time.perf_counter() - before

@@ -17,7 +17,7 @@ import numpy as np
 from napari_convinv.atomic import atomic_path
 from napari_convinv.batch.items import Diagnostics, Item
 from napari_convinv.batch.pools import LocalPool, Pool
-from napari_convinv.batch.tasks import Context, Failure, Progress, SchedulerError, Shared
+from napari_convinv.batch.tasks import BatchInputs, Context, Failure, Progress, SchedulerError
 from napari_convinv.batch.upgrade import upgrade_tile_calibration, upgraded_chunk
 from napari_convinv.cube import arranged
 from napari_convinv.errors import ConvinvError, NoSignalError
@@ -55,7 +55,7 @@ class FolderStore:
 
 
 def solve_in_chunks(
-    pool: Pool, shared: Shared, item: Item, plan: Plan
+    pool: Pool, shared: BatchInputs, item: Item, plan: Plan
 ) -> Generator[Progress, None, Failure | Diagnostics]:
     """Do what is left of an item, and return its diagnostics or its failure."""
 
@@ -92,7 +92,7 @@ def solve_in_chunks(
             return Failure.of(error)
 
 
-def _open_job(shared: Shared, item: Item, plan: Plan) -> Job:
+def _open_job(shared: BatchInputs, item: Item, plan: Plan) -> Job:
     inputs = resolve_inputs(*shared.arguments(item.open(shared), item.variant))
     return Job(inputs, plan, FolderStore(item.receipt.scratch))
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 
-from napari_convinv.batch.tasks import POLL_SECONDS, Context, Failure, SchedulerError, Shared
+from napari_convinv.batch.tasks import POLL_SECONDS, BatchInputs, Context, Failure, SchedulerError
 from napari_convinv.errors import ConvinvError
 
 _CONNECT_SECONDS = 10
@@ -19,16 +19,16 @@ _PREFIX = "convinv-"
 
 
 class _Resident(WorkerPlugin):
-    """Keeps `Shared` on each worker. The scheduler also gives it to those that join later."""
+    """Keeps `BatchInputs` on each worker. The scheduler also gives it to those that join later."""
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: BatchInputs) -> None:
         self.shared = shared
 
 
 class ClusterPool:
     """A connection to a scheduler whose workers have this package and see the same files."""
 
-    def __init__(self, shared: Shared, address: str) -> None:
+    def __init__(self, shared: BatchInputs, address: str) -> None:
         self._address, self._deserted, self._next_roll_call = address, False, 0.0
         try:
             self._client = Client(

@@ -15,7 +15,7 @@ from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.plan import Entry, Planner, failed, file_name
 from napari_convinv.batch.pools import Pool, open_pool
 from napari_convinv.batch.sweeps import checked
-from napari_convinv.batch.tasks import Context, Failure, Progress, Shared, absolute
+from napari_convinv.batch.tasks import BatchInputs, Context, Failure, Progress, absolute
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, check_target, read_psf
@@ -91,7 +91,7 @@ def run_batch(
     check_target(folder / "result.npz")
     variants = {"": make_settings(settings)} if variants is None else checked(variants)
     axes = next(iter(variants.values())).axes
-    shared = Shared(_bank(psf, selection, axes), variants, options.solver_bytes, selection)
+    shared = BatchInputs(_bank(psf, selection, axes), variants, options.solver_bytes, selection)
     listed = [sources] if isinstance(sources, str | os.PathLike) else sources
     named: Mapping[str, Path | None]
     if isinstance(listed, list | tuple) and all(isinstance(p, str | os.PathLike) for p in listed):
@@ -117,7 +117,7 @@ def _bank(psf: Any, selection: Selection | None, axes: str | None) -> Cube:
 
 
 def _work_through(
-    entries: list[Entry | Progress], shared: Shared, options: BatchOptions
+    entries: list[Entry | Progress], shared: BatchInputs, options: BatchOptions
 ) -> Iterator[Progress]:
     total, done = len(entries), 0
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.batch.receipts import Receipt
-from napari_convinv.batch.tasks import Shared, absolute
+from napari_convinv.batch.tasks import BatchInputs, absolute
 from napari_convinv.cube import Cube
 from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
@@ -42,13 +42,15 @@ class Item:
     is_named: bool = False
     """Whether its axes are named. It is then a whole source, with all its times."""
 
-    def open(self, shared: Shared) -> Cube:
+    def open(self, shared: BatchInputs) -> Cube:
         """The measurements, not yet read if they are in a file."""
         if self.is_named:
             return _open_whole(self.source, shared)
         return stack_at(open_series(self.source, shared), self.time)
 
-    def write(self, measured: Cube, result: Result, shared: Shared, **record: Any) -> Diagnostics:
+    def write(
+        self, measured: Cube, result: Result, shared: BatchInputs, **record: Any
+    ) -> Diagnostics:
         """Save `result`, with more to `record`. Return its diagnostics, and those of its files."""
         cube = result_cube(result, scene_like(measured, shared.psf))
         cube.metadata["record"] |= record
@@ -60,7 +62,7 @@ class Item:
         )
 
 
-def open_series(source: Path | None, shared: Shared) -> Cube:
+def open_series(source: Path | None, shared: BatchInputs) -> Cube:
     """A source as ``(time, measurements, rows, cols)``."""
     if source is None:
         assert shared.measurements is not None
@@ -73,7 +75,7 @@ def stack_at(series: Cube, time: int) -> Cube:
     return replace(series, data=series.data[time], header=at_time(series.header, time))
 
 
-def open_named(source: Path | None, shared: Shared) -> Cube | None:
+def open_named(source: Path | None, shared: BatchInputs) -> Cube | None:
     """A source whole, if the settings name its axes, or if its own letters fit the PSFs better.
 
     The axis of time does not count: without `axes`, a series of stacks gives a result for each.
@@ -90,7 +92,7 @@ def open_named(source: Path | None, shared: Shared) -> Cube | None:
     return _open_whole(source, shared) if recorded_axes(one, shared.psf) else None
 
 
-def _open_whole(source: Path | None, shared: Shared) -> Cube:
+def _open_whole(source: Path | None, shared: BatchInputs) -> Cube:
     if source is None:
         assert shared.measurements is not None
         return shared.measurements

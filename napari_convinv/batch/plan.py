@@ -21,7 +21,7 @@ from napari_convinv.batch.fingerprint import (
 from napari_convinv.batch.items import Item, open_named, open_series, stack_at
 from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.receipts import Origin, Receipt, origins_in, place_of
-from napari_convinv.batch.tasks import Failure, Progress, Shared
+from napari_convinv.batch.tasks import BatchInputs, Failure, Progress
 from napari_convinv.batch.upgrade import upgrade_receipt
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
@@ -84,7 +84,7 @@ class Planner:
     def __init__(
         self,
         sources: Mapping[str, Path | None],
-        shared: Shared,
+        shared: BatchInputs,
         options: BatchOptions,
         folder: Path,
     ) -> None:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from napari_convinv.batch.options import BatchOptions
-from napari_convinv.batch.tasks import POLL_SECONDS, Context, Shared
+from napari_convinv.batch.tasks import POLL_SECONDS, BatchInputs, Context
 from napari_convinv.compiled import thread_count
 
 Outcomes = Generator[dict[int, Any], None, None]
@@ -30,7 +30,7 @@ class Pool(Protocol):
 class LocalPool:
     """Threads of this process. The solver releases the GIL, so nothing need be started or sent."""
 
-    def __init__(self, shared: Shared, workers: int | None = None) -> None:
+    def __init__(self, shared: BatchInputs, workers: int | None = None) -> None:
         self._stop, cores = threading.Event(), thread_count()
         self._context, self._workers = Context(shared, cores, self._stop.is_set), workers or cores
 
@@ -70,7 +70,7 @@ class LocalPool:
         self._stop.set()
 
 
-def open_pool(shared: Shared, options: BatchOptions) -> Pool:
+def open_pool(shared: BatchInputs, options: BatchOptions) -> Pool:
     """The pool that `options` ask for."""
     if options.scheduler and options.scheduler.strip():
         from napari_convinv.batch.cluster import ClusterPool

@@ -9,7 +9,7 @@ from typing import Any
 from napari_convinv.batch.items import as_measurements, psf_cube
 from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.pools import open_pool
-from napari_convinv.batch.tasks import Context, Failure, Progress, Shared
+from napari_convinv.batch.tasks import BatchInputs, Context, Failure, Progress
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.arrays import as_real, as_stack
@@ -99,7 +99,7 @@ def sweep(
     stack = (as_real if axes else as_stack)(values_of(measurements, axes), "measurement stack")
     is_array = not isinstance(measurements, Cube)
     given = as_measurements(stack if is_array else measurements, axes)
-    shared = Shared(psf_cube(psf, axes), variants, options.solver_bytes, None, given, is_array)
+    shared = BatchInputs(psf_cube(psf, axes), variants, options.solver_bytes, None, given, is_array)
     labels, done, inputs = list(variants), 0, {"measurements": stack, "psf": as_real(psf, "PSF")}
     yield Progress("Starting", done, len(labels))
     with (

@@ -51,7 +51,7 @@ class CancelledError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
+class BatchInputs:
     """What all the tasks of a batch need. A worker is sent it once."""
 
     psf: Cube
@@ -144,7 +144,7 @@ class Failure:
 class Context:
     """A task's view of its batch and of its process."""
 
-    shared: Shared
+    shared: BatchInputs
     cores: int
     stopped: Callable[[], bool]
 

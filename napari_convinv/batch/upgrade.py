@@ -15,7 +15,7 @@ from napari_convinv.batch.fingerprint import (
 )
 from napari_convinv.batch.items import Item
 from napari_convinv.batch.receipts import record_of
-from napari_convinv.batch.tasks import Shared
+from napari_convinv.batch.tasks import BatchInputs
 from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
 from napari_convinv.estimation.choices import Choices
@@ -28,7 +28,7 @@ from napari_convinv.pipeline.plan import Chunk, Plan
 from napari_convinv.pipeline.results import HISTORY, ChunkResult
 
 
-def upgrade_receipt(item: Item, shared: Shared, plan: Plan) -> None:
+def upgrade_receipt(item: Item, shared: BatchInputs, plan: Plan) -> None:
     """Rewrite a version 1 receipt, which names no source, if its result provably is `item`'s."""
     receipt, saved = item.receipt, item.receipt.saved()
     if saved.origin or item.is_named or not receipt.folder.exists():

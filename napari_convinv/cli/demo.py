@@ -7,14 +7,13 @@ import numpy as np
 from napari_convinv.analysis import colour_view
 from napari_convinv.atomic import atomic_path
 from napari_convinv.cli.outputs import add_output, add_quiet
-from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
+from napari_convinv.cli.settings_flags import add_settings_flags, settings_for
 from napari_convinv.cli.signals import stop
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import result_cube, write_cube
 from napari_convinv.io.labels import scene_like
 from napari_convinv.io.writing import check_place
 from napari_convinv.metrics import psnr
-from napari_convinv.pipeline.inputs import simulated_settings
 from napari_convinv.pipeline.reconstruction import Reconstruction
 from napari_convinv.samples import SAMPLE_NAMES, make_sample
 
@@ -40,7 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
     for path in (cube_path, picture_path):
         check_place(path, arguments.overwrite)
     sample = make_sample(arguments.sample, arguments.size)
-    settings = settings_from(arguments, **simulated_settings(sample.measurements.metadata))
+    settings = settings_for(sample.measurements, arguments)
     solver = Reconstruction(sample.measurements, sample.psf, settings)
     print(f"Reconstructing the synthetic {arguments.sample} sample. A first run compiles as well.")
     result, stopped = watch(solver, solver.states(), arguments.quiet)

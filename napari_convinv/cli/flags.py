@@ -5,6 +5,7 @@ import glob
 import os
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,7 @@ def given(arguments: argparse.Namespace, options_type: type) -> dict[str, Any]:
     """The settings of `options_type` that were given as flags, checked, by name."""
     typed = vars(arguments)
     specs = [spec for spec in describe(options_type) if spec.name in typed]
-    return {spec.name: _value(spec, typed[spec.name]) for spec in specs}
+    return {spec.name: _value(spec, typed[spec.name], typed.get("axes")) for spec in specs}
 
 
 def warn_unused(arguments: argparse.Namespace, names: Collection[str], reason: str) -> None:
@@ -83,7 +84,7 @@ def warn_unused(arguments: argparse.Namespace, names: Collection[str], reason: s
         warn(f"{flag(name)} does nothing {reason}.")
 
 
-def _value(spec: Spec, typed: Any) -> Any:
+def _value(spec: Spec, typed: Any, axes: str | None = None) -> Any:
     if not isinstance(typed, str):
         return spec.check(typed)
     if "floats" in spec.kinds and "array" not in spec.kinds and not _GROUPED.search(typed):
@@ -101,5 +102,8 @@ def _value(spec: Spec, typed: Any) -> Any:
 
     if spec.name in ("calibrate", "calibration"):
         return spec.check(load_calibration(typed))
+    with suppress(ConvinvError):
+        if axes and len(axes) > 2:
+            return spec.check(np.asarray(read_cube(typed, axes=axes).data))
     array = np.asarray(read_cube(typed).data)
     return spec.check(array[0] if array.ndim == 3 and len(array) == 1 else array)

@@ -6,13 +6,12 @@ from pathlib import Path
 
 from napari_convinv.cli.files import add_inputs, read_inputs
 from napari_convinv.cli.outputs import add_output, add_quiet, check_outputs
-from napari_convinv.cli.settings_flags import add_settings_flags, settings_from
+from napari_convinv.cli.settings_flags import add_settings_flags, settings_for, settings_from
 from napari_convinv.cli.signals import stop
 from napari_convinv.cli.watch import describe_run, watch
 from napari_convinv.io import check_target, result_cube, save_settings, write_cube
 from napari_convinv.io.labels import scene_like
 from napari_convinv.io.settings_file import check_settings_name
-from napari_convinv.pipeline.inputs import simulated_settings
 from napari_convinv.pipeline.reconstruction import Reconstruction, follow
 
 
@@ -44,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.save_settings:
         check_settings_name(arguments.save_settings)
     measurements, psf = read_inputs(arguments, "measurements", settings_from(arguments).axes)
-    settings = settings_from(arguments, **simulated_settings(measurements.metadata))
+    settings = settings_for(measurements, arguments)
     checkpoint = None
     if arguments.checkpoint:
         from napari_convinv.batch import Checkpoint

@@ -6,8 +6,10 @@ from typing import Any
 
 from napari_convinv.cli.files import expand_magnification
 from napari_convinv.cli.flags import add_flag, given
+from napari_convinv.cube import Cube
 from napari_convinv.io import load_settings
 from napari_convinv.options import Spec, describe
+from napari_convinv.pipeline.inputs import simulated_settings
 from napari_convinv.priors import PRIORS
 from napari_convinv.solver.settings import Settings, make_settings
 
@@ -39,6 +41,14 @@ def settings_from(arguments: argparse.Namespace, **defaults: Any) -> Settings:
     foreign = {name: value for name, value in vars(arguments).items() if name in _owners()}
     own = given(arguments, PRIORS[prior]) | given(arguments, Settings)
     return make_settings(base, prior=prior, **foreign | own)
+
+
+def settings_for(measurements: Cube, arguments: argparse.Namespace) -> Settings:
+    """As `settings_from`. The command follows a simulated file under a stated weight too."""
+    settings = settings_from(arguments)
+    if settings.weight == "auto":
+        return settings
+    return settings_from(arguments, **simulated_settings(measurements.metadata))
 
 
 def _owners() -> dict[str, dict[str, Spec]]:

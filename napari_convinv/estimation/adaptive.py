@@ -13,7 +13,7 @@ from napari_convinv.estimation.initial import (
     PILOT_ROUND,
     PILOT_ROUNDS,
     PILOT_TOLERANCE,
-    Pilot,
+    PilotSteps,
     pilot_run,
 )
 from napari_convinv.estimation.model_error import ResidualAnalysis
@@ -118,7 +118,7 @@ def initial_estimate(
     return InitialEstimate(admm.image, predicted, scales)
 
 
-def _inpaint(problem: Problem, context: PriorContext, prior: Prior) -> Pilot:
+def _inpaint(problem: Problem, context: PriorContext, prior: Prior) -> PilotSteps:
     """Fill what is unmeasured by continuation: as if the noise were strong, then weaker by steps.
 
     Under faint noise it would converge too slowly, while its error was sharpened into ringing.

@@ -25,7 +25,7 @@ from napari_convinv.solver.settings import Settings
 from napari_convinv.tuning import Fitted
 
 Array = np.ndarray
-Pilot = Generator[Step, None, PriorContext]
+PilotSteps = Generator[Step, None, PriorContext]
 """Yields each of its iterations, and returns the context with its image."""
 
 WIENER_NULL_THRESHOLD: Fitted[float] = 0.05
@@ -117,7 +117,7 @@ def warm_start(
     prior: Prior | None,
     checks_noise: bool = False,
     rough: bool = False,
-) -> Pilot:
+) -> PilotSteps:
     """Run the pilot `prior`, after its own pilots, until its image has nearly converged.
 
     With real PSFs the model error often exceeds the noise. If it `checks_noise` and the residual
@@ -149,7 +149,7 @@ def warm_start(
     return replace(context, image=admm.image)
 
 
-def reference_image(problem: Problem, context: PriorContext, prior: Automatic) -> Pilot:
+def reference_image(problem: Problem, context: PriorContext, prior: Automatic) -> PilotSteps:
     """Run the default `prior` from an adaptive run's initial estimate, until its step is small.
 
     With no margins to fill, what several bands do last is to exchange flux slowly. That changes

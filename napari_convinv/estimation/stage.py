@@ -94,7 +94,10 @@ class Estimates:
 
 
 def estimate_parameters(frames: Frames, settings: Settings) -> Stage[Estimates]:
-    """Estimate whatever `settings` leave automatic."""
+    """Estimate the noise, the initial image and the weight, as far as `settings` leave them open.
+
+    `frames` are ``(K, *frame)``. The image is ``(S, *grid)``: the frame and any open margins.
+    """
     yield Intermediate("Estimating the noise")
     given, initial = None, frames.initial_image
     if isinstance(settings.adaptive, tuple):

@@ -16,12 +16,12 @@ from napari_convinv.memory import require_memory_to_run
 from napari_convinv.model.arrays import within
 from napari_convinv.model.axes import StackIndex
 from napari_convinv.model.motion import Calibration
-from napari_convinv.pipeline.guide import NO_SIDES, CoarseGrid, Guide, left_to_guide
+from napari_convinv.pipeline.guide import NO_SIDES, CoarseGrid, Guide, null_band_means
 from napari_convinv.pipeline.inputs import Inputs
 from napari_convinv.pipeline.plan import Chunk, Partition, Plan
 from napari_convinv.pipeline.resources import solve_cost
 from napari_convinv.pipeline.results import ChunkResult, State
-from napari_convinv.pipeline.solver import Solver
+from napari_convinv.pipeline.solver import ChunkSolver
 from napari_convinv.preprocess.stack import Frames, Stack, Window, screen
 from napari_convinv.registration.stage import RegisteredStack, register
 from napari_convinv.solver.settings import Settings
@@ -144,13 +144,13 @@ class Job:
         frames, dark = source.read(rows, cols), (True,) * 4 if has_support else dark
         last = plan.rows.count - 1, plan.cols.count - 1
         touches = chunk.down == 0, chunk.down == last[0], chunk.across == 0, chunk.across == last[1]
-        is_stopped = has_support or any(a and b for a, b in zip(dark, touches, strict=True))
-        if plan.is_cut and is_stopped:
+        has_field_stop = has_support or any(a and b for a, b in zip(dark, touches, strict=True))
+        if plan.is_cut and has_field_stop:
             # With a support the solver takes all beyond its frame to be dark. So the frame grows
             # by as far as light can travel, with nothing measured there.
             radii = [-(-side // 2) for side in source.blur.psfs.shape[-2:]]
             seen, sides = (rows, cols), (dark[:2], dark[2:])
-            rows, cols = map(_up_to_darkness, partitions, seen, radii, sides)
+            rows, cols = map(_extend_to_dark_sides, partitions, seen, radii, sides)
             spans = zip(seen, (rows, cols), strict=True)
             widths = [(part.start - whole.start, whole.stop - part.stop) for part, whole in spans]
             widths = [(0, 0)] * (frames.values.ndim - 2) + widths
@@ -167,14 +167,16 @@ class Job:
         frames = replace(
             frames,
             maps=source.blur.maps((plan.rows.size, plan.cols.size), pixels),
-            support=self.support(index, rows, cols) if is_stopped else None,
+            support=self.support(index, rows, cols) if has_field_stop else None,
             initial_image=self.inputs.window("initial_image", index, rows, cols),
             core=(within(core[0], rows), within(core[1], cols)),
         )
         return frames, (rows, cols), settings
 
 
-def _up_to_darkness(axis: Partition, span: range, margin: int, dark: tuple[bool, ...]) -> range:
+def _extend_to_dark_sides(
+    axis: Partition, span: range, margin: int, dark: tuple[bool, ...]
+) -> range:
     start, stop = span.start - margin, span.stop + margin
     if axis.periodic:
         return range(start, stop)
@@ -206,16 +208,16 @@ class ChunkRun:
         self._guide: Guide = job.stored("guide", chunk.stack) or Guide()
         self._found = ChunkResult(diagnostics=self._stack.screening.diagnostics)
         """What is known before the solve."""
-        self._window, self._hidden = job.plan.window(chunk), np.empty(0)
+        self._window, self._null_means = job.plan.window(chunk), np.empty(0)
         self._brightness, self._stopwatch = 1.0, Stopwatch()
-        self.solver: Solver | None = None
+        self.solver: ChunkSolver | None = None
 
     @property
     def has_ended(self) -> bool:
         return self._found.is_empty or bool(self.solver and self.solver.stop_reason != "stopped")
 
     def states(self, smoothing: float | None = None) -> Iterator[State]:
-        """As `Solver.states`, after reading the chunk."""
+        """As `ChunkSolver.states`, after reading the chunk."""
         return self._stopwatch.timed(self._states(smoothing or self.job.inputs.settings.smoothing))
 
     def diagnostics(self) -> tuple[Diagnostic, ...]:
@@ -266,10 +268,10 @@ class ChunkRun:
             return
         is_whole = not self.job.plan.is_cut and self.job.plan.kept(self.chunk) == self._window
         for state in self.solver.states(smoothing):
-            if is_whole or state._picture is None:
+            if is_whole or state._make_image is None:
                 yield state
             else:
-                yield replace(state, _picture=partial(self._piece, state))
+                yield replace(state, _make_image=partial(self._piece, state))
 
     def _open(self, stack: Stack) -> Generator[State, None, RegisteredStack]:
         snapshot, index = self._snapshot, self.chunk.stack
@@ -282,6 +284,7 @@ class ChunkRun:
         return self.job.registered(index, stack, calibration)
 
     def _prepare(self, source: RegisteredStack) -> None:
+        """Read the chunk, and make its solver with whatever the chunks share."""
         job, guide, snapshot = self.job, self._guide, self._snapshot
         frames, self._window, settings = job.read(source, self.chunk, guide.dark_sides)
         diagnostics = tuple(source.diagnostics())
@@ -294,21 +297,24 @@ class ChunkRun:
                 self._brightness = mean_of(frames) / guide.mean
             settings = shared.apply(settings, self._brightness)
         if guide.image.size:
-            self._hidden = left_to_guide(source.blur)
+            self._null_means = null_band_means(source.blur)
             settings = self._with_guide_means(settings, frames)
         if settings.boundary == "periodic" and np.isnan(frames.values).any():
             cost = solve_cost(frames.blur, frames.values.shape[1:], settings, complete=False)
             require_memory_to_run(cost.memory_bytes)
-        self.solver, self._snapshot = Solver(frames, settings, snapshot), None
+        self.solver, self._snapshot = ChunkSolver(frames, settings, snapshot), None
 
     def _with_guide_means(self, settings: Settings, frames: Frames) -> Settings:
-        """A tile that holds the edge of a field stop finds its means better by itself, and the
-        guide knows nothing of the scene beyond the image."""
+        """`settings` with the guide's band means as a constraint, for a tile within the image.
+
+        One that holds the edge of a field stop finds its means better by itself, and the guide
+        knows nothing of the scene beyond the image.
+        """
         plan = self.job.plan
         spans = zip((plan.rows, plan.cols), self._window, strict=True)
         is_inside = all(axis.grown(span, 0) == span for axis, span in spans)
         if not (
-            self._hidden.size and is_inside and (frames.support is None or frames.support.all())
+            self._null_means.size and is_inside and (frames.support is None or frames.support.all())
         ):
             return settings
         means = self._guide_image().mean((1, 2))
@@ -336,10 +342,10 @@ class ChunkRun:
         elif image is None:
             shape = (self.job.inputs.blurs[0].bands, *plan.axes.stack_shape[1:-2])
             image = np.zeros((*shape, *map(len, self._window)), settings.precision)
-        elif self._hidden.size:
+        elif self._null_means.size:
             grid, image, used = CoarseGrid(plan), image.copy(), np.zeros(image.shape[1:], bool)
             patch, used[rows, cols] = grid.patch(*self._window), True
-            grid.correct(image, patch, guide[patch.cells], used, self._hidden)
+            grid.correct(image, patch, guide[patch.cells], used, self._null_means)
         piece = image[..., rows, cols]
         if not plan.is_tiled:
             return piece
@@ -347,6 +353,10 @@ class ChunkRun:
         return piece * self._weights().astype(piece.dtype)
 
 
+def no_signal(error: NoSignalError) -> Diagnostic:
+    return Diagnostic("no-signal", "warning", str(error))
+
+
 def skipped(error: NoSignalError) -> ChunkResult:
     """The result of a chunk whose stack has nothing to solve."""
-    return ChunkResult(diagnostics=(Diagnostic("no-signal", "warning", str(error)),), is_empty=True)
+    return ChunkResult(diagnostics=(no_signal(error),), is_empty=True)

@@ -1,6 +1,6 @@
 """The last stage: the diagnostics of a whole run, from what its chunks found.
 
-Counts and residuals are added up over each stack before they are judged, so the diagnostics do not
+Counts and residuals are added up over each stack before they are judged, so the diagnostics hardly
 depend on how the stack was cut.
 """
 
@@ -43,7 +43,7 @@ HIGH_WEIGHT: Fitted[float] = 5.0
 """The range of weights, over the automatic one, beyond which the weight is blamed."""
 OVERFIT_LEVEL: Fitted[float] = 0.5
 """Where the weight is unknown, the residual below which an image is overfitted, in noise levels."""
-_ADDITIVE = 9
+_ADDITIVE = FitStatistics._fields.index("rim_ratio")
 
 
 def diagnose(
@@ -63,8 +63,9 @@ def diagnose(
         subject = f"{label} and {len(others)} more are" if others else f"{label} is"
         diagnostics.append(Diagnostic("no-signal", "warning", f"{subject} left at zero. {first}"))
     if left:
-        message = f"The run was stopped with {left} items to go, which are left at zero."
-        diagnostics.append(Diagnostic("incomplete", "warning", message))
+        items = f"{left} items to go, which are" if left > 1 else "1 item to go, which is"
+        message = f"The run was stopped with {items} left at zero."
+        diagnostics.append(Diagnostic("incomplete", "error", message))
     return tuple(diagnostics)
 
 

@@ -22,7 +22,7 @@ from napari_convinv.model.boundary import dark_sides
 from napari_convinv.model.constraints import undetermined_means
 from napari_convinv.pipeline.plan import Chunk, Partition, Plan
 from napari_convinv.pipeline.results import State
-from napari_convinv.pipeline.solver import Solver
+from napari_convinv.pipeline.solver import ChunkSolver
 from napari_convinv.preprocess.stack import Frames
 from napari_convinv.solver.settings import Settings
 
@@ -84,7 +84,7 @@ def mean_measurement(summaries: Iterable[TileSummary]) -> float:
     return float(flux / known) if known else 0.0
 
 
-def left_to_guide(blur: Blur) -> Array:
+def null_band_means(blur: Blur) -> Array:
     """As columns, the combinations of band means that the PSFs hide, and the guide must give."""
     sums = blur.mode_summary.sums[: blur.frames].reshape(blur.frames, blur.bands, -1).sum(-1)
     return undetermined_means(sums, _NULL_THRESHOLD)
@@ -99,7 +99,7 @@ def solve_guide(
     noise_sigma: Array,
 ) -> Generator[State, None, Guide]:
     """Solve the downsampled stack by the default prior, if any tile needs that."""
-    mean, has_hidden_means = mean_measurement(summaries.values()), left_to_guide(blur).size > 0
+    mean, has_hidden_means = mean_measurement(summaries.values()), null_band_means(blur).size > 0
     has_holes = not all(each.known for each in summaries.values())
     if asked.is_volume or not (has_hidden_means or has_holes):
         return Guide(mean)
@@ -107,7 +107,7 @@ def solve_guide(
     values, support = grid.downsampled(summaries)
     if has_hidden_means and not plan.rows.periodic:
         sides = dark_sides([_profile(plan, summaries, axis) for axis in (0, 1)], blur.edge_profiles)
-    is_stopped = has_support or all(sides)
+    has_field_stop = has_support or all(sides)
     settings = Settings(
         smoothing=_SMOOTHING_IN_A_STOP if has_support else 1,
         boundary=asked.boundary,
@@ -119,9 +119,9 @@ def solve_guide(
     )
     coarse, missed = grid.blur(blur), np.zeros(1)
     # The second solve corrects for what the coarse model misses at a dark edge.
-    for is_first in (True, False) if is_stopped and asked.boundary == "open" else (False,):
-        maps, stop = coarse.maps(grid.shape), support if is_stopped else None
-        solver = Solver(Frames(values - missed, coarse, None, maps, stop), settings)
+    for is_first in (True, False) if has_field_stop and asked.boundary == "open" else (False,):
+        maps, stop = coarse.maps(grid.shape), support if has_field_stop else None
+        solver = ChunkSolver(Frames(values - missed, coarse, None, maps, stop), settings)
         yield from (State("Solving a coarse whole") for _ in solver.states(settings.smoothing))
         assert solver.latest is not None and solver.latest.image is not None
         image = solver.latest.image

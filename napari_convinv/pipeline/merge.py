@@ -60,20 +60,29 @@ def blend(
     return (scale * image + offset * job.support(index, *window)).astype(image.dtype)
 
 
-def merge_results(job: Job, results: Results, image: Any) -> Result:
-    """The `Result` of the chunks that have `results`, whose merged `image` this is.
-
-    It raises `NoSignalError` if every chunk is done and none had anything to solve.
-    """
-    inputs, left = job.inputs, len(job.plan.chunks) - len(results)
-    solved = {chunk: result for chunk, result in results.items() if not result.is_empty}
-    if not (solved or left):
+def require_signal(results: Results) -> None:
+    """Raise `NoSignalError` if no chunk had anything to solve."""
+    if all(result.is_empty for result in results.values()):
         found = (each for result in results.values() for each in result.diagnostics)
         reasons = [each.message for each in found if each.code == "no-signal"]
         raise NoSignalError(reasons[0] if reasons else "The region has nothing to solve: move it.")
-    channels = list({chunk.stack.c: result for chunk, result in solved.items()}.values())
+
+
+def merge_results(job: Job, results: Results, image: Any, earlier: Sequence[Array] = ()) -> Result:
+    """The `Result` of the chunks that have `results`, whose merged `image` this is.
+
+    Its history begins with any `earlier` ones. A channel that was skipped has a noise of NaN.
+    """
+    inputs, left = job.inputs, len(job.plan.chunks) - len(results)
+    solved = {chunk: result for chunk, result in results.items() if not result.is_empty}
+    if not left:
+        require_signal(results)
+    by_channel = {chunk.stack.c: result for chunk, result in solved.items()}
+    channels, unknown = list(by_channel.values()), np.full(inputs.axes.length("k"), np.nan)
+    begun = dict.fromkeys(chunk.stack.c for chunk in results)
+    sigmas = [by_channel[c].noise_sigma if c in by_channel else unknown for c in begun]
     last = channels[-1] if channels else ChunkResult()
-    history = np.concatenate([result.history for result in results.values()])
+    history = np.concatenate([*earlier, *(result.history for result in results.values())])
     reasons = ["stopped"] * bool(left) + [result.stop_reason for result in results.values()]
     return Result(
         image=image,
@@ -81,7 +90,7 @@ def merge_results(job: Job, results: Results, image: Any) -> Result:
         history=dict(zip(HISTORY, history.T, strict=True)),
         settings=inputs.settings,
         weight=float(np.mean([each.weight for each in channels or [last]])),
-        noise_sigma=np.concatenate([each.noise_sigma for each in channels or [last]]),
+        noise_sigma=np.concatenate(sigmas),
         diagnostics=diagnose(inputs, results, left),
         stop_reason=max(reasons, key=_STOP_REASONS.index),
         seconds=sum(result.seconds for result in results.values()),

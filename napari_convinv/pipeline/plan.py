@@ -6,6 +6,7 @@ further, drops the outer half of that overlap, and is blended with its neighbour
 
 import itertools
 import math
+import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -71,6 +72,16 @@ class Chunking:
                 raise ConvinvError(
                     f"{name} cannot be {value!r}: give a whole number (at least {least}) or 'auto'."
                 )
+        if not (isinstance(self.memory_bytes, numbers.Real) and self.memory_bytes > 0):
+            raise ConvinvError(f"memory_bytes cannot be {self.memory_bytes!r}: give one like 4e9.")
+        region: Any = self.region
+        if region is None:
+            if self.time:
+                raise ConvinvError("A time needs a region: for all of it, give np.s_[:, :].")
+        elif not isinstance(region, tuple) or [type(part) for part in region] != [slice] * 2:
+            raise ConvinvError(f"region cannot be {region!r}: give two slices, as np.s_[:9, 8:40].")
+        elif self.tile != "auto":
+            raise ConvinvError("A region is solved in one piece: give tile or region, not both.")
 
 
 @dataclass(frozen=True)
@@ -245,8 +256,8 @@ def plan_chunks(axes: Axes, blur: Blur, settings: Settings, chunking: Chunking) 
         return plan
     if settings.is_volume and ties:
         raise ConvinvError(
-            f"A volume's tiles cannot take {ties[0]}: raise memory_gb or tile until each volume "
-            "fits whole, or crop it."
+            f"A volume's tiles cannot take {ties[0]}: raise the tile or the memory allowed until "
+            "each volume fits whole, or crop it."
         )
     overlap = blur.overlap if chunking.overlap == "auto" else int(chunking.overlap)
 
@@ -267,7 +278,7 @@ def plan_chunks(axes: Axes, blur: Blur, settings: Settings, chunking: Chunking) 
                 return plan
     raise ConvinvError(
         f"Not even the smallest tile with its overlap of {overlap} pixels fits in the memory "
-        "allowed: raise memory_gb, crop the PSFs (psf_crop), or set a smaller overlap."
+        "allowed: raise that (a batch's memory_gb), crop the PSFs (psf_crop), or lower overlap."
     )
 
 

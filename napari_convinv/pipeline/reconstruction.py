@@ -15,7 +15,7 @@ from napari_convinv.memory import require_memory_to_run
 from napari_convinv.pipeline.chunks import ChunkRun, Job, skipped
 from napari_convinv.pipeline.diagnose import by_stack, diagnose, pooled_fit
 from napari_convinv.pipeline.inputs import resolve_inputs
-from napari_convinv.pipeline.merge import Merger, merge_parts, merge_results
+from napari_convinv.pipeline.merge import Merger, merge_parts, merge_results, require_signal
 from napari_convinv.pipeline.plan import Chunk, Chunking, plan_chunks
 from napari_convinv.pipeline.records import from_record, to_record
 from napari_convinv.pipeline.results import HISTORY, ChunkResult, Residual, Result, State
@@ -65,6 +65,8 @@ class Reconstruction:
         chunking: Chunking | None = None,
     ) -> None:
         settings = make_settings(settings)
+        if not isinstance(chunking, Chunking | None):
+            raise ConvinvError(f"chunking cannot be {chunking!r}: give a Chunking(tile=512).")
         version = None if snapshot is None else int(snapshot.get("version", 0))
         if version not in (None, *_SNAPSHOT_VERSIONS):
             raise ConvinvError("This checkpoint is from a newer release: upgrade, or start again.")
@@ -121,12 +123,8 @@ class Reconstruction:
         if not is_done and all(each.is_empty for each in results.values()):
             return None
         image = self._merger.image_maker()(piece)
-        result = merge_results(self._job, results, image)
-        history = np.concatenate([self._earlier, np.transpose(list(result.history.values()))])
         return replace(
-            result,
-            iterations=len(history),
-            history=dict(zip(HISTORY, history.T, strict=True)),
+            merge_results(self._job, results, image, [self._earlier]),
             settings=self.settings,
             seconds=self._stopwatch.seconds,
             parts=merge_parts(self._job, results, image),
@@ -186,6 +184,7 @@ class Reconstruction:
         return self._run
 
     def _states(self, smoothing: float | None) -> Iterator[State]:
+        """Prepare what the chunks share, and solve those that are left."""
         is_steered = smoothing not in (None, self.settings.smoothing)
         if is_steered:
             self.settings = replace(self.settings, smoothing=smoothing)  # type: ignore[arg-type]
@@ -200,19 +199,18 @@ class Reconstruction:
         yield from prepare_shared(self._job, partial(run_serially, self._job))
         if self._is_single:
             chunk = self._merger.chunks[0]
-            yield from map(self._placed, self._open(chunk).states(self.settings.smoothing))
+            yield from map(self._as_run_state, self._open(chunk).states(self.settings.smoothing))
             return
         while chunk_in_hand := self._merger.next:
             yield from self._solve(chunk_in_hand)
         self._has_ended = True
-        if all(each.is_empty for each in self._merger.results.values()):
-            self.result()  # Raises the reason.
+        require_signal(self._merger.results)
 
     def _solve(self, chunk: Chunk) -> Iterator[State]:
         """Solve one of several chunks. It is merged before its last state is yielded."""
         try:
             run = self._open(chunk)
-            for state in map(self._placed, run.states()):
+            for state in map(self._as_run_state, run.states()):
                 if state.iteration and run.has_ended:
                     self._merge(run)
                 yield state
@@ -238,7 +236,7 @@ class Reconstruction:
             return results, None
         return results | {self._run.chunk: outcome[0]}, outcome[1]
 
-    def _placed(self, state: State) -> State:
+    def _as_run_state(self, state: State) -> State:
         """A chunk's state as one of the whole run."""
         merger, label = self._merger, ""
         if not self._is_single:
@@ -250,7 +248,7 @@ class Reconstruction:
             iteration=state.iteration and self._done + state.iteration,
             item=len(merger.results),
             items=len(merger.chunks),
-            _picture=state._picture and (lambda: whole(state.image)),
+            _make_image=state._make_image and (lambda: whole(state.image)),
         )
 
     def _layout(self) -> list[int]:
@@ -268,7 +266,7 @@ class Reconstruction:
             self._resumed = snapshot
             return
         if snapshot["plan"].tolist() != self._layout():
-            raise foreign_snapshot()
+            raise ConvinvError("This run was saved with other chunks: give the same chunking.")
         self._rounds, self._earlier = int(snapshot["rounds"]), snapshot["earlier"]
         self._start()
         groups: dict[str, Snapshot] = {"image": {}, "piece": {}}

@@ -40,19 +40,19 @@ class State:
     item: int = 0
     items: int = 1
     """Which of how many chunks is being solved. `iteration` counts on through them."""
-    _picture: Callable[[], np.ndarray] | None = field(default=None, repr=False)
+    _make_image: Callable[[], np.ndarray] | None = field(default=None, repr=False)
     _made: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
     @property
     def image(self) -> np.ndarray | None:
         """The estimate, shaped as `Result.image`, made on first use. Every iteration has one."""
-        if self._picture and not self._made:
-            self._made.append(self._picture())
+        if self._make_image and not self._made:
+            self._made.append(self._make_image())
         return self._made[0] if self._made else None
 
 
 class FitStatistics(NamedTuple):
-    """What the verdict needs of a residual, in the data's units. The first nine are additive."""
+    """What the verdict needs of a residual, in the data's units. Those before the rim add up."""
 
     pixels: int
     box_residual: float

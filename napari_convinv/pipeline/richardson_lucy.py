@@ -78,7 +78,7 @@ def richardson_lucy(
                 iteration=number * iterations + count,
                 item=number,
                 items=len(merger.chunks),
-                _picture=partial(whole, image),
+                _make_image=partial(whole, image),
             )
         found = (*source.diagnostics(), UNCHECKED)
         merger.add(ChunkResult(stop_reason="iteration limit", weight=0.0, diagnostics=found), image)

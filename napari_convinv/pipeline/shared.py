@@ -16,7 +16,7 @@ from napari_convinv.estimation.stage import estimate_parameters
 from napari_convinv.model.arrays import in_memory
 from napari_convinv.model.axes import StackIndex
 from napari_convinv.model.motion import Calibration
-from napari_convinv.pipeline.chunks import Job, SharedEstimates, is_empty, mean_of
+from napari_convinv.pipeline.chunks import Job, SharedEstimates, is_empty, mean_of, no_signal
 from napari_convinv.pipeline.guide import Guide, TileSummary, mean_measurement, solve_guide
 from napari_convinv.pipeline.plan import Chunk
 from napari_convinv.pipeline.results import State
@@ -28,7 +28,7 @@ Task = Callable[..., Generator[State, None, Any]]
 """``task(job, *arguments)`` yields so that it can be stopped, and returns its result."""
 Work = Generator[Any, None, Any]
 Summaries = dict[Chunk, TileSummary]
-_TRIALS = 3
+_TRIALS, _SAMPLED_TIMES, _LEAST_CONTRAST = 3, 7, 0.25
 
 
 class Executor(Protocol):
@@ -89,14 +89,19 @@ def _estimate_channel(
 
 
 def _typical_first(job: Job, channel: int) -> Iterator[StackIndex]:
-    """A channel's stacks. Of the first, the middle and the last, that of median contrast leads."""
+    """A channel's stacks, led by a typical one: of a few times, that of median contrast.
+
+    Times with far less contrast than the best, as behind a closed shutter, do not count.
+    """
     stacks = [index for index in job.plan.stacks if index.c == channel]
-    samples = list(dict.fromkeys([stacks[0], stacks[len(stacks) // 2], stacks[-1]]))
+    times = np.linspace(0, len(stacks) - 1, _SAMPLED_TIMES).round().astype(int)
+    samples = [stacks[time] for time in np.unique(times)]
     if len(samples) > 1:
         step = int(np.ceil(np.sqrt(np.prod(job.plan.axes.stack_shape) / MOST_SCREENED)))
         raws = (in_memory(job.inputs.stack(index).raw[..., ::step, ::step]) for index in samples)
         contrasts = np.array([np.nan_to_num(raw).std() for raw in raws])
-        ranks = np.argsort(contrasts)[-np.count_nonzero(contrasts) :]
+        lit = np.count_nonzero(contrasts >= _LEAST_CONTRAST * contrasts.max())
+        ranks = np.argsort(contrasts)[-lit:]
         samples = [samples[ranks[len(ranks) // 2]]]
     yield from dict.fromkeys([*samples, *stacks])
 
@@ -125,7 +130,7 @@ def _preprocess(
     try:
         stack = job.screened(index)
     except NoSignalError as error:
-        return Diagnostic("no-signal", "warning", str(error)), None
+        return no_signal(error), None
     return stack.screening, (yield from job.fit_registration(index, stack))
 
 

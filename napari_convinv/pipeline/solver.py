@@ -32,7 +32,7 @@ from napari_convinv.steps import map_yields
 Array = np.ndarray
 
 
-class Solver:
+class ChunkSolver:
     """Solves `frames`, or goes on from a `snapshot` of the same frames and settings."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Solver:
         self._problem: Problem | None = None
         """That of `latest`."""
         self._admm: Admm | None = None
-        self._weight, self._fewest = np.nan, FEWEST_ITERATIONS
+        self._weight, self._min_iterations = np.nan, FEWEST_ITERATIONS
         self._history: list[list[float]] = []
         self._fit: tuple[int, FitStatistics | None] = 0, None
 
@@ -78,7 +78,7 @@ class Solver:
         starts_afresh = self.stop_reason != "stopped" or factor != 1
         remaining = asked.max_iterations - (0 if starts_afresh else done % asked.max_iterations)
         if starts_afresh:
-            self._fewest = done + FEWEST_ITERATIONS
+            self._min_iterations = done + FEWEST_ITERATIONS
         self.stop_reason = "stopped"
         for count in range(remaining):
             state = self._iteration(admm, step := admm.step())
@@ -127,15 +127,16 @@ class Solver:
         own: dict[str, Any] = {"version": 1, "weight": self._weight, "history": self._history}
         own |= {"stop_reason": self.stop_reason} | self._estimates.snapshot()
         if self._estimates.choices:
-            own |= {"version": 2, "fresh_until": self._fewest}
+            own |= {"version": 2, "fresh_until": self._min_iterations}
         return self._admm.snapshot() | {key: np.array(value) for key, value in own.items()}
 
     def _set_up(self) -> Generator[State, None, Admm]:
+        """Estimate the parameters, or restore them; then build the prior's terms and the loop."""
         frames, settings, snapshot = self._frames, self.settings, self._snapshot
         assert frames is not None
         self._estimates = None
         if snapshot is None:
-            estimates = yield from map_yields(estimate_parameters(frames, settings), self._shown)
+            estimates = yield from map_yields(estimate_parameters(frames, settings), self._state)
         else:
             estimates = resume(frames, settings, snapshot)
         problem, context = estimates.problem, estimates.context
@@ -152,15 +153,15 @@ class Solver:
                 snapshot["history"].tolist(),
                 str(snapshot["stop_reason"]),
             )
-            self._fewest = int(snapshot.get("fresh_until", self._fewest))
-            yield self._shown(
+            self._min_iterations = int(snapshot.get("fresh_until", self._min_iterations))
+            yield self._state(
                 Intermediate("Resuming", problem, admm.image), atoms=prior.leading.atoms
             )
         return admm
 
     def _iteration(self, admm: Admm, step: Step) -> State:
         units, leading = admm.problem.units, admm.prior.leading
-        return self._shown(
+        return self._state(
             Intermediate("Iterating", admm.problem, step),
             iteration=len(self._history) + 1,
             cost=step.cost * units.data**2,
@@ -172,19 +173,19 @@ class Solver:
             atoms=leading.atoms,
         )
 
-    def _shown(self, intermediate: Intermediate, **numbers: Any) -> State:
+    def _state(self, intermediate: Intermediate, **numbers: Any) -> State:
         """A state whose image is made only if someone looks."""
         stage, problem, iterate = intermediate
         if problem is None or iterate is None:
             return State(stage)
         image = partial(_result_image, problem, iterate, self._estimates, self.settings)
-        self._problem, self.latest = problem, State(stage, _picture=image, **numbers)
+        self._problem, self.latest = problem, State(stage, _make_image=image, **numbers)
         return self.latest
 
     def _settled(self) -> float:
         """The step length at which an adaptive run has converged, once it is under way."""
         estimates = self._estimates
-        if not (estimates and estimates.choices) or len(self._history) < self._fewest:
+        if not (estimates and estimates.choices) or len(self._history) < self._min_iterations:
             return 0.0
         return self.settings.prior.settled_motion(estimates.context)
 

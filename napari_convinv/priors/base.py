@@ -34,7 +34,7 @@ class SceneStatistics(NamedTuple):
 
     @property
     def roughness(self) -> float:
-        """The released name of `gradient_rms`."""
+        """The released name of `gradient_rms`. A named tuple cannot take `renamed`."""
         return self.gradient_rms
 
     @property

@@ -174,7 +174,7 @@ class Settings(Options):
         advanced=True,
     )
     initial_image: np.ndarray | None = option(
-        None, "An image to start from, in the shape and the units of the result.", advanced=True
+        None, "An image to start from, shaped and scaled as a whole result.", advanced=True
     )
     max_iterations: int = option(200, "Stop after this many iterations.", minimum=1, advanced=True)
     tolerance: float = option(

@@ -178,7 +178,7 @@ def test_closing_stops_the_work_and_frees_the_threads(psf, scene, settings):
 
 @pytest.mark.parametrize(("allowed", "most"), [(150, 1), (250, 2)])
 def test_runs_share_the_memory_and_the_cores(allowed, most):
-    context = tasks.Context(tasks.Shared(None, {}, allowed), 2, lambda: False)
+    context = tasks.Context(tasks.BatchInputs(None, {}, allowed), 2, lambda: False)
     seen = []
 
     def hold():

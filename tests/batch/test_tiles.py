@@ -35,13 +35,13 @@ def tiled(tmp_path, ends):
 @pytest.fixture
 def solves(monkeypatch):
     """The settings of every tile that is solved, with its support."""
-    seen, solver = [], chunks.Solver
+    seen, solver = [], chunks.ChunkSolver
 
     def spy(frames, settings, snapshot):
         seen.append(make_settings(settings, support=frames.support))
         return solver(frames, settings, snapshot)
 
-    monkeypatch.setattr(chunks, "Solver", spy)
+    monkeypatch.setattr(chunks, "ChunkSolver", spy)
     return seen
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import napari_convinv as ci
 from napari_convinv.batch import Checkpoint
+from napari_convinv.cli import main
 from napari_convinv.pipeline import plan
 from napari_convinv.preprocess import stack
 
@@ -117,7 +118,7 @@ def test_a_checkpoint_of_other_chunks_is_refused(synthetic, tmp_path):
     case = synthetic("yx")
     problem = tmp_path / "run", case.y, case.psf, ci.make_settings(TV, max_iterations=2)
     list(Checkpoint(*problem, chunking=TILES).states())
-    with pytest.raises(ci.ConvinvError, match="other inputs or settings"):
+    with pytest.raises(ci.ConvinvError, match="other chunks"):
         Checkpoint(*problem)
 
 
@@ -149,8 +150,47 @@ def test_a_stack_too_large_to_screen_at_once_has_the_same_faults(synthetic, monk
         ({"overlap": "wide"}, "whole number"),
         ({"region": np.s_[90:99, :]}, "covers no pixel"),
         ({"region": np.s_[:9, :9], "time": 2}, "no time 2"),
+        ({"time": 1}, "needs a region"),
+        ({"region": np.s_[:8]}, "two slices"),
+        ({"region": np.s_[3, 4:9]}, "two slices"),
+        ({"region": np.s_[:9, :9], "tile": 20}, "not both"),
+        ({"memory_bytes": "1GB"}, "like 4e9"),
     ],
 )
 def test_chunks_that_cannot_be_are_refused(options, words):
     with pytest.raises(ci.ConvinvError, match=words):
         ci.iterate(np.ones((32, 32)), np.ones((3, 3)), chunking=ci.Chunking(**options))
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_blank_times_do_not_set_a_movies_weight(synthetic, noise):
+    case = synthetic("yx")
+    blank = noise * np.random.default_rng(0).normal(size=case.y.shape)
+    movie = ci.reconstruct(np.array([blank, case.y, blank, case.y, blank]), case.psf, axes="tyx")
+    assert movie.weight == pytest.approx(ci.reconstruct(case.y, case.psf).weight)
+
+
+def test_an_image_with_tiles_left_to_solve_is_not_trusted(synthetic):
+    case = synthetic("yx")
+    result = ci.reconstruct(case.y, case.psf, TV, chunking=TILES, callback=lambda state: True)
+    assert "incomplete" in [each.code for each in result.diagnostics if each.severity == "error"]
+
+
+def test_a_skipped_channel_keeps_its_place_among_the_noise_levels(synthetic):
+    case = synthetic("cyx")
+    result = ci.reconstruct(case.y * [[[0]], [[1]]], case.psf, TV, axes="cyx", noise="poisson")
+    assert np.isnan(result.noise_sigma).tolist() == [True, False]
+
+
+def test_the_command_reads_corrections_by_its_axes(synthetic, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    case, dark = synthetic("cyx"), np.array([[[5.0, 9.0]]])
+    y = case.y.transpose(1, 2, 0) + dark
+    for name, array in {"y": y, "psf": case.psf, "dark": dark, "start": y}.items():
+        np.save(name, array)
+    flags = "--axes yxc --dark dark.npy --initial-image start.npy --prior tv --max-iterations 3"
+    assert main(f"reconstruct y.npy --psf psf.npy -o x.npy {flags}".split()) == 0
+    options = {"axes": "yxc", "dark": dark, "initial_image": y, "max_iterations": 3}
+    np.testing.assert_array_equal(
+        np.load("x.npy"), ci.reconstruct(y, case.psf, prior="tv", **options).image
+    )

@@ -99,11 +99,12 @@ def _value(spec: Spec, typed: Any, axes: str | None = None) -> Any:
     except ConvinvError:
         pass
     from napari_convinv.io import load_calibration, read_cube
+    from napari_convinv.model.axes import values_of
 
     if spec.name in ("calibrate", "calibration"):
         return spec.check(load_calibration(typed))
     with suppress(ConvinvError):
         if axes and len(axes) > 2:
-            return spec.check(np.asarray(read_cube(typed, axes=axes).data))
+            return spec.check(np.asarray(values_of(read_cube(typed, axes=axes), axes)))
     array = np.asarray(read_cube(typed).data)
     return spec.check(array[0] if array.ndim == 3 and len(array) == 1 else array)

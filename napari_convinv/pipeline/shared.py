@@ -28,7 +28,9 @@ Task = Callable[..., Generator[State, None, Any]]
 """``task(job, *arguments)`` yields so that it can be stopped, and returns its result."""
 Work = Generator[Any, None, Any]
 Summaries = dict[Chunk, TileSummary]
-_TRIALS, _SAMPLED_TIMES, _LEAST_CONTRAST = 3, 7, 0.25
+_TRIALS, _SAMPLED_TIMES = 3, (3, 9)
+# Of neighbouring pixels, in standard errors.
+_LEAST_CORRELATION = 4.0
 
 
 class Executor(Protocol):
@@ -89,21 +91,25 @@ def _estimate_channel(
 
 
 def _typical_first(job: Job, channel: int) -> Iterator[StackIndex]:
-    """A channel's stacks, led by a typical one: of a few times, that of median contrast.
-
-    Times with far less contrast than the best, as behind a closed shutter, do not count.
-    """
+    """A channel's stacks, led by that of median contrast among a few times that show a scene."""
     stacks = [index for index in job.plan.stacks if index.c == channel]
-    times = np.linspace(0, len(stacks) - 1, _SAMPLED_TIMES).round().astype(int)
-    samples = [stacks[time] for time in np.unique(times)]
-    if len(samples) > 1:
-        step = int(np.ceil(np.sqrt(np.prod(job.plan.axes.stack_shape) / MOST_SCREENED)))
-        raws = (in_memory(job.inputs.stack(index).raw[..., ::step, ::step]) for index in samples)
-        contrasts = np.array([np.nan_to_num(raw).std() for raw in raws])
-        lit = np.count_nonzero(contrasts >= _LEAST_CONTRAST * contrasts.max())
-        ranks = np.argsort(contrasts)[-lit:]
-        samples = [samples[ranks[len(ranks) // 2]]]
-    yield from dict.fromkeys([*samples, *stacks])
+    for count in _SAMPLED_TIMES if len(stacks) > 1 else ():
+        times = np.unique(np.ceil(np.linspace(0, len(stacks) - 1, count)).astype(int))
+        contrasts = {stacks[time]: _contrast(job, stacks[time]) for time in times}
+        if ranked := sorted(filter(contrasts.get, contrasts), key=contrasts.__getitem__):
+            stacks = [ranked[len(ranked) // 2], *stacks]
+            break
+    yield from dict.fromkeys(stacks)
+
+
+def _contrast(job: Job, index: StackIndex) -> float:
+    """A stack's standard deviation; 0 if it is blank, or only noise as behind a closed shutter."""
+    step = int(np.ceil(np.sqrt(np.prod(job.plan.axes.stack_shape) / MOST_SCREENED)))
+    raw = np.nan_to_num(in_memory(job.inputs.stack(index).raw[..., ::step, ::step]))
+    values = raw - raw.mean((-2, -1), keepdims=True)
+    products = values[..., 1:, :] * values[..., :-1, :]
+    is_correlated = products.sum() > _LEAST_CORRELATION * np.linalg.norm(products)
+    return float(raw.std() * is_correlated)
 
 
 def _typical_tiles(tiles: Summaries) -> list[Chunk]:

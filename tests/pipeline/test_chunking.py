@@ -192,5 +192,6 @@ def test_the_command_reads_corrections_by_its_axes(synthetic, tmp_path, monkeypa
     assert main(f"reconstruct y.npy --psf psf.npy -o x.npy {flags}".split()) == 0
     options = {"axes": "yxc", "dark": dark, "initial_image": y, "max_iterations": 3}
     np.testing.assert_array_equal(
-        np.load("x.npy"), ci.reconstruct(y, case.psf, prior="tv", **options).image
+        np.load("x.npy").transpose(1, 2, 0),
+        ci.reconstruct(y, case.psf, prior="tv", **options).image,
     )

@@ -6,7 +6,7 @@ times that of the emitted light summed over the pinhole.
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
 
@@ -22,8 +22,12 @@ from napari_convinv.options import Options, option
 
 # As for 488 nm and green fluorescent protein.
 _EXCITATION_SHARE = 0.94
-# The automatic window reaches this many Nyquist steps of a widefield image from the focus.
+# The smallest automatic window reaches this many Nyquist steps of a widefield image from the focus.
 _REACH = (10, 24, 24)
+# With no stack to follow, a widefield window reaches this many in depth.
+_WIDEFIELD_DEPTH = 16
+# The fraction of the defocused light that an automatic window holds in its last plane.
+_CONE_FRACTION = 0.9
 _WIDEST_STEPS = 1500
 # Behind a pinhole of half an Airy unit or more, the band's outer third keeps under 3% contrast.
 _OPEN_PINHOLE_AU, _OPEN_PINHOLE_SLACK = 0.5, 1.5
@@ -81,6 +85,13 @@ class Microscope(Options):
     pixel_integration: bool = option(
         True, "Average the light over each pixel, as a detector does.", advanced=True
     )
+    _stack_shape: tuple[int, ...] | None = field(default=None, repr=False, kw_only=True)
+    """That of the stack given to `from_cube`. It is no setting, so it is not compared."""
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.changed() == other.changed()
+
+    __hash__ = Options.__hash__
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -116,6 +127,7 @@ class Microscope(Options):
         Returns
         -------
         Microscope
+            If `cube` is a z-stack, `psf` sizes its window for that stack.
 
         Examples
         --------
@@ -133,7 +145,7 @@ class Microscope(Options):
             warnings.warn(
                 "Assumed a widefield microscope: set kind to 'confocal' if it is one.", stacklevel=2
             )
-        return cls(**known)
+        return cls(**known, _stack_shape=stack_shape_of(cube))
 
     def nyquist_m(self) -> tuple[float, float, float]:
         """The largest voxel ``(z, y, x)`` that records all the detail that the optics pass."""
@@ -155,7 +167,7 @@ class Microscope(Options):
             if step > 1.01 * limit
         ]
 
-    def psf(self, voxel_size_m: Any, shape: Any = None) -> np.ndarray:
+    def psf(self, voxel_size_m: Any, shape: Any = None, *, stack_shape: Any = None) -> np.ndarray:
         """The PSF on a grid of voxels. It warns if they undersample it.
 
         Parameters
@@ -164,7 +176,11 @@ class Microscope(Options):
             ``(z, y, x)`` in the sample. With ``(y, x)``, or a z of None, the PSF is the 2D one
             of the plane in focus.
         shape : tuple of int, optional
-            By default about five rings across, and as deep in proportion.
+            By default a 2D or confocal PSF holds about five rings. A widefield one is as deep as
+            the stack, and as wide as its cones of light are there, up to the stack's width. With
+            no stack it is 33 Nyquist planes deep, which is 9 µm at NA 1.4.
+        stack_shape : tuple of int, optional
+            ``(planes, rows, cols)`` of the stack to be deconvolved, for the default `shape`.
 
         Returns
         -------
@@ -178,8 +194,7 @@ class Microscope(Options):
         """
         voxel, nyquist = _checked_voxel(voxel_size_m), self._nyquist(self.wavelength_nm)
         if shape is None:
-            reach = np.multiply(_REACH, nyquist)[-len(voxel) :]
-            shape = 2 * np.ceil(reach / voxel) + 1
+            shape = self._window(voxel, self._stack_shape if stack_shape is None else stack_shape)
         elif np.size(shape) == 2:
             voxel = voxel[-2:]
         shape = checked_shape(shape, len(voxel), "voxel_size_m")
@@ -226,6 +241,24 @@ class Microscope(Options):
         )
         return depth, width, width
 
+    def _window(self, voxel: np.ndarray, stack_shape: Any) -> np.ndarray:
+        """The default shape. Each plane of a widefield PSF holds the same flux, at any defocus.
+
+        By the sine condition, the rays within an angle t of the axis carry ``(sin t / sin a)^2``
+        of the light, and at a defocus z they fill a disc of radius ``z tan t``.
+        """
+        nyquist = np.array(self._nyquist(self.wavelength_nm))[-len(voxel) :]
+        core = np.ceil(_REACH[-len(voxel) :] * nyquist / voxel)
+        if self.kind == "confocal" or len(voxel) == 2:
+            return 2 * core + 1
+        limit = np.array([np.ceil(_WIDEFIELD_DEPTH * nyquist[0] / voxel[0]), np.inf, np.inf])
+        if stack_shape is not None:
+            limit = np.array(checked_shape(stack_shape, 3, "voxel_size_m", "stack_shape")) // 2
+        limit = np.minimum(limit, np.floor(_WIDEST_STEPS * nyquist / voxel) - 1)
+        slope = math.tan(math.asin(math.sqrt(_CONE_FRACTION) * math.sin(self._half_angle)))
+        cone = np.ceil(np.hypot(slope * limit[0] * voxel[0] / voxel[1:], core[1:]))
+        return 2 * np.maximum(np.minimum([limit[0], *cone], limit), core) + 1
+
     def _table(self, depths: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """Radii to beyond `reach`, and the PSF there as ``(depths, radii)``."""
         step = self.nyquist_m()[-1] / OVERSAMPLING
@@ -238,6 +271,13 @@ class Microscope(Options):
             return radii, emitted
         passed = over_disc(radii, emitted, pinhole)
         return radii, focus(self._laser_nm) * passed
+
+
+def stack_shape_of(cube: Cube) -> tuple[int, ...] | None:
+    """``(planes, rows, cols)`` of a z-stack, or of planes whose axis has no name; else None."""
+    shape = cube.data.shape
+    letters = cube.axes or ("zyx" if len(shape) == 3 and shape[0] > 1 else "")
+    return tuple(shape[letters.index(a)] for a in "zyx") if "z" in letters else None
 
 
 def _checked_voxel(sizes: Any) -> np.ndarray:

@@ -7,14 +7,14 @@ import numpy as np
 from napari_convinv.errors import ConvinvError
 
 
-def checked_shape(shape: Any, ndim: int, whose: str) -> tuple[int, ...]:
+def checked_shape(shape: Any, ndim: int, whose: str, name: str = "shape") -> tuple[int, ...]:
     """`shape` as `ndim` whole numbers. `whose` says what has that many axes."""
     sides = np.atleast_1d(shape)
     whole = sides.dtype.kind in "iuf" and np.isfinite(sides).all() and not (sides % 1).any()
     if not (whole and sides.shape == (ndim,) and sides.min() >= 1):
         names = "(planes, rows, cols)" if ndim == 3 else "(rows, cols)"
         raise ConvinvError(
-            f"shape cannot be {shape!r}, since {whose} has {ndim} axes: give {names} as whole "
+            f"{name} cannot be {shape!r}, since {whose} has {ndim} axes: give {names} as whole "
             "numbers above 0, or leave it unset."
         )
     return tuple(map(int, sides))

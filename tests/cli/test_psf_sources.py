@@ -42,6 +42,13 @@ def test_a_microscope_is_filled_in_from_a_file_and_flags_win():
         np.testing.assert_allclose(psf, wanted, atol=1e-9)
 
 
+def test_a_widefield_psf_is_sized_for_the_files_stack():
+    stack = ci.Cube(np.ones((45, 120, 90), "u1"), axes="zyx", voxel_size_m=VOXEL)
+    ci.write_cube("deep.ome.tif", stack)
+    optics = "--numerical-aperture 1.2 --refractive-index 1.33 --wavelength-nm 520 --kind widefield"
+    assert made(f"--microscope deep.ome.tif {optics}").data.shape == (45, 121, 91)
+
+
 def test_undersampling_is_one_line(capsys):
     assert made("--microscope --voxel-size-m 2e-7,2e-7 --shape 9,9").data.shape == (1, 9, 9)
     (line,) = capsys.readouterr().err.splitlines()

@@ -58,6 +58,26 @@ def test_every_widefield_plane_holds_the_same_light_even_in_coarse_pixels():
     np.testing.assert_allclose(sums, sums.mean(), rtol=0.02)
 
 
+@pytest.mark.parametrize(("stack_shape", "planes"), [((40, 512, 512), 41), (None, 39)])
+def test_a_widefield_window_holds_the_cones_of_light(stack_shape, planes):
+    psf = ci.Microscope(1.2, 520, 1.33).psf((3e-7, 1e-7, 1e-7), stack_shape=stack_shape)
+    # Energy is conserved: every plane of an uncut PSF has the same sum.
+    assert len(psf) == planes and psf[0].sum() > 0.9 * psf[planes // 2].sum()
+    assert psf.shape[1] < 250
+
+
+def test_only_a_widefield_window_follows_the_stack():
+    voxel, shape = (1.5e-7, 6e-8, 6e-8), (61, 100, 80)
+    optics = {"numerical_aperture": 1.2, "refractive_index": 1.33, "wavelength_nm": 520}
+    cube = ci.Cube(np.ones(shape), axes="zyx", optics=optics)
+    widefield, confocal = (ci.Microscope.from_cube(cube, kind=k) for k in ("widefield", "confocal"))
+    assert widefield.psf(voxel).shape == (61, 101, 89)
+    assert widefield.psf(voxel, (5, 7, 7)).shape == (5, 7, 7)
+    assert confocal.psf(voxel).shape == ci.Microscope(**optics, kind="confocal").psf(voxel).shape
+    with pytest.raises(ci.ConvinvError, match=r"stack_shape .* \(planes, rows, cols\)"):
+        widefield.psf(voxel, stack_shape=(100, 80))
+
+
 def test_a_2d_psf_is_the_plane_in_focus():
     microscope = ci.Microscope(0.8, 600, 1)
     stack = microscope.psf((5e-7, 1e-7, 1e-7))

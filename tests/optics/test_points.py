@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import napari_convinv as ci
 
@@ -109,6 +110,66 @@ def test_refusals_name_the_cure():
     ]:
         with pytest.raises(ci.ConvinvError, match=cure):
             ci.psf_from_points(*arguments, **options)
+
+
+def diffracted(pupil, centre):
+    """The image of a point through each `pupil` on an FFT's grid, by Fraunhofer diffraction."""
+    ramps = [np.exp(-2j * np.pi * np.fft.fftfreq(pupil.shape[-1]) * at) for at in centre]
+    return np.abs(np.fft.ifft2(pupil * np.outer(*ramps))) ** 2
+
+
+def middle(wanted, shape):
+    starts = (n // 2 - side // 2 for n, side in zip(wanted.shape, shape, strict=True))
+    part = wanted[tuple(slice(a, a + side) for a, side in zip(starts, shape, strict=True))]
+    return part / part.sum(), part.sum() / wanted.sum()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_speckles_belong_to_their_star(seed):
+    random, frequency = np.random.default_rng(seed), np.fft.fftfreq(128)
+    phase = ndimage.gaussian_filter(random.normal(size=(128, 128)), 1.5, mode="wrap")
+    pupil = (np.hypot(frequency[:, None], frequency) < 0.16) * np.exp(1.1j * phase / phase.std())
+    star = diffracted(pupil, (60.3, 66.6))
+    image = random.poisson(20_000 * star / star.max() + 200)
+    (centre,), psf = ci.find_points(image).kept, ci.psf_from_points(image)
+    wanted, enclosed = middle(diffracted(pupil, 64 + np.array([60.3, 66.6]) - centre), psf.shape)
+    assert enclosed > 0.95 and np.linalg.norm(psf - wanted) < 0.06 * np.linalg.norm(wanted)
+    np.testing.assert_allclose(ci.psf_width(psf), ci.psf_width(wanted), rtol=0.03)
+
+
+@pytest.mark.parametrize("count", [1, 6])
+def test_widefield_beads_keep_their_cones_and_not_their_neighbours(count):
+    random, frequency = np.random.default_rng(count), np.fft.fftfreq(160)
+    radius = np.hypot(frequency[:, None], frequency) / 0.2
+
+    def bead(depth, *centre):
+        defocus = (np.arange(21) - depth)[:, None, None] * radius**2
+        return diffracted((radius < 1) * np.exp(1.5j * defocus), centre)
+
+    places = np.array([[48, 48], [20, 24], [22, 70], [74, 20], [76, 52], [56, 78]])[:count]
+    places = np.c_[np.full(count, 10), places] + random.uniform(-1, 1, (count, 3))
+    light = sum(random.uniform(0.5, 1) * bead(*place) for place in places)[:, :96, :96]
+    stack = random.poisson(5000 * light / light.max() + 100)
+    psf = ci.psf_from_points(stack)
+    wanted, enclosed = middle(bead(10, 80, 80), psf.shape)
+    assert len(ci.find_points(stack).kept) == count and enclosed > 0.85
+    assert np.linalg.norm(psf - wanted) < 0.08 * np.linalg.norm(wanted)
+    np.testing.assert_allclose(psf.sum((1, 2)), wanted.sum((1, 2)), rtol=0.15)
+
+
+def test_wings_survive_a_sloping_sky_hot_pixels_and_a_saturated_star():
+    image, _ = field((192, 192), (2, 2), pitch=48, height=20_000)
+    image += 500_000 * spot(image.shape, (96, 96), (2, 2))
+    image[np.random.default_rng(0).random(image.shape) < 1e-3] = 9000
+    psf = ci.psf_from_points(np.minimum(image, 65535), (41, 41))
+    wings = np.hypot(*np.mgrid[-20:21, -20:21]) > 8
+    assert psf[wings].sum() == pytest.approx(truth(psf.shape, (2, 2))[wings].sum(), rel=0.1)
+
+
+def test_a_real_widefield_bead_has_the_same_flux_in_every_plane(shared):
+    with np.load(shared / "data/measured/widefield_bead.npz") as bead:
+        sums = ci.psf_from_points(bead["measurements"]).sum((1, 2))
+    assert len(sums) == 25 and sums.min() > 0.7 * sums.max()
 
 
 def test_real_stars_give_the_instruments_psf(shared):

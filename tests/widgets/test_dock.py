@@ -275,6 +275,17 @@ def test_a_microscope_is_filled_in_from_the_file(dock, click, settle, tmp_path):
     assert "undersampled" in widget.findChild(QLabel, "cautions_microscope").text()
 
 
+def test_a_widefield_psf_is_sized_for_the_measurements(dock, click, settle, tmp_path):
+    optics = {"numerical_aperture": 1.2, "refractive_index": 1.33, "kind": "widefield"}
+    stack = ci.Cube(np.ones((45, 80, 60)), axes="zyx", voxel_size_m=(3e-7, 1e-7, 1e-7))
+    ci.write_cube(tmp_path / "cells.h5", replace(stack, optics=optics))
+    widget = dock("Reconstruct")
+    widget.open([tmp_path / "cells.h5"])
+    settle(widget)
+    click(widget, "use_microscope")
+    assert widget.inputs.given().psf.data.shape[-3:] == (45, 81, 61)
+
+
 def test_corrections_are_said_plotted_and_given_to_the_next_run(viewer, dock, click):
     widget = dock("Reconstruct")
     viewer.add_image(np.stack([SEEN, SEEN]), name="y")

@@ -20,7 +20,12 @@ _BACKGROUND_ROUNDS, _SKY_SIGMAS = 3, 2.5
 _PEAK_SNR, _QUANTILE_SAMPLE = 5, 100_000
 # A Gaussian one pixel wide leaves 6% of its height in the next pixel. Optics are no sharper.
 _SPIKE_SHARE = 0.05
-_MOST_PEAKS, _WIDTH_SAMPLE, _BLOCK_WIDTHS = 20_000, 15, 20
+# Speckle intensity is exponentially distributed: 1 in 1000 exceeds 5 times the upper quartile.
+_SPECKLE_CONTRAST = 5
+# A halo is at most this many times the peak, times (width / radius)^2.
+_HALO_FLUX = 10
+_CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
+_MOST_PEAKS, _MOST_HALOS, _WIDTH_SAMPLE, _BLOCK_WIDTHS = 20_000, 300, 15, 20
 
 
 class Field:
@@ -44,8 +49,6 @@ class Field:
         """The points' full width at half maximum."""
         sigma = np.maximum(_FILTER_SHARE * self.width / _WIDTH_IN_SIGMAS, 0.6)
         self._look(values, sigma, max(_BLOCK_WIDTHS * self.width[-2:].max(), 64))
-        if values.ndim == 3:
-            self._remove_haze()
 
     def centre(self, start: np.ndarray) -> np.ndarray:
         """The centre of the point near `start`: where a centroid in a Gaussian window settles."""
@@ -65,9 +68,12 @@ class Field:
 
     def box(self, centre: np.ndarray, reach: Any) -> tuple[slice, ...]:
         """The part of the image within `reach` of `centre`."""
-        starts = np.maximum(np.rint(centre) - np.ceil(reach), 0)
-        stops = np.minimum(np.rint(centre) + np.ceil(reach) + 1, self.raw.shape)
-        return tuple(slice(int(a), int(b)) for a, b in zip(starts, stops, strict=True))
+        return box_around(centre, reach, self.raw.shape)
+
+    def noise_of(self, values: np.ndarray) -> float:
+        """The standard deviation of the noise in pixels of this image."""
+        # Where most pixels hold the same count, the noise would seem to be none.
+        return max(spread(values), self._count / 2, 1e-5)
 
     def height(self, centre: np.ndarray) -> float:
         """The smoothed light at the pixel nearest to `centre`."""
@@ -80,35 +86,61 @@ class Field:
         for _ in range(_BACKGROUND_ROUNDS):
             background += _background(np.where(sky, smooth - background, np.nan), block)
             rest = smooth - background
-            sky = sky & (rest <= _SKY_SIGMAS * _spread(rest[sky]))
-        self.sigma, self.light, self.smooth = sigma, values - background, rest
+            sky = sky & (rest <= _SKY_SIGMAS * spread(rest[sky]))
+        if values.ndim == 3:
+            # The haze of a widefield stack, which differs by plane, would pass for noise.
+            rest -= np.median(rest, (1, 2), keepdims=True)
+        self.sigma, self.block, self.light, self.smooth = sigma, block, values - background, rest
         self.light[~self.known] = 0
-        # Where most pixels hold the same count, the noise would seem to be none.
-        self.noise = max(_spread(self.light[self.known]), self._count / 2, 1e-5)
-        passed = np.prod(2 * np.sqrt(np.pi) * sigma) ** -0.5
-        self.smooth_noise = max(_spread(self.smooth[self.known]), self.noise * passed)
+        self.noise = self.noise_of(self.light[self.known])
+        self.noise_gain = passed = float(np.prod(2 * np.sqrt(np.pi) * sigma) ** -0.5)
+        """The fraction of white noise that the smoothing leaves."""
+        self.smooth_noise = max(spread(self.smooth[self.known]), self.noise * passed)
         # A peak must also stand out from its own shot noise.
         self.threshold = _PEAK_SNR * max(self.smooth_noise, _PEAK_SNR * passed**2 * self._count)
-        self.peaks = peak_local_max(
+        peaks = peak_local_max(
             self.smooth,
             footprint=np.ones(2 * np.ceil(1.5 * sigma - 0.5).astype(int) + 1, bool),
             threshold_abs=self.threshold,
             exclude_border=False,
             num_peaks=_MOST_PEAKS,
         )
+        self.peaks = self._sources(peaks)
         """The brightest first."""
         self.heights = self.smooth[tuple(self.peaks.T)]
         if not len(self.peaks):
             raise _no_points()
 
-    def _remove_haze(self) -> None:
-        """Out of focus the points add up to a level in each plane, of which each owns a share."""
-        bright = self.heights[self.heights > self.heights[0] / 10]
-        own = np.sum(bright**2) / bright.sum() ** 2
-        levels = np.median(self.smooth, (1, 2), keepdims=True)
-        levels -= own * (levels - levels.min())
-        self.light -= levels
-        self.smooth -= levels
+    def _sources(self, peaks: np.ndarray) -> np.ndarray:
+        """Those `peaks` that are no speckle, ring or axial lobe of a brighter one.
+
+        As in high-contrast imaging, a peak must stand out from the light at the same separation
+        from the brighter source's axis. Since a halo can be lopsided, it must also stand out from
+        the light around itself.
+        """
+        for index in range(_MOST_HALOS):
+            if index + 1 >= len(peaks):
+                break
+            host, fainter = peaks[index], peaks[index + 1 :]
+            radii = np.hypot(*(fainter - host)[:, -2:].T)
+            contrast = self.smooth[tuple(fainter.T)] / _SPECKLE_CONTRAST
+            # A halo's flux is finite, so what lies on a wider circle is the light of others.
+            width = np.sqrt(np.nan_to_num(widths_at(self.smooth, tuple(host))[-2:].prod()))
+            within = contrast * radii**2 < _HALO_FLUX * width**2 * self.smooth[tuple(host)]
+            near = fainter[within]
+            about_host = np.c_[near[:, :-2], np.tile(host[-2:], (len(near), 1))]
+            halo = self._level(about_host, radii[within]), self._level(near, np.array([2 * width]))
+            within[within] = contrast[within] < np.maximum(*halo)
+            peaks = np.r_[peaks[: index + 1], fainter[~within]]
+        return peaks
+
+    def _level(self, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """The speckle level of the smoothed light on a circle about each centre, in its plane."""
+        circles = (centres[:, -2:] @ [1, 1j])[:, None] + radii[:, None] * _CIRCLE
+        places = np.rint([circles.real, circles.imag]).astype(int)
+        inside = np.clip(places, 0, np.array(self.smooth.shape[-2:])[:, None, None] - 1)
+        seen = (places == inside).all(0)
+        return _speckle_level(seen * self.smooth[*centres.T[:-2, :, None], *inside])
 
     def _spikes(self) -> np.ndarray:
         """Hot pixels and cosmic rays: far above both their neighbours along rows or columns."""
@@ -118,7 +150,12 @@ class Field:
             sides = np.clip([places - step, places + step], 0, np.array(self.raw.shape) - 1)
             beside = np.maximum(*(self.light[tuple(side.T)] for side in sides))
             lone |= beside < _SPIKE_SHARE * heights + self.noise
-        return places[lone]
+        places, heights = places[lone], heights[lone]
+        # Rings and speckles can be as sharp, but have others like them all around.
+        around = np.zeros((self.raw.ndim, 1, 49), int)
+        around[-2:, 0] = np.mgrid[-3:4, -3:4].reshape(2, -1)
+        around = np.clip(places.T[..., None] + around, 0, np.c_[self.raw.shape].T[..., None] - 1)
+        return places[heights > _SPECKLE_CONTRAST * _speckle_level(self.light[tuple(around)])]
 
     def _typical_width(self) -> np.ndarray:
         count = min(_WIDTH_SAMPLE, np.sum(self.heights > self.heights[:3].min() / 5))
@@ -127,6 +164,23 @@ class Field:
         # Clumps, galaxies and saturated points only ever widen.
         typical = np.quantile(widths, 0.35, axis=0, method="lower")
         return np.sqrt(np.maximum(typical**2 - _WIDTH_IN_SIGMAS**2, 1))
+
+
+def box_around(centre: np.ndarray, reach: Any, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The part of an array of `shape` within `reach` of `centre`."""
+    starts = np.maximum(np.rint(centre) - np.ceil(reach), 0)
+    stops = np.minimum(np.rint(centre) + np.ceil(reach) + 1, shape)
+    return tuple(slice(int(a), int(b)) for a, b in zip(starts, stops, strict=True))
+
+
+def _speckle_level(samples: np.ndarray) -> np.ndarray:
+    """The upper quartile of each row, from zero or from a lower quartile that is below it.
+
+    A wide halo raises the first estimate of the background, and so can lie below zero.
+    """
+    count = samples.shape[1]
+    lower, upper = np.sort(samples)[:, [count // 4, 3 * count // 4 - 1]].T
+    return upper - np.minimum(lower, 0)
 
 
 def _no_points() -> ConvinvError:
@@ -160,7 +214,7 @@ def _sample(values: np.ndarray) -> np.ndarray:
     return values[np.random.default_rng(0).integers(len(values), size=_QUANTILE_SAMPLE)]
 
 
-def _spread(values: np.ndarray) -> float:
+def spread(values: np.ndarray) -> float:
     """The noise level, from the darker half, where the points' light counts least."""
     low, middle = np.percentile(_sample(values), [15.87, 50])
     return float(middle - low)
@@ -168,14 +222,21 @@ def _spread(values: np.ndarray) -> float:
 
 def _background(image: np.ndarray, block: float) -> np.ndarray:
     """A surface through the medians of blocks of rows and columns, the same in every plane."""
-    edges = [np.linspace(0, n, max(int(n / block), 2) + 1).astype(int) for n in image.shape[-2:]]
+    edges = [_edges(size, block) for size in image.shape[-2:]]
     rows, cols = ([slice(*pair) for pair in itertools.pairwise(each)] for each in edges)
     blocks = (image[..., down, across] for down in rows for across in cols)
     known = (part[np.isfinite(part)] for part in blocks)
     surface = np.array([np.median(_sample(part)) if part.size else 0 for part in known])
-    surface = surface.reshape(len(rows), len(cols))
-    for axis, each in enumerate(edges):
-        if len(each) > 2:
-            line = make_interp_spline((each[1:] + each[:-1] - 1) / 2, surface, k=1, axis=axis)
-            surface = line(np.arange(each[-1]))
-    return surface.astype(np.float32)
+    down, across = (mesh_basis(size, block) for size in image.shape[-2:])
+    return (down @ surface.reshape(len(rows), len(cols)) @ across.T).astype(np.float32)
+
+
+def mesh_basis(size: int, block: float) -> np.ndarray:
+    """Linear interpolation from the middles of the background's blocks, as ``(size, blocks)``."""
+    edges = _edges(size, block)
+    middles = (edges[1:] + edges[:-1] - 1) / 2
+    return make_interp_spline(middles, np.eye(len(middles)), k=1)(np.arange(size))
+
+
+def _edges(size: int, block: float) -> np.ndarray:
+    return np.linspace(0, size, max(int(size / block), 2) + 1).astype(int)

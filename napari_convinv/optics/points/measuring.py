@@ -10,16 +10,17 @@ from scipy import ndimage
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics.points.field import Field
+from napari_convinv.optics.points.profile import ProfileFit
 from napari_convinv.optics.points.stamps import average, misfits, neighbours
 from napari_convinv.optics.window import checked_shape
 from napari_convinv.options import Options, option
 
 _WINDOW_WIDTHS, _LEAST_SIDE = 5, 15
-# In a stack, the light out of focus spreads sideways far beyond the core.
-_STACK_STRETCH = np.array([1, 5 / 3, 5 / 3])
+_ENCLOSED_FRACTION = 0.99
 _CROWDED_WIDTHS = 3
 # Points below this share of the bright ones add more stray light than they remove noise.
-_FAINT_SHARE = 0.05
+# The bright ones are the fifth best point, or among fewer, the best.
+_FAINT_SHARE, _QUORUM = 0.05, 5
 # A point is odd at this many times the median misfit, if that is above the floor.
 _ODD_FACTOR, _ODD_FLOOR = 2.5, 0.06
 _UNALIKE = 0.2
@@ -39,7 +40,7 @@ class PointOptions(Options):
 
     shape: tuple[float, ...] | None = option(
         None,
-        "The PSF's rows, cols; or planes, rows, cols. Unset, it follows the PSF's width.",
+        "The PSF's rows, cols; or planes, rows, cols. Unset, it follows the PSF's light.",
         unit="px",
         minimum=1,
     )
@@ -94,6 +95,9 @@ def find_points(image: Any, **options: Any) -> Points:
 
     Notes
     -----
+    A peak that does not stand out from the halo of a brighter one is one of its speckles, rings or
+    axial lobes, and is not listed.
+
     | A point is dropped as | When |
     |---|---|
     | saturated | It reaches `saturation`; unset, a full count such as 4095, or a flat top |
@@ -124,8 +128,8 @@ def psf_from_points(
     image : array or Cube
         ``(rows, cols)`` or ``(planes, rows, cols)``, with the pixels of the images to be restored.
     shape : tuple of int, optional
-        The PSF's, with as many axes. By default it is five times the points' width, and in a
-        stack over eight times sideways.
+        The PSF's, with as many axes. By default it holds 99% of the light that is detected, with
+        its halo or its cones, and is at least five times the points' width.
     points : array, optional
         Positions ``(count, axes)`` to use in place of those that `find_points` keeps. Each need
         only lie on its point; none is dropped.
@@ -139,11 +143,13 @@ def psf_from_points(
 
     Notes
     -----
-    Hot pixels and a smooth background are removed. The points are aligned by quintic splines and
-    averaged, weighted by their light, with neighbours masked. Only wings that are lost in noise are
-    smoothed. The beads' own size stays in the PSF, and points under two pixels wide come out a
-    little broad. In a widefield stack a bead's haze is hard to tell from the background and from
-    its neighbours', so its share of the light can be off by a third, and more among dense beads.
+    Hot pixels are left out. As in PSF photometry, one radial profile is fitted to all the sources
+    at once, with a smooth background, by robust least squares. Each point is then cut out with its
+    neighbours subtracted, and aligned by quintic splines. What their mean adds to the profile, such
+    as speckles and aberrations, is kept by Wiener shrinkage where it exceeds the noise.
+
+    The beads' own size stays in the PSF, and points under two pixels wide come out a little broad.
+    A halo that fills the frame is hard to tell from the background, so leave room around it.
 
     Examples
     --------
@@ -155,13 +161,11 @@ def psf_from_points(
     ((11, 11), 60)
     """
     settings, field = PointOptions(shape=shape, **options), Field(image)
-    if shape is None:
-        sides = np.maximum(_WINDOW_WIDTHS * field.width, _LEAST_SIDE)
-        sides = sides * (_STACK_STRETCH if field.raw.ndim == 3 else 1)
-        shape = np.minimum(sides, np.array(field.raw.shape) - 1) // 2 * 2 + 1
-    shape = checked_shape(shape, field.raw.ndim, "the image of points")
+    if shape is not None:
+        shape = checked_shape(shape, field.raw.ndim, "the image of points")
     centres = _usable(_judge(field, settings)) if points is None else _given(field, points)
-    psf = average(field, centres, shape)
+    fit = ProfileFit(field, centres)
+    psf = average(fit, shape or _window(fit))
     if np.median(misfits(field, centres)) > _UNALIKE:
         warnings.warn(
             "The points differ much in shape, so they may not be points: give an image of beads "
@@ -174,6 +178,23 @@ def psf_from_points(
             f"The PSF is cut off at {rim:.0%} of its peak: give a larger shape.", stacklevel=2
         )
     return psf
+
+
+def _window(fit: ProfileFit) -> tuple[int, ...]:
+    """The shape that holds the light of the profile, by its curve of growth."""
+    depths = fit.sources[: fit.count, 0]
+    half = int(min(depths.max(), len(fit.light) - 1 - depths.min()) + 0.5)
+    planes = np.s_[max(fit.depth - half, 0) : fit.depth + half + 1]
+    flux = fit.profile[planes] * fit.areas
+    by_depth = np.bincount(np.abs(np.arange(len(flux)) - len(flux) // 2), flux.sum(1))
+    depth, ring = (
+        np.argmax(np.cumsum(each) >= _ENCLOSED_FRACTION * each.sum())
+        for each in (by_depth, flux.sum(0))
+    )
+    sides = 2 * np.ceil([depth, fit.radii[ring], fit.radii[ring]]) + 1
+    sides = np.maximum(sides, np.maximum(_WINDOW_WIDTHS * fit.width, _LEAST_SIDE))
+    sides = np.minimum(sides, np.array(fit.light.shape) - 1) // 2 * 2 + 1
+    return tuple(map(int, sides[-fit.field.raw.ndim :]))
 
 
 def _usable(points: Points) -> np.ndarray:
@@ -218,8 +239,13 @@ def _judge(field: Field, options: PointOptions) -> Points:
         reasons.append(_flaw(field, positions[-1], ceiling))
         if not reasons[-1]:
             good.append(len(reasons) - 1)
-            if len(good) == 5:
+            if len(good) == _QUORUM:
                 least = max(least, _FAINT_SHARE * height)
+    if len(good) < _QUORUM:
+        for index in good:
+            if field.heights[index] < _FAINT_SHARE * field.heights[good[0]]:
+                reasons[index] = "faint"
+        good = [index for index in good if not reasons[index]]
     places = np.array(positions, float)
     if good:
         errors = misfits(field, places[good])

@@ -1,21 +1,20 @@
 """Cut-outs of points, aligned below a pixel: how alike they are, and their average."""
 
+import itertools
 import math
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from napari_convinv.memory import require_memory
 from napari_convinv.optics.points.field import Field
+from napari_convinv.optics.points.profile import MISMATCH, ProfileFit, cauchy_weights
 
-# Another peak of this share of a point's height is a neighbour, and none of its own rings.
+# Another source of this share of a point's height crowds it.
 _NEIGHBOUR_SHARE = 0.25
-_NEIGHBOUR_WIDTHS = 2.5
-_MARGIN = 4
-# However bright, two points differ by about this share, through aliasing and aberration.
-_MISMATCH = 0.1
-_CLIP_SIGMAS = 3
-_DARK_SHARE = 0.05
+_MARGIN, _ROUNDS, _MOST_VOXELS = 4, 3, 8_000_000
+# The pyramid's Gaussians, in widths. A band is kept where its power is twice the noise's or more.
+_SCALES, _NOISE_MARGIN = (0.25, 0.5, 1), 2
 
 
 def neighbours(field: Field, centre: np.ndarray) -> np.ndarray:
@@ -35,22 +34,78 @@ def misfits(field: Field, centres: np.ndarray) -> np.ndarray:
     return np.linalg.norm(cores - typical / np.linalg.norm(typical), axis=1)
 
 
-def average(field: Field, centres: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The points' common shape: never negative, and of unit sum."""
-    needed = 80 * len(centres) * math.prod(shape)
-    require_memory(needed, "Averaging the points", "give a smaller shape, or fewer points")
-    grid = np.indices(shape).reshape(len(shape), -1) - np.array(shape)[:, None] // 2
-    stamps, smooth = (
-        np.array([_sampled(image, field, centre, grid) for centre in centres])
-        for image in (field.light, field.smooth)
+def average(fit: ProfileFit, shape: tuple[int, ...]) -> np.ndarray:
+    """The chosen points' common shape: never negative, and of unit sum.
+
+    It is the radial profile, plus as much of the cut-outs' departure from it as is not noise.
+    """
+    require_memory(64 * math.prod(shape), f"A PSF of shape {shape}", "give a smaller shape")
+    z, y, x = (np.arange(size) - size // 2 for size in (1, *shape)[-3:])
+    psf = fit.values(z, np.hypot(y[:, None], x)).astype(float)
+    # The far wings of a large window are left to the profile.
+    half = max(math.sqrt(_MOST_VOXELS / (fit.count * len(z))) / 2, 3 * fit.width[1:].max())
+    rows, cols = (np.flatnonzero(np.abs(each) <= half) for each in (y, x))
+    inner = np.s_[:, rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1]
+    departure, variance = _mean_departure(fit, psf[inner], (z, y[rows], x[cols]))
+    psf[inner] += _denoised(departure, variance, fit.width) * (psf[inner] != 0)
+    return _unit_sum(psf).reshape(shape)
+
+
+def _mean_departure(
+    fit: ProfileFit, profile: np.ndarray, offsets: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the cut-outs less `profile`, and its variance; zero where none is measured.
+
+    It is a Cauchy M-estimate, whose tolerance of differences shrinks from round to round.
+    """
+    cut_outs = [_cut_out(fit, index, profile, offsets) for index in range(fit.count)]
+    typical = np.zeros(profile.shape, np.float32)
+    for tolerance in np.geomspace(1, MISMATCH, _ROUNDS):
+        total, mean, smooth_mean, variance = np.zeros((4, *profile.shape))
+        mismatch = np.float32(tolerance * (profile + typical)) ** 2
+        for departure, smooth, precision, smooth_variance in cut_outs:
+            weights = precision / (1 + precision * mismatch)
+            weights *= cauchy_weights(smooth - typical, smooth_variance + mismatch)
+            total += weights
+            mean += weights * departure
+            smooth_mean += weights * smooth
+            variance += weights * (weights / np.maximum(precision, 1e-30))
+        total[total == 0] = 1
+        typical = np.float32(smooth_mean / total)
+    return mean / total, variance / total**2
+
+
+def _cut_out(
+    fit: ProfileFit, index: int, profile: np.ndarray, offsets: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """One point, aligned and with its neighbours subtracted, at unit amplitude.
+
+    Returns its departure from `profile`, that smoothed, its precision, and the variance of the
+    smoothed noise.
+    """
+    box = fit.box(index, [np.abs(each).max() + _MARGIN for each in offsets])
+    own, known = fit.image_of(index, box), fit.known[box]
+    light = own + np.where(known, fit.light[box] - fit.model[box], 0)
+    variance = fit.noise**2 + np.maximum(fit.model_error[box] ** 2 - (MISMATCH * own) ** 2, 0)
+    amplitude = float(fit.amplitudes[index])
+    precision = known * amplitude**2 / variance
+    for axis, (side, at, steps) in enumerate(zip(box, fit.sources[index], offsets, strict=True)):
+        size, places = side.stop - side.start, steps + at - side.start
+        nearest = np.clip(np.rint(places), 0, size - 1)
+        inside = (np.abs(places - nearest) <= 0.5).reshape(-1, *[1] * (2 - axis))
+        precision = precision.take(nearest.astype(int), axis) * inside
+        light = np.moveaxis(np.tensordot(_spline_matrix(places, size), light, (1, axis)), 0, axis)
+    departure = np.where(precision > 0, light / amplitude - profile, 0).astype(np.float32)
+    smooth_variance = (fit.noise * fit.field.noise_gain / amplitude) ** 2
+    return departure, fit.smoothed(departure), precision.astype(np.float32), smooth_variance
+
+
+def _spline_matrix(places: np.ndarray, size: int) -> np.ndarray:
+    """Quintic spline interpolation from `size` samples to `places`."""
+    columns = (
+        ndimage.map_coordinates(each, [places], order=5, mode="nearest") for each in np.eye(size)
     )
-    usable = np.array([_usable(field, centre, grid) for centre in centres])
-    scales = smooth[:, ~grid.any(0)]
-    weights = _weights(smooth / scales, usable, field.smooth_noise / scales) / scales
-    mean = np.sum(weights * stamps, 0).reshape(shape)
-    error = field.noise * np.linalg.norm(weights, axis=0).reshape(shape)
-    mean += _lift(mean, error, field.width) * (error > 0)
-    return _unit_sum(_quietened(mean, error, field.width))
+    return np.array(list(columns), np.float32).T
 
 
 def _sampled(image: np.ndarray, field: Field, centre: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -59,52 +114,25 @@ def _sampled(image: np.ndarray, field: Field, centre: np.ndarray, grid: np.ndarr
     return ndimage.map_coordinates(image[box], places, float, order=5, mode="nearest")
 
 
-def _usable(field: Field, centre: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Where a cut-out is measured, and clear of its neighbours."""
-    nearest = np.rint(grid + centre[:, None])
-    usable = ndimage.map_coordinates(field.known, nearest, order=0, mode="constant")
-    places = grid.T / field.width
-    own, reach = np.linalg.norm(places, axis=1), np.abs(places).max(0) + _NEIGHBOUR_WIDTHS
-    others = neighbours(field, centre)
-    for other in others[(np.abs(others) < reach).all(1)]:
-        usable &= np.linalg.norm(places - other, axis=1) > np.minimum(own, _NEIGHBOUR_WIDTHS)
-    return usable
+def _denoised(values: np.ndarray, variance: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Local Wiener shrinkage (Lee's filter) of each band of a difference-of-Gaussians pyramid."""
+    sigmas = [scale * width * (np.array(values.shape) > 1) for scale in _SCALES]
+    impulse = signal.unit_impulse(tuple(2 * np.ceil(3 * sigmas[-1]).astype(int) + 1), "mid")
+    kept = np.zeros_like(values)
+    for band, response, sigma in zip(
+        _bands(values, sigmas), _bands(impulse, sigmas), [*sigmas, sigmas[-1]], strict=True
+    ):
+        box = 2 * np.ceil(2 * sigma).astype(int) + 1
+        noise = _NOISE_MARGIN * np.sum(response**2) * ndimage.uniform_filter(variance, box)
+        power = np.maximum(ndimage.uniform_filter(band**2, box), 1e-30)
+        kept += band * np.clip(1 - noise / power, 0, 1)
+    return kept
 
 
-def _weights(smooth: np.ndarray, usable: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Each point's share at each pixel; none where a faint neighbour makes it stand out."""
-    variance = noise**2 + (_MISMATCH * _weighted_median(smooth, usable * 1.0)) ** 2
-    typical = _weighted_median(smooth, usable / np.sqrt(variance))
-    scores = np.abs(smooth - typical) / np.sqrt(variance)
-    excess = np.maximum(1.4826 * _weighted_median(scores, usable * 1.0), 1)
-    weights = (usable & (scores < _CLIP_SIGMAS * excess)) / variance
-    return weights / np.where(weights.any(0), weights.sum(0), 1)
-
-
-def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Along the first axis. A tie goes to the lower value, since stray light only adds."""
-    order = np.argsort(values, 0)
-    reached = np.cumsum(np.take_along_axis(weights, order, 0), 0)
-    middle = np.argmax(reached >= reached[-1] / 2, 0)[None]
-    return np.take_along_axis(values, np.take_along_axis(order, middle, 0), 0)[0]
-
-
-def _lift(mean: np.ndarray, error: np.ndarray, width: np.ndarray) -> float:
-    """Haze and faint points raise a field's background. A PSF below zero shows by how much."""
-    box = 2 * np.ceil(width).astype(int) + 1
-    level, variance, share = (
-        ndimage.uniform_filter(each, box, float, "constant")[error > 0]
-        for each in (mean, error**2, error > 0)
-    )
-    highest = (level + np.sqrt(np.abs(variance) / box.prod())) / share
-    return max(0, -np.quantile(highest, _DARK_SHARE))
-
-
-def _quietened(mean: np.ndarray, error: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """`mean`, smoothed only in the wings, where it is no larger than its `error`."""
-    smooth = ndimage.gaussian_filter(mean, width / 4)
-    trust = smooth**2 / (smooth**2 + (_CLIP_SIGMAS * error) ** 2 + 1e-30)
-    return trust * mean + (1 - trust) * smooth
+def _bands(values: np.ndarray, sigmas: list[np.ndarray]) -> list[np.ndarray]:
+    """Differences of Gaussians, and the coarsest smoothing. They sum to `values`."""
+    levels = [values, *(ndimage.gaussian_filter(values, sigma) for sigma in sigmas)]
+    return [*(finer - coarser for finer, coarser in itertools.pairwise(levels)), levels[-1]]
 
 
 def _unit_sum(values: np.ndarray) -> np.ndarray:

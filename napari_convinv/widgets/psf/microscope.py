@@ -7,6 +7,7 @@ from typing import Any
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics import Microscope
+from napari_convinv.optics.microscope import stack_shape_of
 from napari_convinv.options import Options, option
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.form import OptionsForm
@@ -46,12 +47,16 @@ class MicroscopePanel(PsfSource):
         voxel = (size.spacing_nm and size.spacing_nm / 1e9, *[size.pixel_nm / 1e9] * 2)
         typed = [microscope.wavelength_nm]
         emissions = self._emissions if self._emissions[:1] == typed else typed
+        layer = self.measurements.layer
+        stack = None if layer is None else stack_shape_of(layer_cube(layer))
 
         def work() -> Cube:
             psfs, shape = {}, None
             # The longest wavelength needs the largest window, which then serves all.
             for nm in sorted(emissions, reverse=True):
-                psfs[nm] = replace(microscope, wavelength_nm=nm).psf(voxel, shape)
+                psfs[nm] = replace(microscope, wavelength_nm=nm).psf(
+                    voxel, shape, stack_shape=stack
+                )
                 shape = psfs[nm].shape
             return spots_cube([psfs[nm] for nm in emissions], voxel)
 

@@ -21,7 +21,7 @@ _PEAK_SNR, _QUANTILE_SAMPLE = 5, 100_000
 # A Gaussian one pixel wide leaves 6% of its height in the next pixel. Optics are no sharper.
 _SPIKE_SHARE = 0.05
 # Speckle intensity is exponentially distributed: 1 in 1000 exceeds 5 times the upper quartile.
-_SPECKLE_CONTRAST = 5
+SPECKLE_CONTRAST = 5
 # A halo is at most this many times the peak, times (width / radius)^2.
 _HALO_FLUX = 10
 _CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
@@ -84,13 +84,14 @@ class Field:
         background, sky = np.zeros(smooth.shape[-2:], np.float32), self.known
         # The points' wings raise a first surface, so it is fitted again to what lies near it.
         for _ in range(_BACKGROUND_ROUNDS):
-            background += _background(np.where(sky, smooth - background, np.nan), block)
+            background += block_medians(np.where(sky, smooth - background, np.nan), block)
             rest = smooth - background
             sky = sky & (rest <= _SKY_SIGMAS * spread(rest[sky]))
         if values.ndim == 3:
             # The haze of a widefield stack, which differs by plane, would pass for noise.
             rest -= np.median(rest, (1, 2), keepdims=True)
         self.sigma, self.block, self.light, self.smooth = sigma, block, values - background, rest
+        self.background = background
         self.light[~self.known] = 0
         self.noise = self.noise_of(self.light[self.known])
         self.noise_gain = passed = float(np.prod(2 * np.sqrt(np.pi) * sigma) ** -0.5)
@@ -105,34 +106,33 @@ class Field:
             exclude_border=False,
             num_peaks=_MOST_PEAKS,
         )
-        self.peaks = self._sources(peaks)
+        self.peaks, self.halos = self._sources(peaks)
         """The brightest first."""
         self.heights = self.smooth[tuple(self.peaks.T)]
         if not len(self.peaks):
             raise _no_points()
 
-    def _sources(self, peaks: np.ndarray) -> np.ndarray:
-        """Those `peaks` that are no speckle, ring or axial lobe of a brighter one.
+    def _sources(self, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `peaks` that are no speckle, ring or lobe of a brighter one; the halo under each.
 
         As in high-contrast imaging, a peak must stand out from the light at the same separation
         from the brighter source's axis. Since a halo can be lopsided, it must also stand out from
         the light around itself.
         """
-        for index in range(_MOST_HALOS):
-            if index + 1 >= len(peaks):
-                break
-            host, fainter = peaks[index], peaks[index + 1 :]
-            radii = np.hypot(*(fainter - host)[:, -2:].T)
-            contrast = self.smooth[tuple(fainter.T)] / _SPECKLE_CONTRAST
-            # A halo's flux is finite, so what lies on a wider circle is the light of others.
+        heights, halos = self.smooth[tuple(peaks.T)], np.zeros(len(peaks))
+        sources = (i for i in range(len(peaks)) if heights[i] > SPECKLE_CONTRAST * halos[i])
+        for index in itertools.islice(sources, _MOST_HALOS):
+            host = peaks[index]
+            radii = np.hypot(*(peaks - host)[:, -2:].T)
             width = np.sqrt(np.nan_to_num(widths_at(self.smooth, tuple(host))[-2:].prod()))
-            within = contrast * radii**2 < _HALO_FLUX * width**2 * self.smooth[tuple(host)]
-            near = fainter[within]
-            about_host = np.c_[near[:, :-2], np.tile(host[-2:], (len(near), 1))]
-            halo = self._level(about_host, radii[within]), self._level(near, np.array([2 * width]))
-            within[within] = contrast[within] < np.maximum(*halo)
-            peaks = np.r_[peaks[: index + 1], fainter[~within]]
-        return peaks
+            # A halo's flux is finite, so what lies on a wider circle is the light of others.
+            near = heights * radii**2 < SPECKLE_CONTRAST * _HALO_FLUX * width**2 * heights[index]
+            near &= (np.arange(len(peaks)) > index) & (heights > SPECKLE_CONTRAST * halos)
+            axis = np.c_[peaks[near, :-2], np.tile(host[-2:], (near.sum(), 1))]
+            levels = self._level(axis, radii[near]), self._level(peaks[near], np.array([2 * width]))
+            halos[near] = np.max([halos[near], *levels], 0)
+        kept = heights > SPECKLE_CONTRAST * halos
+        return peaks[kept], halos[kept]
 
     def _level(self, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """The speckle level of the smoothed light on a circle about each centre, in its plane."""
@@ -155,7 +155,7 @@ class Field:
         around = np.zeros((self.raw.ndim, 1, 49), int)
         around[-2:, 0] = np.mgrid[-3:4, -3:4].reshape(2, -1)
         around = np.clip(places.T[..., None] + around, 0, np.c_[self.raw.shape].T[..., None] - 1)
-        return places[heights > _SPECKLE_CONTRAST * _speckle_level(self.light[tuple(around)])]
+        return places[heights > SPECKLE_CONTRAST * _speckle_level(self.light[tuple(around)])]
 
     def _typical_width(self) -> np.ndarray:
         count = min(_WIDTH_SAMPLE, np.sum(self.heights > self.heights[:3].min() / 5))
@@ -220,7 +220,7 @@ def spread(values: np.ndarray) -> float:
     return float(middle - low)
 
 
-def _background(image: np.ndarray, block: float) -> np.ndarray:
+def block_medians(image: np.ndarray, block: float) -> np.ndarray:
     """A surface through the medians of blocks of rows and columns, the same in every plane."""
     edges = [_edges(size, block) for size in image.shape[-2:]]
     rows, cols = ([slice(*pair) for pair in itertools.pairwise(each)] for each in edges)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.optics.points.field import Field
+from napari_convinv.optics.points.field import SPECKLE_CONTRAST, Field
 from napari_convinv.optics.points.profile import ProfileFit
 from napari_convinv.optics.points.stamps import average, misfits, neighbours
 from napari_convinv.optics.window import checked_shape
@@ -103,7 +103,7 @@ def find_points(image: Any, **options: Any) -> Points:
     | saturated | It reaches `saturation`; unset, a full count such as 4095, or a flat top |
     | at the edge | Its core is cut by the frame or by the end of the stack |
     | missing pixels | Its core holds a NaN |
-    | crowded | Another of a quarter of its height lies within three widths |
+    | crowded | It is in a bright halo, or another of a quarter its height is within three widths |
     | odd | Its shape is far from the median one: a clump, a galaxy |
     | faint | It is below `min_snr`, far below the bright ones, or past the `max_points` brightest |
 
@@ -230,13 +230,15 @@ def _judge(field: Field, options: PointOptions) -> Points:
     good: list[int] = []
     ceiling = _ceiling(field) if options.saturation is None else options.saturation
     least = options.min_snr * field.smooth_noise
-    for peak, height in zip(field.peaks, field.heights, strict=True):
+    for peak, height, halo in zip(field.peaks, field.heights, field.halos, strict=True):
         if height < least or len(good) == options.max_points:
             positions.append(peak)
             reasons.append("faint")
             continue
         positions.append(field.centre(peak))
-        reasons.append(_flaw(field, positions[-1], ceiling))
+        # One speckle in a thousand passes for a source, but hardly one at twice that contrast.
+        in_halo = height < 2 * SPECKLE_CONTRAST * halo
+        reasons.append(_flaw(field, positions[-1], ceiling) or ("crowded" if in_halo else ""))
         if not reasons[-1]:
             good.append(len(reasons) - 1)
             if len(good) == _QUORUM:

@@ -16,7 +16,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 from scipy.spatial import KDTree
 
-from napari_convinv.optics.points.field import Field, box_around, mesh_basis
+from napari_convinv.optics.points.field import Field, block_medians, box_around, mesh_basis
 from napari_convinv.optics.points.wings import excess_noise, without_pedestal
 
 MISMATCH = 0.1
@@ -54,7 +54,7 @@ class ProfileFit:
         self.amplitudes = np.array([max(field.height(at), field.threshold) for at in sources])
         self.sources = np.pad(sources, ((0, 0), (flat, 0)))
         self.width = np.pad(field.width, (flat, 0), constant_values=1)
-        self.light = field.light.reshape(-1, *field.raw.shape[-2:]).copy()
+        self.light = (field.light + field.background).reshape(-1, *field.raw.shape[-2:])
         """The image less its background."""
         self.known = field.known.reshape(self.light.shape)
         depths = self.sources[:, 0]
@@ -107,7 +107,7 @@ class ProfileFit:
         self.model = np.maximum(self.field.smooth, 0).reshape(self.light.shape)
         """The light of all the sources."""
         self.model_error = MISMATCH * self.model
-        """Its uncertainty. A source that was not chosen may be a clump or a galaxy, twice as wide."""
+        """Its uncertainty. A source not chosen may be a clump or a galaxy, twice as wide."""
         weights = self.known / (self.noise**2 + self.model_error**2)
         for box in (self.box(i, self.width) for i in range(self.count, len(self.sources))):
             weights[box] *= MISMATCH**2
@@ -160,7 +160,9 @@ class ProfileFit:
         light, weights = (each.reshape(planes, -1).T[columns] for each in (self.light, weights))
         weights = weights.astype(np.float32)
         rings, depths = self._design(columns)
-        down, across = (mesh_basis(size, self.field.block) for size in frame)
+        # A mesh with more cells than there are points could mimic their halos.
+        block = max(self.field.block, np.sqrt(np.prod(frame) / self.count))
+        down, across = (mesh_basis(size, block) for size in frame)
         row, col = np.unravel_index(columns, frame)
         down_at, across_at = sparse.csr_array(down)[row], sparse.csr_array(across)[col]
         mesh = sparse.kron(down_at, np.ones((1, across.shape[1])), "csr").multiply(
@@ -206,10 +208,12 @@ class ProfileFit:
         """Move to the background whatever of ``P`` does not fall with radius."""
         residual = self.light - self.model
         # Near a point, the residual is its own asymmetry, and says little of the sky.
-        scores = residual * self.known / np.hypot(self.noise, self.model)
+        scores = residual * self.known / np.hypot(self.noise, self.model_error)
         excess = excess_noise(scores, self.radii)
         self.profile = without_pedestal(self.profile, self.precision / excess**2, self.radii)
         self._render()
+        # With the wings settled, a finer mesh can take what is left of the background.
+        residual -= block_medians(np.where(self.known, residual, np.nan), self.field.block)
         self.light = residual + self.model
 
     def _render(self) -> None:
@@ -253,6 +257,8 @@ def _hats(places: np.ndarray, size: int) -> sparse.csr_array:
     inside = (places >= 0) & (places <= size - 1)
     below, fraction = np.divmod(places[inside], 1)
     weights = np.column_stack([1 - fraction, fraction]).astype(np.float32).ravel()
-    knots = np.minimum(below.astype(np.int32)[:, None] + np.int32([0, 1]), size - 1).ravel()
+    knots = np.minimum(
+        below.astype(np.int32)[:, None] + np.arange(2, dtype=np.int32), size - 1
+    ).ravel()
     starts = np.r_[0, 2 * np.cumsum(inside)].astype(np.int32)
     return sparse.csr_array((weights, knots, starts), (len(places), size))

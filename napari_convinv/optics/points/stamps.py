@@ -62,7 +62,7 @@ def _mean_departure(
     typical = np.zeros(profile.shape, np.float32)
     for tolerance in np.geomspace(1, MISMATCH, _ROUNDS):
         total, mean, smooth_mean, variance = np.zeros((4, *profile.shape))
-        mismatch = np.float32(tolerance * (profile + typical)) ** 2
+        mismatch = (tolerance * (profile + typical)).astype(np.float32) ** 2
         for departure, smooth, precision, smooth_variance in cut_outs:
             weights = precision / (1 + precision * mismatch)
             weights *= cauchy_weights(smooth - typical, smooth_variance + mismatch)
@@ -71,7 +71,7 @@ def _mean_departure(
             smooth_mean += weights * smooth
             variance += weights * (weights / np.maximum(precision, 1e-30))
         total[total == 0] = 1
-        typical = np.float32(smooth_mean / total)
+        typical = (smooth_mean / total).astype(np.float32)
     return mean / total, variance / total**2
 
 
@@ -85,7 +85,11 @@ def _cut_out(
     """
     box = fit.box(index, [np.abs(each).max() + _MARGIN for each in offsets])
     own, known = fit.image_of(index, box), fit.known[box]
-    light = own + np.where(known, fit.light[box] - fit.model[box], 0)
+    residual = fit.light[box] - fit.model[box]
+    # A cut-out smaller than the background's mesh takes a local sky from its darkest pixels.
+    dark = known / (fit.noise**2 + fit.model[box] ** 2)
+    sky = np.sum(dark * residual) / max(dark.sum(), 1e-30)
+    light = own + known * (residual - sky * max(1 - own[0].size / fit.field.block**2, 0))
     variance = fit.noise**2 + np.maximum(fit.model_error[box] ** 2 - (MISMATCH * own) ** 2, 0)
     amplitude = float(fit.amplitudes[index])
     precision = known * amplitude**2 / variance

@@ -166,6 +166,14 @@ def test_wings_survive_a_sloping_sky_hot_pixels_and_a_saturated_star():
     assert psf[wings].sum() == pytest.approx(truth(psf.shape, (2, 2))[wings].sum(), rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_nebula_is_no_halo(seed):
+    image, _ = field((192, 192), (1.5, 1.5), seed, pitch=96, height=6000)
+    nebula = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=image.shape), 25)
+    psf = ci.psf_from_points(image + 60 * nebula / nebula.std())
+    assert error(psf, (1.5, 1.5)) < 0.1
+
+
 def test_a_real_widefield_bead_has_the_same_flux_in_every_plane(shared):
     with np.load(shared / "data/measured/widefield_bead.npz") as bead:
         sums = ci.psf_from_points(bead["measurements"]).sum((1, 2))

@@ -21,7 +21,7 @@ _PEAK_SNR, _QUANTILE_SAMPLE = 5, 100_000
 # A Gaussian one pixel wide leaves 6% of its height in the next pixel. Optics are no sharper.
 _SPIKE_SHARE = 0.05
 # Speckle intensity is exponentially distributed: 1 in 1000 exceeds 5 times the upper quartile.
-SPECKLE_CONTRAST = 5
+_SPECKLE_CONTRAST = 5
 # A halo is at most this many times the peak, times (width / radius)^2.
 _HALO_FLUX = 10
 _CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
@@ -106,9 +106,11 @@ class Field:
             exclude_border=False,
             num_peaks=_MOST_PEAKS,
         )
-        self.peaks, self.halos = self._sources(peaks)
+        self.peaks, halos = self._sources(peaks)
         """The brightest first."""
         self.heights = self.smooth[tuple(self.peaks.T)]
+        self.in_halo = self.heights < 2 * _SPECKLE_CONTRAST * halos
+        """One speckle in a thousand passes for a source, but hardly one at twice the contrast."""
         if not len(self.peaks):
             raise _no_points()
 
@@ -120,18 +122,18 @@ class Field:
         the light around itself.
         """
         heights, halos = self.smooth[tuple(peaks.T)], np.zeros(len(peaks))
-        sources = (i for i in range(len(peaks)) if heights[i] > SPECKLE_CONTRAST * halos[i])
+        sources = (i for i in range(len(peaks)) if heights[i] > _SPECKLE_CONTRAST * halos[i])
         for index in itertools.islice(sources, _MOST_HALOS):
             host = peaks[index]
             radii = np.hypot(*(peaks - host)[:, -2:].T)
             width = np.sqrt(np.nan_to_num(widths_at(self.smooth, tuple(host))[-2:].prod()))
             # A halo's flux is finite, so what lies on a wider circle is the light of others.
-            near = heights * radii**2 < SPECKLE_CONTRAST * _HALO_FLUX * width**2 * heights[index]
-            near &= (np.arange(len(peaks)) > index) & (heights > SPECKLE_CONTRAST * halos)
+            near = heights * radii**2 < _SPECKLE_CONTRAST * _HALO_FLUX * width**2 * heights[index]
+            near &= (np.arange(len(peaks)) > index) & (heights > _SPECKLE_CONTRAST * halos)
             axis = np.c_[peaks[near, :-2], np.tile(host[-2:], (near.sum(), 1))]
             levels = self._level(axis, radii[near]), self._level(peaks[near], np.array([2 * width]))
             halos[near] = np.max([halos[near], *levels], 0)
-        kept = heights > SPECKLE_CONTRAST * halos
+        kept = heights > _SPECKLE_CONTRAST * halos
         return peaks[kept], halos[kept]
 
     def _level(self, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
@@ -155,7 +157,7 @@ class Field:
         around = np.zeros((self.raw.ndim, 1, 49), int)
         around[-2:, 0] = np.mgrid[-3:4, -3:4].reshape(2, -1)
         around = np.clip(places.T[..., None] + around, 0, np.c_[self.raw.shape].T[..., None] - 1)
-        return places[heights > SPECKLE_CONTRAST * _speckle_level(self.light[tuple(around)])]
+        return places[heights > _SPECKLE_CONTRAST * _speckle_level(self.light[tuple(around)])]
 
     def _typical_width(self) -> np.ndarray:
         count = min(_WIDTH_SAMPLE, np.sum(self.heights > self.heights[:3].min() / 5))

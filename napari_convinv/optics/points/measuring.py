@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.optics.points.field import SPECKLE_CONTRAST, Field
+from napari_convinv.optics.points.field import Field
 from napari_convinv.optics.points.profile import ProfileFit
 from napari_convinv.optics.points.stamps import average, misfits, neighbours
 from napari_convinv.optics.window import checked_shape
@@ -230,14 +230,12 @@ def _judge(field: Field, options: PointOptions) -> Points:
     good: list[int] = []
     ceiling = _ceiling(field) if options.saturation is None else options.saturation
     least = options.min_snr * field.smooth_noise
-    for peak, height, halo in zip(field.peaks, field.heights, field.halos, strict=True):
+    for peak, height, in_halo in zip(field.peaks, field.heights, field.in_halo, strict=True):
         if height < least or len(good) == options.max_points:
             positions.append(peak)
             reasons.append("faint")
             continue
         positions.append(field.centre(peak))
-        # One speckle in a thousand passes for a source, but hardly one at twice that contrast.
-        in_halo = height < 2 * SPECKLE_CONTRAST * halo
         reasons.append(_flaw(field, positions[-1], ceiling) or ("crowded" if in_halo else ""))
         if not reasons[-1]:
             good.append(len(reasons) - 1)

@@ -210,7 +210,8 @@ class ProfileFit:
         # Near a point, the residual is its own asymmetry, and says little of the sky.
         scores = residual * self.known / np.hypot(self.noise, self.model_error)
         excess = excess_noise(scores, self.radii)
-        self.profile = without_pedestal(self.profile, self.precision / excess**2, self.radii)
+        precision, core_area = self.precision / excess**2, self.width[1:].prod()
+        self.profile = without_pedestal(self.profile, precision, self.radii, core_area)
         self._render()
         # With the wings settled, a finer mesh can take what is left of the background.
         residual -= block_medians(np.where(self.known, residual, np.nan), self.field.block)

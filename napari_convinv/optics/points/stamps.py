@@ -20,7 +20,7 @@ _SCALES, _NOISE_MARGIN = (0.25, 0.5, 1), 2
 def neighbours(field: Field, centre: np.ndarray) -> np.ndarray:
     """The offsets from `centre` of the other bright peaks, in widths of a point."""
     offsets = (field.peaks - centre) / field.width
-    bright = field.heights > _NEIGHBOUR_SHARE * field.height(centre)
+    bright = (field.heights > _NEIGHBOUR_SHARE * field.height(centre)) & ~field.in_halo
     return offsets[bright & (np.abs(field.peaks - centre) > np.maximum(field.width / 2, 1)).any(1)]
 
 

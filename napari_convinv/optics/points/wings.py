@@ -7,7 +7,9 @@ from napari_convinv.optics.points.field import spread
 _ANNULUS_KNOTS, _DETECTION_SIGMAS = 4, 2.5
 
 
-def without_pedestal(profile: np.ndarray, precision: np.ndarray, radii: np.ndarray) -> np.ndarray:
+def without_pedestal(
+    profile: np.ndarray, precision: np.ndarray, radii: np.ndarray, core_area: float
+) -> np.ndarray:
     """A radial `profile` ``(depths, radii)``, less the level of a sky annulus in each plane.
 
     Wings fall with radius and a pedestal does not, so they end after the last annulus that is
@@ -23,7 +25,12 @@ def without_pedestal(profile: np.ndarray, precision: np.ndarray, radii: np.ndarr
     outside, outside_variance = _means(profile, precision, annulus == 0)
     sky, _ = _means(profile, precision, annulus == 1)
     sky[:, -_ANNULUS_KNOTS:] = outside[:, -1:]
-    falls = (inside - outside) / np.sqrt(inside_variance + outside_variance)
+    errors = np.sqrt(inside_variance + outside_variance)
+    # A nebula can pass for a wide halo, so the evidence must grow with the flux that is claimed,
+    # in units of the core's. True wings fade, and their outer falls vouch for the inner ones.
+    claimed = np.hypot(inside - outside, errors) * np.pi * radii[: last + 1] ** 2
+    stakes = claimed / (core_area * np.ptp(profile[focus]))
+    falls = (inside - outside) / (errors * np.sqrt(1 + stakes))
     falls[:, 0] = np.inf
     # How surely the wings go on past each radius: not at all at the threshold, fully at twice it.
     beyond = np.clip(falls / _DETECTION_SIGMAS - 1, 0, 1)

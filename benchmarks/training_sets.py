@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from calibration import bench
+from emission import KINDS, emission_trial
 from gauntlet import mistakes
 from protocol import SNRS_DB, reference
 from scipy import ndimage
@@ -40,6 +41,13 @@ def solar_scenes() -> np.ndarray:
 def images() -> Iterator[Problem]:
     """The project's gauntlet."""
     return map(of_trial, trials(SEED))
+
+
+def emission() -> Iterator[Problem]:
+    """Dense fluorescence and nebulae, and the reference set's oversampled filaments."""
+    for seed in range(SEED, SEED + 6):
+        yield from (of_trial(emission_trial(kind, seed)) for kind in KINDS)
+    yield from map(of_trial, reference("gauntlet").oversampled(SEED))
 
 
 def solar() -> Iterator[Problem]:
@@ -96,4 +104,7 @@ def verdicts() -> Iterator[Problem]:
         yield of_trial(trial)._replace(score=lambda result: 100.0 * result.verdict.trusted)
 
 
-SETS = {make.__name__: make for make in (images, solar, cubes, volumes, moved, faults, verdicts)}
+SETS = {
+    make.__name__: make
+    for make in (images, emission, solar, cubes, volumes, moved, faults, verdicts)
+}

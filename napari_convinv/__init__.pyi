@@ -37,6 +37,7 @@ from .priors.automatic import Automatic as Automatic
 from .priors.conv_dictionary import ConvDictionary as ConvDictionary
 from .priors.denoiser import Denoiser as Denoiser
 from .priors.patch_dictionary import PatchDictionary as PatchDictionary
+from .priors.smooth import Smooth as Smooth
 from .priors.spectral_tv import SpectralTV as SpectralTV
 from .priors.total_variation import TotalVariation as TotalVariation
 from .priors.transforms import Cosine as Cosine

@@ -24,5 +24,13 @@ class PowerLaw(NamedTuple):
         return self.factor * x**self.power
 
 
+def acceptance(statistic: float, threshold: float) -> float:
+    """A soft test: 0 up to 3/4 of `threshold`, rising linearly to 1 at 5/4 of it.
+
+    An estimate that is multiplied by this varies continuously with the data.
+    """
+    return min(max(2 * statistic / threshold - 1.5, 0.0), 1.0)
+
+
 Formula = PowerLaw
 """Its released name."""

@@ -118,7 +118,7 @@ def symptoms():
     draw("ripples", y, psf, {"boundary": "periodic"}, {})
     draw("corner", y, np.fft.ifftshift(psf), {}, {"psf_recentre": True})
     hot = np.random.default_rng(0).random(y.shape) > 0.999
-    draw("specks", y + 4 * hot, psf, {}, {"remove_spikes": True})
+    draw("specks", y + 4 * hot, psf, {"remove_spikes": False}, {"remove_spikes": True})
     psfs, moved = np.array([psf, psf]), ci.Calibration([(3, -3), (-3, 3)])
     frames = ci.simulate(scene, psfs[:, None], snr_db=32, calibration=moved)[middle]
     draw("doubled", frames, psfs, {"calibrate": False}, {})

@@ -19,13 +19,16 @@ from napari_convinv.estimation.initial import (
 from napari_convinv.estimation.model_error import ResidualAnalysis
 from napari_convinv.model.likelihood import NoiseModel
 from napari_convinv.model.terms import Regulariser
+from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import Prior, PriorContext
-from napari_convinv.priors.reweighted_tv import (
-    REWEIGHTED_TV_THRESHOLD,
-    ReweightedTV,
-    sample_frame,
-    smoothed_gradient_magnitude,
+from napari_convinv.priors.local_gaussian import (
+    LocalModel,
+    emission_fraction,
+    geometric_mean,
+    gradient_magnitude,
+    local_gaussian_terms,
 )
+from napari_convinv.priors.smooth import Smooth
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
 from napari_convinv.solver.admm import Admm, Step
@@ -42,18 +45,18 @@ INPAINTING_ITERATIONS: Fitted[int] = 15
 """It falls by this factor after so many iterations. Falling faster leaves more ringing."""
 FEWEST_UNMIXING_ITERATIONS: Fitted[int] = 30
 BRIEF_UNMIXING_ITERATIONS: Fitted[int] = 10
-"""Of the convex pilot on several bands; and where `reweighted_tv` goes on from it."""
-STEEPEST_QUANTILE: Fitted[float] = 0.999
-FIRST_THRESHOLD: Fitted[float] = 2.0
-"""The first threshold is this multiple of that quantile of the gradients. More is slower."""
+"""Of the convex pilot on several bands; and where `continuation` goes on from it."""
+FIRST_THRESHOLD: Fitted[float] = 1.7
+"""The continuation starts at this multiple of the steepest gradient. More is slower."""
 CONTINUATION_FACTOR: Fitted[float] = 2.5
-"""By which the penalty rises at each reweighting. More is quicker, with more ringing at stars."""
-REWEIGHT_EVERY: Fitted[int] = 5
-MOST_REWEIGHTINGS: Fitted[int] = 50
-"""Iterations between reweightings, and a bound. More is better, and slower."""
+"""By which the penalty rises in each round. More is quicker, with more ringing at stars."""
+ROUND: Fitted[int] = 4
+"""The iterations of a round. More is better, and slower."""
+_MOST_ROUNDS = 50
+_UNBALANCED = Settings(adapt_penalty=False)
 GRADIENT_MEAN_POWER: Fitted[float] = 0.1
 """Of the power mean of the gradients. With more, stars and edges count more, so it is sharper."""
-LEAST_GRADIENT_SCALE: Fitted[float] = 0.5
+LEAST_GRADIENT_SCALE: Fitted[float] = 0.06
 """In noise levels. With more, smooth areas keep more faint detail, and more noise."""
 
 
@@ -70,22 +73,27 @@ class InitialEstimate(NamedTuple):
 
 
 def initial_estimate(
-    problem: Problem, context: PriorContext, correlated: bool, noise: NoiseModel | None
+    problem: Problem, context: PriorContext, prior: Prior, noise: NoiseModel | None
 ) -> Generator[Step, None, InitialEstimate]:
-    """Inpaint the margins, unmix the bands by (spectral) TV, then run `reweighted_tv`.
+    """Inpaint the margins, unmix the bands by (spectral) TV, then run `continuation`.
 
     It yields each iteration. The residual is checked against `noise`, if that is given.
     """
     observations, predict, scales = problem.observations, problem.observations.model.apply, None
     frames, bands = len(observations.values), len(context.image)
-    if context.is_volume and bands == 1:
+    is_smooth, default = (
+        isinstance(prior, Smooth),
+        prior if isinstance(prior, Automatic) else Automatic(),
+    )
+    if context.is_volume and bands == 1 and not is_smooth:
         # Its prior learns the scene as it goes, and one volume is fitted whatever its error.
         return InitialEstimate(context.image, predict(context.image))
+    correlated = not is_smooth and default.correlated(context)
     convex = SpectralTV() if correlated else TotalVariation()
     if not observations.is_complete:
         context = yield from _inpaint(problem, context, convex)
     # With fewer measurements than bands, a pilot is too far off to tell each band's gradients.
-    reweights = not (correlated or context.is_volume or frames < bands)
+    reweights = not (correlated or frames < bands or (context.is_volume and not is_smooth))
     if bands > 1:
         admm = pilot_run(problem, context, convex)
         for count in range(BRIEF_UNMIXING_ITERATIONS if reweights else PILOT_ROUND * PILOT_ROUNDS):
@@ -94,7 +102,7 @@ def initial_estimate(
                 break
         context = replace(context, image=admm.image)
     if reweights:
-        admm, scales = yield from reweighted_tv(problem, context)
+        admm, scales = yield from continuation(problem, context)
     before, predicted = math.inf, predict(admm.image)
     # With fewer measurements than bands, or only one, a smooth residual is the work of the
     # constraints or of slow convergence, and to excuse it would lose what they know.
@@ -132,32 +140,42 @@ def _inpaint(problem: Problem, context: PriorContext, prior: Prior) -> PilotStep
     return context
 
 
-def reweighted_tv(
+def continuation(
     problem: Problem, context: PriorContext
 ) -> Generator[Step, None, tuple[Admm, Array]]:
-    """Iteratively reweighted TV, with continuation; it returns each band's gradient scale too.
+    """Run the local Gaussian model under a rising penalty; return each band's gradient scale too.
 
-    The soft threshold comes down from the steepest gradients to the typical one. At any single
-    threshold, a star far above it or detail far below it would hardly converge.
+    The penalty sets a threshold, which comes down from the steepest gradients to the typical one.
+    At any single threshold, a star far above it or detail far below it would hardly converge.
     """
-    variance, gradients = context.noise**2, smoothed_gradient_magnitude(context.image, context)
-    update_scales = _GradientScale(problem, context)
-    scales = update_scales(gradients)
-    steepest = float(np.quantile(sample_frame(gradients, context), STEEPEST_QUANTILE))
-    level = max(FIRST_THRESHOLD * steepest, _geometric_mean(scales))
-    term = ReweightedTV(context, variance, variance / (REWEIGHTED_TV_THRESHOLD * level**2))
-    term.set_weights(gradients, scales, 1 / scales)
-    admm, factor = Admm(problem, Regulariser.of([term]), context, Settings()), 1.0
-    for count in range(MOST_REWEIGHTINGS):
-        for index in range(REWEIGHT_EVERY):
+    variance, emission = context.cost_scale * context.noise**2, emission_fraction(context)
+    update_scales, image = _GradientScale(problem, context), context.image
+    gradients = gradient_magnitude(image, context)
+    update_scales(gradients)
+
+    def model_of(scales: Array) -> LocalModel:
+        sparsity = context.statistics().gradient_rms / geometric_mean(scales)
+        return LocalModel.of(replace(context, sparsity=sparsity), image, scales, emission)
+
+    model = model_of(update_scales(gradients))
+    scale = geometric_mean(model.scales)
+    level = max(FIRST_THRESHOLD * float(gradients.max()), scale)
+    terms = local_gaussian_terms(context, variance / scale, model)
+    for term in terms:
+        term.rescale((scale / level) ** 2)
+    admm, factor = Admm(problem, Regulariser.of([*terms]), context, _UNBALANCED), 1.0
+    for count in range(_MOST_ROUNDS):
+        for index in range(ROUND):
             yield admm.step(1.0 if index else factor)
-        scales = update_scales(gradients := smoothed_gradient_magnitude(admm.image, context))
-        term.set_weights(gradients, scales, 1 / scales)
-        factor = min(CONTINUATION_FACTOR, (level / _geometric_mean(scales)) ** 2)
-        level /= math.sqrt(factor)
         if count and factor < CONTINUATION_FACTOR:
             break
-    return admm, scales
+        image = admm.image
+        model = model_of(update_scales(gradient_magnitude(image, context)))
+        for term in terms:
+            term.fit(model, term.penalty / variance)
+        factor = min(CONTINUATION_FACTOR, (level / geometric_mean(model.scales)) ** 2)
+        level /= math.sqrt(factor)
+    return admm, model.scales
 
 
 class _GradientScale:
@@ -169,7 +187,7 @@ class _GradientScale:
     """
 
     def __init__(self, problem: Problem, context: PriorContext) -> None:
-        observations, bands, self._context = problem.observations, len(context.image), context
+        observations, bands = problem.observations, len(context.image)
         power = problem.convolution.power() * len(observations.values) / bands
         noise = 1 / np.median(np.ravel(observations.likelihood.precision)[::7])
         noise += 0 if observations.correlated_noise is None else observations.correlated_noise
@@ -182,11 +200,7 @@ class _GradientScale:
 
     def __call__(self, gradients: Array) -> Array:
         power = GRADIENT_MEAN_POWER
-        mean = np.mean(sample_frame(gradients, self._context) ** power, 1, float) ** (1 / power)
+        mean = np.mean(gradients**power, 1, float) ** (1 / power)
         gamma = np.mean(1 / (1 + self._inverse_snr / self._scales[:, None] ** 2), 1)
         self._scales = np.minimum(mean / np.sqrt(gamma) + self._least, self._most)
         return self._scales
-
-
-def _geometric_mean(values: Array) -> float:
-    return math.exp(np.log(values).mean())

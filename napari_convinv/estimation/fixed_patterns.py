@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from napari_convinv.tuning import Fitted
+from napari_convinv.tuning import Fitted, acceptance
 
 Array = np.ndarray
 
-STRIPE_THRESHOLD: Fitted[float] = 2.0
+STRIPE_THRESHOLD: Fitted[float] = 2.7
 """The amplitude that a line's halves share, over that of their difference. More finds fewer."""
 JPEG_THRESHOLD: Fitted[float] = 7.5
 JPEG_AXIS_THRESHOLD: Fitted[float] = 0.9375
@@ -35,8 +35,8 @@ def stripe_variances(planes: Array) -> tuple[float, ...]:
         detail = np.diff(lines[..., :: max(1, lines.shape[2] // 128)], 4, axis=1) / math.sqrt(70)
         left, right = (np.median(half, axis=2) for half in np.array_split(detail, 2, axis=2))
         together, apart = (np.median(np.abs(left + s * right)) / _MEDIAN_OF_SUM for s in (1, -1))
-        is_clear = together > STRIPE_THRESHOLD * apart > 0
-        found.append(float(together**2 - apart**2) if is_clear else 0.0)
+        share = acceptance(together / apart, STRIPE_THRESHOLD) if apart else 0.0
+        found.append(share * max(float(together**2 - apart**2), 0.0))
     return tuple(found) or (0.0, 0.0)
 
 
@@ -50,9 +50,9 @@ def jpeg_variance(planes: Array) -> float:
     scores, variances = np.transpose([_block_edges(lines, 3) for lines in ways])
     variance, finest = variances.mean(), np.mean([_block_edges(lines, 7)[1] for lines in ways])
     # A grating would show along one axis only, and a blurred chequerboard not at the finest scale.
-    is_clear = scores.sum() > JPEG_THRESHOLD and scores.min() > JPEG_AXIS_THRESHOLD
+    share = acceptance(scores.sum(), JPEG_THRESHOLD) * acceptance(scores.min(), JPEG_AXIS_THRESHOLD)
     most = min(JPEG_FINEST * finest, (MOST_JPEG_ERROR * np.ptp(planes)) ** 2)
-    return JPEG_FRACTION * float(variance) if is_clear and 0 < variance < most else 0.0
+    return float(JPEG_FRACTION * share * variance) if 0 < variance < most else 0.0
 
 
 def _block_edges(lines: Array, order: int) -> tuple[float, float]:

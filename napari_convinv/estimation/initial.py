@@ -71,7 +71,7 @@ def wiener_context(problem: Problem, noise: float) -> PriorContext:
         white = float(np.mean(1 / np.ravel(observations.likelihood.precision)[::7]))
         correlated = 0 if observations.correlated_noise is None else observations.correlated_noise
         floor = floor + noise**2 * (white + correlated - 1)
-    support = crop(inside, frame)
+    support, kind = crop(inside, frame), observations.likelihood
     return PriorContext(
         fourier=convolution.fourier,
         frame=frame,
@@ -81,9 +81,11 @@ def wiener_context(problem: Problem, noise: float) -> PriorContext:
         contrast=max(float(values[..., ::2, ::2].std()), noise, LEAST_CONTRAST),
         unit=problem.units.image,
         statistics=cache(partial(fit_statistics, values, convolution, floor, rms, support)),
-        wiener_gain=partial(wiener_gain, convolution, floor / rms**2),
+        wiener_gain=partial(wiener_gain, convolution, (floor - error**2 + noise**2) / rms**2),
         has_shot_noise=isinstance(observations.likelihood, Poisson),
         illuminated=illuminated,
+        background=problem.feasible.background,
+        cost_scale=kind.level * kind.gain / noise**2 if isinstance(kind, Poisson) else 1.0,
     )
 
 

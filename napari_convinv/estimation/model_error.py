@@ -5,6 +5,7 @@ one slice can be fitted whatever its error, which then shows only where the MTF 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import fft, ndimage
 from napari_convinv.model.convolution import Convolution
 from napari_convinv.model.likelihood import BRIGHT_THRESHOLD, KNOTS, NoiseModel
 from napari_convinv.model.operators import pad
-from napari_convinv.tuning import Fitted
+from napari_convinv.tuning import Fitted, acceptance
 
 Array = np.ndarray
 
@@ -127,9 +128,8 @@ class ResidualAnalysis:
             return 0.0
         scores = squares / (variance + 1e-30)
         elsewhere = max(1, np.median(scores) / _MEDIAN_OF_SQUARE)
-        if scores[bright].mean() < PSF_ERROR_THRESHOLD * elsewhere:
-            return 0.0
-        return math.sqrt(np.mean(squares[bright] / above[bright] ** 2))
+        share = acceptance(float(scores[bright].mean() / elsewhere), PSF_ERROR_THRESHOLD)
+        return share * math.sqrt(np.mean(squares[bright] / above[bright] ** 2))
 
     def as_noise(self, frames_per_band: float) -> NoiseModel:
         """The noise model with this error added, either at bright sources or as a spectrum.
@@ -184,7 +184,23 @@ def _radial_power(planes: Array) -> Array:
 
 
 def error_at_mtf_zeros(image: Array, convolution: Convolution, noise: float) -> float:
-    """The error's standard deviation in one `image`, if it clearly exceeds `noise`; else `noise`.
+    """The error's standard deviation in one `image` if it clearly exceeds `noise`, or else that."""
+    rings = _floor_deviances(image, convolution, noise)
+    best = (_FACTORS[ring.argmin()] for ring in rings if ring[0] > MTF_ZERO_THRESHOLD)
+    return noise * float(max(best, default=1.0))
+
+
+def least_error_at_mtf_zeros(image: Array, convolution: Convolution, noise: float) -> float:
+    """A lower confidence bound on the same, which varies continuously with the data."""
+    factors = [1.0]
+    for ring in _floor_deviances(image, convolution, noise):
+        falling = np.minimum.accumulate(ring)[: ring.argmin() + 1]
+        factors.append(np.interp(MTF_ZERO_THRESHOLD, falling[::-1], _FACTORS[: len(falling)][::-1]))
+    return noise * float(max(factors))
+
+
+def _floor_deviances(image: Array, convolution: Convolution, noise: float) -> Iterator[Array]:
+    """For each ring of frequencies, the deviance of a white floor of each of `_FACTORS` x `noise`.
 
     A scene's power changes slowly with frequency, so within a small cell of the spectrum the
     periodogram is ``scene |H|^2 + error^2``. The error is fitted by Whittle's likelihood, with each
@@ -192,7 +208,7 @@ def error_at_mtf_zeros(image: Array, convolution: Convolution, noise: float) -> 
     """
     fourier, (rows, cols) = convolution.fourier, image.shape
     if min(rows, cols) < _SMALLEST_SIDE:
-        return noise
+        return
     taper = np.outer(np.hanning(rows), np.hanning(cols))
     padded = pad((image - np.average(image, weights=taper)) * taper, fourier.grid)
     power = np.abs(fourier.forward(padded)) ** 2 / np.sum(taper**2)
@@ -204,7 +220,7 @@ def error_at_mtf_zeros(image: Array, convolution: Convolution, noise: float) -> 
 
     down, along = np.broadcast_arrays(*fourier.frequencies())
     places = down // MTF_ZERO_CELL + 1j * (along // MTF_ZERO_CELL)
-    radius, factor = np.hypot(down, along), 1.0
+    radius = np.hypot(down, along)
     for inner, outer in MTF_ZERO_RINGS:
         ring = np.flatnonzero((radius > inner) & (radius < outer))
         count = min(len(ring), _MOST_SAMPLES)
@@ -213,9 +229,7 @@ def error_at_mtf_zeros(image: Array, convolution: Convolution, noise: float) -> 
         cells = np.unique(places.flat[chosen], return_inverse=True)[1]
         samples = power.flat[chosen] / noise**2, mtf2.flat[chosen] + 1e-30, cells
         costs = np.array([_whittle_cost(*samples, floor) for floor in _FACTORS**2])
-        if 2 * independent * (costs[0] - costs.min()) > MTF_ZERO_THRESHOLD:
-            factor = max(factor, float(_FACTORS[costs.argmin()]))
-    return noise * factor
+        yield 2 * independent * (costs - costs.min())
 
 
 def _whittle_cost(power: Array, mtf2: Array, cells: Array, floor: float) -> float:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_convinv.estimation.fixed_patterns import jpeg_variance, stripe_variances
-from napari_convinv.estimation.model_error import ERROR_MARGIN, error_at_mtf_zeros
+from napari_convinv.estimation.model_error import least_error_at_mtf_zeros
 from napari_convinv.estimation.noise_spectrum import block_spectra, fit_noise, sample_blocks
 from napari_convinv.model.convolution import Convolution
 from napari_convinv.model.likelihood import NoiseModel, Poisson
@@ -14,7 +14,7 @@ from napari_convinv.preprocess.noise_level import LEAST_NOISE, UNEVEN_NOISE
 from napari_convinv.preprocess.stack import with_detector_noise
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
-from napari_convinv.tuning import Fitted
+from napari_convinv.tuning import Fitted, acceptance
 
 Array = np.ndarray
 
@@ -28,11 +28,11 @@ SAME_NOISE: Fitted[tuple[float, float]] = (0.68, 1.25)
 """The ratios of white variance within which the first estimate stands."""
 FIRST_MTF_ZERO: Fitted[float] = 0.15
 """In cycles a pixel, where a typical blur has it. With more, correlated noise explains less."""
-MTF_ZERO_EXCESS: Fitted[float] = 2.0
-"""The error there, over the known variance, below which it is ignored."""
+MTF_ZERO_GAIN: Fitted[float] = 25.0
+"""A fit absorbs error, which gathers at edges, so the variance there counts this much more."""
 BRIGHT_BLOCKS: Fitted[int] = 30
 BRIGHT_BLOCKS_POWER: Fitted[float] = 0.6
-"""It is also ignored if one in so many blocks hold this fraction of the power."""
+"""It is ignored if one in so many blocks hold this fraction of the power."""
 
 
 def first_noise_model(problem: Problem) -> NoiseModel:
@@ -73,7 +73,8 @@ def estimate_noise(
         gain = noise.gain or max(noise.read - read, 0.0) / level
         zero = level - (noise.read - read) / gain if gain else 0.0
         return replace(noise, read=read, gain=gain, zero=zero)
-    if is_inpainted and problem.convolution.sums.size == 1 and values.ndim == 3:
+    is_whole = is_inpainted and observations.valid.mean() > 1 - MOST_HOLES
+    if is_whole and problem.convolution.sums.size == 1 and values.ndim == 3:
         image = with_detector_noise(values, problem.sensitivity)
         noise = _with_error_at_mtf_zeros(noise, image, problem.convolution)
     return noise
@@ -128,15 +129,17 @@ def _with_error_at_mtf_zeros(
     noise: NoiseModel, image: Array, convolution: Convolution
 ) -> NoiseModel:
     """One image of one slice can be fitted whatever its error, so no residual will show that."""
-    known = float(noise.pixel_variance(image).mean() + noise.radial_power(np.array(FIRST_MTF_ZERO)))
-    level = error_at_mtf_zeros(image[0], convolution, math.sqrt(known))
-    blocks = sample_blocks(image, np.isfinite(image), 0.0) if level**2 > 1.01 * known else None
+    # The periodogram sees each pixel's noise through the square of its window.
+    window = np.outer(*map(np.hanning, image.shape[1:])) ** 2 + 1e-12
+    known = float(np.average(noise.pixel_variance(image[0]), weights=window))
+    known += float(noise.radial_power(np.array(FIRST_MTF_ZERO)))
+    excess = least_error_at_mtf_zeros(image[0], convolution, math.sqrt(known)) ** 2 - known
+    blocks = sample_blocks(image, np.isfinite(image), 0.0) if excess > 1e-3 * known else None
     if blocks is None:
         return noise
     # The error follows the scene. Where a few sources hold its power, it is the PSF's error there.
     energies = np.sort(blocks.power.sum((1, 2)))
-    if energies[-1 - len(energies) // BRIGHT_BLOCKS :].sum() > BRIGHT_BLOCKS_POWER * energies.sum():
-        return noise
-    error = (ERROR_MARGIN * level) ** 2
-    is_clear = error > MTF_ZERO_EXCESS * known
-    return replace(noise, read=noise.read + error - known) if is_clear else noise
+    brightest = energies[-1 - len(energies) // BRIGHT_BLOCKS :].sum() / energies.sum()
+    # An excess that is small beside the noise may as well be an error in that.
+    share = (1 - acceptance(brightest, BRIGHT_BLOCKS_POWER)) * excess / (excess + known)
+    return replace(noise, read=noise.read + MTF_ZERO_GAIN * share * excess)

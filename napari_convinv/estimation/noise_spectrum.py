@@ -19,7 +19,7 @@ from scipy import fft, optimize, special
 
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.likelihood import KNOTS, NoiseModel
-from napari_convinv.tuning import Fitted, PowerLaw
+from napari_convinv.tuning import Fitted, PowerLaw, acceptance
 
 SHOT_THRESHOLD: Fitted[float] = 8.0
 """The gain in log likelihood that shot noise needs. More misses it more, and invents it less."""
@@ -119,23 +119,33 @@ def block_spectra(power: Array, fourier: Fourier) -> Array:
 def fit_noise(
     blocks: Blocks, spectra: Array, stripes: tuple[float, ...], has_shot: bool
 ) -> NoiseModel:
-    """Nested fits by L-BFGS: white noise, plus each other part that passes its likelihood ratio."""
+    """Nested fits by L-BFGS: white noise, then shot noise, then correlated noise.
+
+    Each richer model is averaged with the simpler one, by a soft test of their likelihood ratio.
+    """
     marginal = _MarginalLikelihood(blocks, spectra, stripes)
     best = marginal.fit(marginal.first_guess())
     richer = marginal.fit(marginal.adding(_GAIN, best.x))
-    matters = richer.x[_GAIN] - richer.x[_READ] > math.log(LEAST_SHOT)
-    if has_shot or (matters and best.fun - richer.fun > SHOT_THRESHOLD):
-        best = richer
+    matters = acceptance(math.exp(richer.x[_GAIN] - richer.x[_READ]), LEAST_SHOT)
+    share = 1.0 if has_shot else matters * acceptance(best.fun - richer.fun, SHOT_THRESHOLD)
+    mean, best = _averaged(best.x, richer.x, share), richer if share else best
     richer = marginal.fit(marginal.adding(_CORRELATED, best.x))
     # The wider the correlation, the more it looks like a blurred texture.
     threshold = CORRELATION_THRESHOLD.at(math.exp(richer.x[_WIDTH])) * len(blocks.intensity)
-    if best.fun - richer.fun > threshold:
-        best = richer
-    return marginal.model(best.x, stripes)
+    share = acceptance(best.fun - richer.fun, threshold)
+    return marginal.model(_averaged(mean, richer.x, share), stripes)
+
+
+def _averaged(simpler: Array, richer: Array, share: float) -> Array:
+    """The parameters whose variances are a weighted mean of two fits'."""
+    if not share:
+        return simpler
+    mean = np.log((1 - share) * np.exp(simpler[:_WIDTH]) + share * np.exp(richer[:_WIDTH]))
+    return np.r_[np.where(mean < _OFF + 1, _OFF, mean), richer[_WIDTH:]]
 
 
 def _gaussian_power(width: float, cycles: Array) -> Array:
-    """The power that a sample_frame Gaussian of this width passes along one axis."""
+    """The power that a sampled Gaussian of this width passes along one axis."""
     taps = np.arange(-3, 4)
     kernel = np.exp(-(taps**2) / (2 * width**2))
     return (np.cos(2 * np.pi * np.outer(cycles, taps)) @ kernel / kernel.sum()) ** 2

@@ -26,6 +26,9 @@ LOWEST_CYCLES: Fitted[int] = 5
 """The lowest frequency, in cycles a frame. With more, the edges mislead less, and less is left."""
 TAPER_LEAKAGE: Fitted[float] = 1e-4
 """The fraction of a frequency's power that counts as noise. More discounts H's weak directions."""
+UNDERDETERMINED_LEAKAGE: Fitted[float] = 0.03
+"""The same for an adaptive run's decay with K < S. Wide PSFs do not commute with the taper, and
+what that leaves in the weak directions would pass for independent bands."""
 INDEPENDENCE_THRESHOLD: Fitted[float] = 20.0
 """With K < S, the log likelihood by which independent bands must win. More mixes them up less."""
 DIFFERENCE_LAG: Fitted[int] = 3
@@ -44,10 +47,12 @@ def fit_statistics(
     noise_power: np.ndarray,
     first_rms: float,
     support: np.ndarray,
+    is_cautious: bool = False,
 ) -> SceneStatistics:
     """Maximise Whittle's likelihood by a grid search, on a fixed random sample of frequencies.
 
     `measurements` are ``(K, rows, cols)``. Volumes, and images too small to fit, keep `first_rms`.
+    If it `is_cautious`, it discounts the directions in which H is weak.
     """
     if measurements.ndim > 3:
         return SceneStatistics(0.0, first_rms)
@@ -72,7 +77,8 @@ def fit_statistics(
     samples = fourier.forward(padded)[:, index[0], index[1]].T / np.linalg.norm(taper)
     # The taper leaks a little of each frequency into its neighbours: count that as noise.
     floor = np.broadcast_to(noise_power, fourier.shape)[index][:, None]
-    floor = floor + TAPER_LEAKAGE * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames
+    leakage = UNDERDETERMINED_LEAKAGE if is_cautious else TAPER_LEAKAGE
+    floor = floor + leakage * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames
     # For blur that varies, the first mode stands for the whole field.
     matrices = operator.at(chosen)[:, :frames] @ cosine_basis(bands).T
     laplacian = fourier.laplacian()

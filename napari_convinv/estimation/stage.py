@@ -1,6 +1,6 @@
 """The estimation stage: from a chunk's `Frames` to all that its solve needs.
 
-    white noise level -> noise model -> initial image -> weight
+    white noise level -> noise model -> background -> initial image -> weight
 
 A run with a numeric weight solves the problem as stated. An *adaptive* run also weights the data by
 the noise model and fits the prior's scales; what it finds are its `Choices`.
@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from napari_convinv.estimation.adaptive import initial_estimate
+from napari_convinv.estimation.background import estimate_background
 from napari_convinv.estimation.choices import Choices, prior_checksum
 from napari_convinv.estimation.initial import reference_image, warm_start, wiener_context
 from napari_convinv.estimation.noise import (
@@ -29,16 +30,21 @@ from napari_convinv.estimation.weighting import (
     weighted,
 )
 from napari_convinv.model.likelihood import NoiseModel, Poisson
-from napari_convinv.preprocess.noise_level import PixelCounts, estimate_white_noise
+from napari_convinv.preprocess.noise_level import (
+    PixelCounts,
+    are_photon_counts,
+    estimate_white_noise,
+)
 from napari_convinv.preprocess.stack import Frames
 from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import PriorContext, SceneStatistics
+from napari_convinv.priors.smooth import Smooth
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.solver.admm import Step, foreign_snapshot
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
 from napari_convinv.steps import map_yields
-from napari_convinv.tuning import Fitted
+from napari_convinv.tuning import Fitted, acceptance
 
 Array = np.ndarray
 Snapshot = dict[str, Array]
@@ -90,6 +96,9 @@ class Estimates:
     def snapshot(self) -> dict[str, object]:
         """What `resume` needs, beside the solver's image and weight."""
         adaptive = {"choices": self.choices, "light": self.intensity} if self.choices else {}
+        if (background := self.problem.feasible.background) is not None:
+            unscaled = (background.T * self.problem.units.bands).T
+            adaptive["background"] = np.ascontiguousarray(unscaled, background.dtype)
         return {"noise": self.context.noise, **adaptive}
 
 
@@ -102,7 +111,8 @@ def estimate_parameters(frames: Frames, settings: Settings) -> Stage[Estimates]:
     given, initial = None, frames.initial_image
     if isinstance(settings.adaptive, tuple):
         given = Choices.from_numbers(settings.adaptive)
-    noise = _estimate_noise(frames, settings, given)
+    settings = _with_counts_recognised(frames, settings, given)
+    noise = _with_background(_estimate_noise(frames, settings, given), frames, settings)
     del frames
     if given and initial is not None and not _needs_a_search(settings, given):
         # Nothing is left for a pilot to find.
@@ -127,7 +137,11 @@ def resume(frames: Frames, settings: Settings, snapshot: Snapshot) -> Estimates:
     if "choices" in snapshot:
         counts = frames.blur.frames, frames.blur.bands
         choices = Choices.from_numbers(snapshot["choices"].tolist(), *counts)
+    settings = _with_counts_recognised(frames, settings, choices)
     noise = _estimate_noise(frames, settings, choices)
+    if "background" in snapshot:
+        feasible = replace(noise.problem.feasible, background=snapshot["background"])
+        noise = noise._replace(problem=replace(noise.problem, feasible=feasible))
     problem, weight = noise.problem, float(snapshot["weight"])
     if snapshot["image"].shape != (frames.blur.bands, *problem.observations.model.grid):
         raise foreign_snapshot()
@@ -137,6 +151,28 @@ def resume(frames: Frames, settings: Settings, snapshot: Snapshot) -> Estimates:
     first = wiener_context(problem, problem.noise)
     context = replace(first, image=image, noise=float(snapshot["noise"]))
     return Estimates(problem, context, noise.model, noise.counts, weight)
+
+
+def _with_counts_recognised(frames: Frames, settings: Settings, given: Choices | None) -> Settings:
+    """An automatic run that is told nothing of the noise takes photon counts to be Poisson."""
+    is_open = settings.is_automatic and (settings.noise, settings.noise_sigma) == (
+        "gaussian",
+        "auto",
+    )
+    is_counts = is_open and (given.level > 0 if given else are_photon_counts(frames))
+    return replace(settings, noise="poisson") if is_counts else settings
+
+
+def _with_background(noise: _Noise, frames: Frames, settings: Settings) -> _Noise:
+    """`noise` with its problem above the background: as given, or in an automatic run estimated."""
+    problem, level = noise.problem, frames.background
+    if level is None and not isinstance(settings.background, str):
+        level = np.array(settings.background)
+    if level is None and settings.is_automatic and settings.band_means is None:
+        level = estimate_background(
+            problem, noise.model, wiener_context(problem, problem.noise).image
+        )
+    return noise if level is None else noise._replace(problem=problem.with_background(level))
 
 
 def _estimate_noise(frames: Frames, settings: Settings, given: Choices | None) -> _Noise:
@@ -189,7 +225,9 @@ def _adaptive(noise: _Noise, settings: Settings, given: Choices | None) -> Stage
         context = replace(reference, image=wiener if is_plain else reference.image)
     elif isinstance(pilot := prior.pilot(context), Automatic) and context.gradient_scale:
         context = yield from _shown(_STARTING, problem, reference_image(problem, context, pilot))
-    elif not isinstance(prior, Automatic) and (context.gradient_scale or pilot != SpectralTV()):
+    elif not isinstance(prior, Automatic | Smooth) and (
+        context.gradient_scale or pilot != SpectralTV()
+    ):
         # Otherwise the initial estimate was made by this very pilot.
         context = yield from _shown(_STARTING, problem, warm_start(problem, context, pilot))
     return (yield from _with_weight(replace(found, context=context), reference, settings, given))
@@ -203,7 +241,6 @@ def _choose(
     If that finds model error, or shows the noise better, it is made once more with that noise.
     """
     plain, model, units, prior = noise.problem, noise.model, noise.problem.units, settings.prior
-    default = prior if isinstance(prior, Automatic) else Automatic()
     checks, error = given is None and settings.noise_sigma == "auto", 0.0
     while True:
         intensity = smoothed_intensity(plain, model)
@@ -212,8 +249,10 @@ def _choose(
         first = replace(wiener_context(problem, sigma), has_shot_noise=bool(model.gain))
         if given:
             first = _with_statistics(first, given.decay, given.gradient_rms / units.image)
-        correlated = default.correlated(first)
-        found = yield from initial_estimate(problem, first, correlated, model if checks else None)
+        elif len(intensity) < len(first.image):
+            decay = first.statistics(is_cautious=True).decay
+            first = _with_statistics(first, decay, first.statistics().gradient_rms)
+        found = yield from initial_estimate(problem, first, prior, model if checks else None)
         before = model
         if found.model_error is not None:
             model = found.model_error.as_noise(len(intensity) / len(first.image))
@@ -227,8 +266,8 @@ def _choose(
     bands, scale = np.ones(len(first.image)), 0.0
     if (scales := found.gradient_scales) is not None:
         scale = float(np.exp(np.log(scales).mean()))
-        if prior.evens_bands and scales.max() > UNEVEN_BANDS * scales.min():
-            bands = scales / scale
+        if prior.evens_bands:
+            bands = (scales / scale) ** acceptance(scales.max() / scales.min(), UNEVEN_BANDS)
     likelihood, statistics = plain.observations.likelihood, first.statistics()
     choices = given or Choices(
         weight=0.0,
@@ -262,6 +301,7 @@ def _apply_choices(
     scale, rms = choices.gradient_scale / units.image, choices.gradient_rms / units.image
     # The RMS gradient of a scene with a few very bright sources says nothing of the rest.
     factor = min(1.0, MOST_GRADIENT_RMS * scale / rms) if scale else 1.0
+    problem = problem.with_band_scales(np.array(choices.bands))
     context = replace(
         _with_statistics(first, choices.decay, rms * factor),
         image=start,
@@ -269,8 +309,9 @@ def _apply_choices(
         has_shot_noise=bool(model.gain),
         gradient_rms=first.gradient_rms * factor,
         contrast=first.contrast * factor,
+        sparsity=rms / scale if scale else 1.0,
+        background=problem.feasible.background,
     )
-    problem = problem.with_band_scales(np.array(choices.bands))
     return Estimates(problem, context, model, noise.counts, np.nan, choices, intensity)
 
 

@@ -46,6 +46,7 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
         "product_version": __version__,
         "settings": settings_document(result.settings, strict=False),
         "weight": float(result.weight),
+        "background": result.background,
         "noise_sigma": np.asarray(result.noise_sigma, dtype=float).tolist(),
         "iterations": int(result.iterations),
         "stop_reason": result.stop_reason,

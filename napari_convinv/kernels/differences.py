@@ -128,7 +128,7 @@ def gradient_adjoints(fields: Array, out: Array, scales: Scales = UNIT_SCALES) -
 
 
 def step_by_planes(
-    step: Any, image: Array, rhs: Array, split: Split, scales: Scales, extra: tuple
+    step: Any, image: Array, rhs: Array, split: Split, scales: Scales, extra: Any
 ) -> Array:
     """Run a kernel like `_tv_step` in parallel, then add its deferred contributions to `rhs`."""
     planes, *grid = _planes(image, scales)

@@ -159,7 +159,9 @@ def project_and_update_dual(image: Array, rhs: Array, split: Split, feasible: An
     if feasible.means is not None:
         relaxed = split.auxiliary + split.relaxation * (image - split.auxiliary)
         shifts = feasible.shifts(relaxed + split.dual)
-    arrays = as_lines(image, split.auxiliary, split.dual, rhs)
+    zeros = np.zeros(image.shape[-1], image.dtype)
+    background = zeros if feasible.background is None else feasible.background
+    arrays = as_lines(image, split.auxiliary, split.dual, rhs, background)
     where = *as_lines(feasible.inside), frame_lines(feasible.frame, image.shape[1:])
     rest = (*where, feasible.frame[-1], shifts, split.scalars(feasible.lowest))
     return parallel_sum(_project, len(arrays[0]), arrays, *rest, size=image.size)
@@ -170,17 +172,18 @@ def _project(
     start: int, stop: int, arrays: tuple, inside: Array, lines: Array, cols: int, shifts: Array,
     params: tuple,
 ) -> Array:  # fmt: skip
-    (image, split, dual, rhs), (penalty, relaxation, lowest) = arrays, params
+    (image, split, dual, rhs, background), (penalty, relaxation, lowest) = arrays, params
     real, totals = image.dtype.type, np.zeros(5)
     zero = real(0)
     for n in range(start, stop):
         x, t, u, p, support = image[n], split[n], dual[n], rhs[n], inside[n % len(lines)]
         shift = shifts[n // len(lines)] if lines[n % len(lines)] >= 0 else zero
-        norms = (zero, zero, zero, zero)
+        floor, norms = background[n % len(background)], (zero, zero, zero, zero)
         for j in range(len(x)):
             value, before = x[j], t[j]
             target = before + relaxation * (value - before) + u[j]
-            after = max(target + (shift if j < cols else zero), lowest) * real(support[j])
+            above = max(target - floor[j] + (shift if j < cols else zero), lowest)
+            after = above * real(support[j]) + floor[j]
             t[j], u[j] = after, target - after
             p[j] += penalty * (after + after - target - value)
             norms = accumulate_norms(norms, value, before, after, target - after)

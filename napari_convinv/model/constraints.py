@@ -24,10 +24,17 @@ class Feasible:
     inside: Array
     """Over the whole grid: where the scene may be lit."""
     means: Array | None
+    background: Array | None = None
+    """``(S, *grid)``: what a non-negative image stays above, if that is not zero."""
 
     @property
     def lowest(self) -> float:
+        """The bound on the image less its background."""
         return 0.0 if self.nonnegative else -np.inf
+
+    def above(self, image: Array) -> Array:
+        """`image`, on the grid or the frame, less its background. It may be the same array."""
+        return image if self.background is None else image - crop(self.background, image.shape[1:])
 
     @property
     def fixes_zero_frequency(self) -> bool:
@@ -41,17 +48,21 @@ class Feasible:
 
     def project(self, image: Array) -> Array:
         """The Euclidean projection of `image`, as a new array. It may be given the frame alone."""
-        out = image.copy()
+        out = self.above(image).copy()
         if self.means is not None:
             crop(out, self.frame).T[...] += self.shifts(image)
         np.maximum(out, self.lowest, out=out)
-        return np.multiply(out, crop(self.inside, out.shape[1:]), out=out)
+        np.multiply(out, crop(self.inside, out.shape[1:]), out=out)
+        return out if self.background is None else out + crop(self.background, out.shape[1:])
 
     def shifts(self, image: Array) -> Array:
         """What to add to each band of the frame so that it has its mean after clipping."""
         assert self.means is not None
-        inside = crop(self.inside, self.frame)
-        return _mean_shifts(crop(image, self.frame), inside, self.lowest, self.means)
+        inside, means = crop(self.inside, self.frame), self.means
+        if self.background is not None:
+            level = crop(self.background, self.frame).reshape(len(image), -1).mean(1)
+            means = np.maximum(means - level, self.lowest)
+        return _mean_shifts(crop(self.above(image), self.frame), inside, self.lowest, means)
 
 
 class Constraints(Term):

@@ -14,41 +14,41 @@ Array = np.ndarray
 
 @dataclass(frozen=True)
 class Curvature:
-    """The Hessian that terms add to the image update, ``level + gradient G^T G + texture B``.
+    """The Hessian that terms add to the image update, a function of the negative Laplacian L.
 
-    G is the forward-difference gradient. `level` and `gradient` are numbers, or S x S matrices that
-    act across the bands. B is the high-pass filter
-    ``10.5 G^T G / (1 + 10.5 G^T G)``: see `PreconditionedBlockDCT`.
+        level + gradient L + texture B + second_order L^2
+
+    L is G^T G, for the forward-difference gradient G. `level` and `gradient` are numbers, or S x S
+    matrices that act across the bands. B is the high-pass filter ``10.5 L / (1 + 10.5 L)``: see
+    `PreconditionedBlockDCT`.
     """
 
     level: Any = 0.0
     gradient: Any = 0.0
     texture: float = 0.0
+    second_order: float = 0.0
 
     def __add__(self, other: "Curvature") -> "Curvature":
-        matrices = _add(self.level, other.level), _add(self.gradient, other.gradient)
-        return Curvature(*matrices, self.texture + other.texture)
+        return Curvature(*map(_add, vars(self).values(), vars(other).values()))
 
     def __mul__(self, factor: float) -> "Curvature":
-        return Curvature(self.level * factor, self.gradient * factor, self.texture * factor)
+        return Curvature(*(part * factor for part in vars(self).values()))
 
     @property
     def typical(self) -> float:
         """One number for its size: the harmonic mean over the bands, at a period of 20 pixels."""
-        level = _add(self.level, self.texture)
+        level = _add(self.level, self.texture + self.second_order / 12**2)
         values = np.linalg.eigvalsh(np.atleast_2d(_add(level, self.gradient / 12)))
         return 1 / float(np.mean(1 / values))
 
     def by_frequency(self, laplacian: Array, bands: int) -> tuple[Array, Array, Array]:
-        """Matrices a and b, and a table t, such that this is ``a + t b`` at each frequency.
-
-        Beside matrices, B is taken at its bound of 1.
-        """
-        level, gradient, table = _add(self.level, self.texture), self.gradient, laplacian
-        if self.texture and self.is_scalar:
-            table = gradient * laplacian + self.texture * laplacian / (laplacian + 1 / 10.5)
-            level, gradient = self.level, 1.0
-        return as_matrix(level, bands), as_matrix(gradient, bands), table
+        """Matrices a and b, and a table t, such that this is ``a + t b`` at each frequency."""
+        gradient, table = self.gradient, laplacian
+        if self.texture or self.second_order:
+            assert np.ndim(gradient) == 0, "Neither of those terms couples the bands."
+            table = gradient + self.texture / (laplacian + 1 / 10.5) + self.second_order * laplacian
+            gradient, table = 1.0, table * laplacian
+        return as_matrix(self.level, bands), as_matrix(gradient, bands), table
 
     def numbers(self) -> list:
         """Its coefficients, as a key for caching a factorisation."""

@@ -123,6 +123,8 @@ class Term(ABC):
     """The current dictionary, for a term that has one."""
     finished = False
     """Set by a term with a schedule of its own when more iterations would gain nothing."""
+    constraint_ratio: float | None = None
+    """For a leading term that needs its own, the constraints' penalty over this term's."""
 
     @abstractmethod
     def curvature(self) -> Curvature:

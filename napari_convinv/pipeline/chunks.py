@@ -169,6 +169,7 @@ class Job:
             maps=source.blur.maps((plan.rows.size, plan.cols.size), pixels),
             support=self.support(index, rows, cols) if has_field_stop else None,
             initial_image=self.inputs.window("initial_image", index, rows, cols),
+            background=self.inputs.window("background", index, rows, cols),
             core=(within(core[0], rows), within(core[1], cols)),
         )
         return frames, (rows, cols), settings

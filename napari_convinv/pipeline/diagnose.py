@@ -101,8 +101,16 @@ def _diagnose_stack(inputs: Inputs, parts: Sequence[ChunkResult]) -> Iterator[Di
     settings, solved = inputs.settings, [part for part in parts if not part.is_empty]
     yield from dict.fromkeys(each for part in parts for each in part.diagnostics)
     counts = PixelCounts(*map(sum, zip(*(part.counts for part in parts), strict=True)))
-    yield from diagnose_outliers(counts.outliers, settings.remove_spikes)
-    if (fraction := counts.negative / (counts.sampled or 1)) >= NEGATIVE_FRACTION:
+    yield from diagnose_outliers(counts.outliers, settings.removes_outliers)
+    fraction = counts.negative / (counts.sampled or 1)
+    if fraction >= NEGATIVE_FRACTION and any(part.background < 0 for part in solved):
+        yield Diagnostic(
+            "negative-values",
+            "warning",
+            f"{fraction:.0%} of the measurements are well below zero, so the image is held above a "
+            "negative background. Unless a sky was subtracted, subtract less dark.",
+        )
+    elif fraction >= NEGATIVE_FRACTION:
         yield Diagnostic(
             "negative-values",
             "error",

@@ -65,7 +65,7 @@ class Inputs:
 
     def channel_settings(self, channel: int) -> Settings:
         """The settings for one channel's stacks, without the arrays."""
-        own: dict[str, Any] = dict.fromkeys(self.arrays)
+        own: dict[str, Any] = {name: getattr(Settings, name) for name in self.arrays}
         for name, axes in (("noise_sigma", self.axes), ("band_means", self.image_axes)):
             listed, count = getattr(self.settings, name), axes.length("k")
             if isinstance(listed, tuple) and len(listed) == count * axes.length("c"):
@@ -209,8 +209,9 @@ def _check(inputs: Inputs) -> None:
         flat_level(arrays["flat"])
     if "support" in arrays and not arrays["support"].any():
         raise ConvinvError("The support is empty: mark where the scene is not dark.")
-    if "initial_image" in arrays and not np.isfinite(arrays["initial_image"]).all():
-        raise ConvinvError("initial_image has NaN or infinite values: fill them, or leave it out.")
+    for name in arrays.keys() & {"initial_image", "background"}:
+        if not np.isfinite(arrays[name]).all():
+            raise ConvinvError(f"{name} has NaN or infinite values: fill them, or leave it out.")
     moves = np.ptp(magnifications(settings.magnification, shape[0])) > 0
     if isinstance(settings.calibrate, np.ndarray):
         (given := Calibration.from_table(settings.calibrate)).check(shape)

@@ -95,6 +95,7 @@ def merge_results(job: Job, results: Results, image: Any, earlier: Sequence[Arra
         stop_reason=max(reasons, key=_STOP_REASONS.index),
         seconds=sum(result.seconds for result in results.values()),
         atoms=last.atoms,
+        background=float(np.mean([each.background for each in solved.values()] or 0)),
         _inputs={"measurements": inputs.data, "psf": inputs.psf},
         calibration=None if registration_varies(results) else last.calibration,
         choices=last.choices if len(channels) == 1 else None,
@@ -122,6 +123,7 @@ def merge_parts(job: Job, results: Results, image: Any) -> dict[str, Result]:
 _AS_IN_CHUNK = (
     "weight",
     "noise_sigma",
+    "background",
     "stop_reason",
     "seconds",
     "atoms",

@@ -28,8 +28,8 @@ Callback = Callable[[State], object]
 Schedule = Sequence[tuple[float, int]]
 """Each smoothing of a run that was steered, with the iteration after which the run left it."""
 
-# Versions 1 and 2 hold one chunk's solver; version 3 holds a run of several chunks.
-_SNAPSHOT_VERSIONS = (1, 2, 3)
+# Version 3 holds a run of several chunks, and the others one chunk's solver.
+_SNAPSHOT_VERSIONS = (1, 2, 3, 4)
 
 
 class Reconstruction:
@@ -260,7 +260,7 @@ class Reconstruction:
         return [*plan.axes.shape, plan.times.start, *(number for side in sides for number in side)]
 
     def _restore(self, snapshot: Snapshot) -> None:
-        if int(snapshot["version"]) < 3:
+        if int(snapshot["version"]) != 3:
             if not self._is_single:
                 raise foreign_snapshot()
             self._resumed = snapshot

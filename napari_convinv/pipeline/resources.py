@@ -19,7 +19,7 @@ _PAIR_SECONDS = 9e-9
 _PRODUCT_SECONDS = 1.5e-10
 _SEARCH_STEPS = 300
 # Of either prior of volumes, as `Prior.footprint` has it; and the set-up's copies of the frames.
-_VOLUME_FOOTPRINT, _VOLUME_COPIES = (8.0, 1.5), 3.0
+_VOLUME_FOOTPRINT, _VOLUME_COPIES, _LAPLACIAN_IMAGES = (8.0, 1.5), 3.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ def solve_cost(
         steps += _SEARCH_STEPS
     if settings.is_volume:
         (held, pairs), coupled = _VOLUME_FOOTPRINT, False
+        held += _LAPLACIAN_IMAGES * (prior.name == "smooth")
     smaller = uses_smaller_side(frames, bands, coupled)
     side, copies = (frames, 1 + coupled) if smaller else (bands, 1)
     symmetric = is_symmetric(blur.mode_summary, Fourier(grid, settings.precision))

@@ -103,6 +103,7 @@ class ChunkResult:
     flux: tuple[float, ...] = ()
     area: float = 0.0
     """A tile's sum in each band, and that of its blend weights within the support."""
+    background: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +136,8 @@ class Result:
     if they differ between the `parts`."""
     choices: Choices | None = field(default=None, repr=False)
     """What an adaptive run of one channel estimated, its noise model included. Else None."""
+    background: float = field(default=0.0, kw_only=True)
+    """The mean of the background that was used, in the measurements' units. `image` includes it."""
 
     @property
     def verdict(self) -> Verdict:

@@ -143,7 +143,7 @@ def _preprocess(
 def _summarise_tile(job: Job, chunk: Chunk) -> Generator[State, None, TileSummary]:
     source, core = (yield from job.open(chunk.stack)), job.plan.core(chunk)
     values = source.read(*core).values
-    if source.settings.remove_spikes:
+    if source.settings.removes_outliers:
         values = without_outliers(values, source.blur.modes)
     return TileSummary.of(job.plan, chunk, values, job.support(chunk.stack, *core))
 

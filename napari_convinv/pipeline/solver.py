@@ -23,6 +23,7 @@ from napari_convinv.model.terms import Regulariser
 from napari_convinv.pipeline.diagnose import diagnose_band_means, fit_statistics
 from napari_convinv.pipeline.results import HISTORY, ChunkResult, FitStatistics, State
 from napari_convinv.preprocess.stack import Frames
+from napari_convinv.priors.automatic import Automatic
 from napari_convinv.priors.base import SceneStatistics
 from napari_convinv.solver.admm import Admm, Step, stop_reason
 from napari_convinv.solver.problem import Problem
@@ -101,6 +102,7 @@ class ChunkSolver:
             weight=self._weight * problem.units.weight,
             noise_sigma=noise * problem.units.measurements.ravel(),
             atoms=self.latest.atoms,
+            background=problem.background_level,
             fit=self._fit_statistics(),
         )
         if estimates is None:
@@ -121,13 +123,13 @@ class ChunkSolver:
         return np.where(observations.valid, residual, np.nan)
 
     def snapshot(self) -> Snapshot:
-        """Version 2 is that of an adaptive run, and version 1 that of any other."""
+        """Version 4 is that of an adaptive run, as version 2 was; version 1 that of any other."""
         if self._admm is None or self._estimates is None:
             raise ConvinvError("There is nothing to save yet: run at least one iteration first.")
         own: dict[str, Any] = {"version": 1, "weight": self._weight, "history": self._history}
         own |= {"stop_reason": self.stop_reason} | self._estimates.snapshot()
         if self._estimates.choices:
-            own |= {"version": 2, "fresh_until": self._min_iterations}
+            own |= {"version": 4, "fresh_until": self._min_iterations}
         return self._admm.snapshot() | {key: np.array(value) for key, value in own.items()}
 
     def _set_up(self) -> Generator[State, None, Admm]:
@@ -148,7 +150,9 @@ class ChunkSolver:
         yield State("Preparing the solver")
         admm = Admm(problem, prior, context, settings)
         if snapshot is not None:
-            admm.restore(snapshot)
+            # The default prior's terms change between releases. Then only its image goes on.
+            if admm.matches(snapshot) or not isinstance(settings.prior, Automatic):
+                admm.restore(snapshot)
             self._history, self.stop_reason = (
                 snapshot["history"].tolist(),
                 str(snapshot["stop_reason"]),

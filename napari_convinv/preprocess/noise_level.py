@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_convinv.errors import NoSignalError
-from napari_convinv.preprocess.outliers import find_outliers
+from napari_convinv.preprocess.outliers import find_outliers, find_tracks
 from napari_convinv.preprocess.stack import Frames, with_detector_noise
 from napari_convinv.solver.settings import Settings
 from napari_convinv.tuning import Fitted
@@ -23,6 +23,9 @@ QUIETEST_FRAME: Fitted[float] = 0.1
 """A floor on a frame's level, over the median. With more, one that only seems clean counts less."""
 NEGATIVE_THRESHOLD: Fitted[float] = 5.0
 """In noise levels below zero, from where a pixel counts as negative."""
+COUNT_DISPERSION: Fitted[tuple[float, float]] = (0.7, 2.0)
+"""The range of the variance over the mean in which whole numbers are taken for photon counts."""
+_FEWEST_ZEROS = 0.002
 LEAST_NOISE = 1e-5
 """No measurement is taken to be cleaner than this, relative to its own root mean square."""
 # Outliers hide others beside them, and inflate the noise level.
@@ -78,8 +81,10 @@ def estimate_white_noise(frames: Frames, settings: Settings) -> WhiteNoiseEstima
         # In the faintest light a single photon is many times the standard deviation.
         scale = np.maximum(sigma, sigma**2 / mean) if settings.noise == "poisson" else sigma
         found = find_outliers(values, scale, frames.blur.modes[: len(values)])
-        outliers[found] = True
-        if not (settings.remove_spikes and len(found[0])):
+        known_before, outliers[found] = np.count_nonzero(outliers), True
+        if settings.is_automatic and settings.removes_outliers and not attempt:
+            outliers |= find_tracks(values, scale, frames.blur.modes[: len(values)])
+        if not settings.removes_outliers or np.count_nonzero(outliers) == known_before:
             break
         values = np.where(outliers, np.nan, values)
     summary, sample = frames.blur.mode_summary, values[..., *frames.core][..., ::3, ::3]
@@ -90,6 +95,25 @@ def estimate_white_noise(frames: Frames, settings: Settings) -> WhiteNoiseEstima
     given = settings.gain if settings.noise == "poisson" else settings.noise_sigma
     cleaned = replace(frames, values=values)
     return WhiteNoiseEstimate(cleaned, valid, rms, sigma, given == "auto", counts)
+
+
+def are_photon_counts(frames: Frames) -> bool:
+    """Whether the frames hold few whole counts, whose variance is about their mean.
+
+    With no zeros, the counts are high enough for a Gaussian model of the shot noise to do as well.
+    """
+    values = frames.values if frames.sensitivity is None else frames.values * frames.sensitivity
+    sample = values.ravel()[:: 1 + values.size // _SAMPLES // 4]
+    sample = sample[np.isfinite(sample)]
+    is_whole = sample.size and sample.min() == 0 and np.abs(sample - sample.round()).max() < 1e-3
+    if not is_whole or np.mean(sample == 0) < _FEWEST_ZEROS or not sample.any():
+        return False
+    # Neighbours' differences over their sums, which no bright star can sway.
+    rows = values[..., :: sampling_stride(values.shape), :]
+    a, b, c = rows[..., :-2], rows[..., 1:-1], rows[..., 2:]
+    lit = (expected := a + 4 * b + c) > 0
+    ratios = np.minimum((a - 2 * b + c)[lit] ** 2 / expected[lit], 16.0)
+    return bool(ratios.size and COUNT_DISPERSION[0] < ratios.mean() < COUNT_DISPERSION[1])
 
 
 def _sigmas(

@@ -127,6 +127,8 @@ class Frames:
     """For blur that varies, `Blur.maps` of these pixels."""
     support: Array | None = None
     initial_image: Array | None = None
+    background: Array | None = None
+    """If it was given as a frame."""
     core: tuple[slice, slice] = (slice(None), slice(None))
     """The rows and columns that no other chunk counts."""
 

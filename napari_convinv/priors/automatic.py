@@ -1,16 +1,17 @@
 """The default prior, which picks its regularisation terms from the scene's statistics.
 
 Correlated bands get a local Gaussian model of the spectral gradients, overlapping block-DCT
-shrinkage of the leading principal components, and a chroma penalty. Independent bands get total
-variation (reweighted in an adaptive run) and block-DCT shrinkage of each band. Volumes get
-structure-tensor regularisation.
+shrinkage of the leading principal components, and a chroma penalty. Single images and independent
+bands get block DCT and `local_gaussian`, as far towards `Smooth` as they are like emission. Under a
+stated weight, or with fewer frames than bands, they get block DCT and TV. Volumes get
+`structure_tensor`.
 
 Constants named ``*_STRENGTH`` are relative weights of these terms: raising one smooths more. A
 `PowerLaw` here is a function of ``10 noise / gradient_rms``.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -18,29 +19,33 @@ from napari_convinv.model.terms import Term
 from napari_convinv.options import option
 from napari_convinv.priors.base import Prior, PriorContext
 from napari_convinv.priors.block_dct import BLOCK_SIZE, BlockDCT, PreconditionedBlockDCT
+from napari_convinv.priors.local_gaussian import emission_fraction
 from napari_convinv.priors.local_spectra import ChromaPenalty, LocalSpectralCovariance
-from napari_convinv.priors.reweighted_tv import (
-    REWEIGHTED_TV_THRESHOLD,
-    ReweightedTV,
-    smoothed_gradient_magnitude,
-)
+from napari_convinv.priors.smooth import Smooth
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.structure_tensor import StructureTensorTerm, structure_weight
 from napari_convinv.priors.total_variation import TotalVariation
 from napari_convinv.tuning import Fitted, PowerLaw
 
+
+class Texture(NamedTuple):
+    strength: float
+    """In units of ``weight * gradient_scale``."""
+    threshold: float
+    """In gradient scales. Higher shrinks more coefficients, each less."""
+    relief: float
+    """The local model's weight is divided by one plus this."""
+
+
 SLICE_TV_STRENGTH: Fitted[float] = 0.3
 """TV on independent bands, as a fraction of the weight."""
 SLICE_DCT_STRENGTH: Fitted[float] = 1.2
 """Block DCT on independent bands, in units of ``weight * gradient_rms``."""
-ADAPTIVE_TV_STRENGTH: Fitted[float] = 0.2
-"""Reweighted TV in an adaptive run, as a fraction of the weight."""
-ADAPTIVE_DCT_STRENGTH: Fitted[float] = 1.6
-"""Block DCT in an adaptive run, in units of ``weight * gradient_scale``."""
-REWEIGHTING_SCALE: Fitted[float] = 1.0
-"""The gradient that halves TV's weight, in gradient scales. Higher smooths flat areas less."""
-ADAPTIVE_DCT_THRESHOLD: Fitted[float] = 1.3
-"""The adaptive DCT threshold, in gradient scales. Higher shrinks more coefficients, each less."""
+IMAGE_TEXTURE: Fitted[Texture] = Texture(1.0, 0.8, 2.0)
+MULTIBAND_TEXTURE: Fitted[Texture] = Texture(0.45, 1.8, 0.45)
+"""Block DCT beside the local model: on one image, and on several independent bands."""
+TEXTURE_EMISSION: Fitted[float] = 0.85
+"""The `emission_fraction` at which one image's has faded out."""
 SPECTRAL_COVARIANCE_STRENGTH: Fitted[PowerLaw] = PowerLaw(0.11, -0.35)
 """The local spectral covariance term, in units of ``weight * gradient_rms``."""
 COMPONENT_DCT_STRENGTH: Fitted[PowerLaw] = PowerLaw(1.3, -0.15)
@@ -61,12 +66,6 @@ STEP_TOLERANCE_OPEN: Fitted[float] = 0.025
 """For correlated bands with an open boundary, in noise standard deviations."""
 STEP_TOLERANCE_PERIODIC: Fitted[float] = 0.0025
 """For correlated bands with a periodic boundary, in noise standard deviations."""
-STEP_TOLERANCE_SINGLE_BAND: Fitted[float] = 0.02
-"""For one band, in units of ``sqrt(noise * gradient_scale)``."""
-STEP_TOLERANCE_MULTIBAND: Fitted[float] = 0.007
-"""For several independent bands, in the same unit."""
-STEP_TOLERANCE_MAX_NOISE: Fitted[float] = 0.25
-"""Cap on the noise in that unit, in gradient scales. Higher stops noisy runs sooner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +90,7 @@ class Automatic(Prior):
         if context.is_volume:
             return structure_weight(context)
         if context.gradient_scale:
-            return context.shot_noise_factor * context.noise**2 / context.gradient_scale
+            return Smooth().guess_weight(context)
         # The local models of correlated bands preserve highlights without the shot-noise factor.
         factor = 1.0 if self.correlated(context) else context.shot_noise_factor
         return factor * context.weight_for(2)
@@ -100,7 +99,7 @@ class Automatic(Prior):
         if context.is_volume:
             return [StructureTensorTerm(context, weight)]
         if context.gradient_scale:
-            return _adaptive_terms(context, weight, context.gradient_scale)
+            return _local_terms(context, weight, context.gradient_scale)
         image, gradient_rms = context.image, context.statistics().gradient_rms
         # Each term is a Gaussian model: `variance` takes the place of the noise variance.
         variance = weight * gradient_rms
@@ -125,17 +124,13 @@ class Automatic(Prior):
     def settled_motion(self, context: PriorContext) -> float:
         if context.is_volume:
             return STEP_TOLERANCE_VOLUME * context.statistics().gradient_rms
-        if not context.gradient_scale:
-            if not self.correlated(context):
-                return 0.0
-            # Low spatial frequencies keep improving, unless unmeasured margins limit them.
-            is_open = context.frame != context.fourier.grid
-            return context.noise * (STEP_TOLERANCE_OPEN if is_open else STEP_TOLERANCE_PERIODIC)
-        # Unmixing the bands converges far more slowly than deblurring one.
-        is_multiband = len(context.image) > 1
-        tolerance = STEP_TOLERANCE_MULTIBAND if is_multiband else STEP_TOLERANCE_SINGLE_BAND
-        noise = min(context.noise, STEP_TOLERANCE_MAX_NOISE * context.gradient_scale)
-        return tolerance * (context.gradient_scale * noise) ** 0.5
+        if context.gradient_scale:
+            return Smooth().settled_motion(context)
+        if not self.correlated(context):
+            return 0.0
+        # Low spatial frequencies keep improving, unless unmeasured margins limit them.
+        is_open = context.frame != context.fourier.grid
+        return context.noise * (STEP_TOLERANCE_OPEN if is_open else STEP_TOLERANCE_PERIODIC)
 
     def ignores_means(self, context: PriorContext) -> bool:
         return not self.correlated(context)
@@ -159,22 +154,17 @@ class Automatic(Prior):
         return self.correlated_bands
 
 
-def _adaptive_terms(context: PriorContext, weight: float, gradient_scale: float) -> list[Term]:
-    """Reweighted TV and block-DCT shrinkage, for independent bands in an adaptive run."""
-    tv = ReweightedTV(context, weight, weight / (REWEIGHTED_TV_THRESHOLD * gradient_scale))
-    strength = ADAPTIVE_TV_STRENGTH / REWEIGHTING_SCALE
-    tv.set_weights(
-        smoothed_gradient_magnitude(context.image, context),
-        REWEIGHTING_SCALE * gradient_scale,
-        strength,
-    )
-    if min(context.frame) < BLOCK_SIZE:
-        return [tv]
-    variance, threshold = (
-        ADAPTIVE_DCT_STRENGTH * weight * gradient_scale,
-        ADAPTIVE_DCT_THRESHOLD * gradient_scale,
-    )
-    return [tv, PreconditionedBlockDCT(context.image, None, weight, variance, threshold)]
+def _local_terms(context: PriorContext, weight: float, scale: float) -> list[Term]:
+    """The local Gaussian model; and for texture, block DCT as far as the image is no emission."""
+    emission = emission_fraction(context)
+    texture, share = MULTIBAND_TEXTURE, 1.0
+    if len(context.image) == 1:
+        texture, share = IMAGE_TEXTURE, max(1 - emission / TEXTURE_EMISSION, 0.0)
+    if not share or min(context.frame) < BLOCK_SIZE:
+        return Smooth().terms(context, weight, emission)
+    variance, threshold = share * texture.strength * weight * scale, texture.threshold * scale
+    local = Smooth().terms(context, weight / (1 + share * texture.relief), emission)
+    return [*local, PreconditionedBlockDCT(context.image, None, weight, variance, threshold)]
 
 
 def _principal_axes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

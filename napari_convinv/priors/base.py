@@ -67,7 +67,7 @@ class PriorContext:
     """The estimated standard deviation of the scene."""
     unit: float
     """The factor from the solver's units to those of the result."""
-    statistics: Callable[[], SceneStatistics]
+    statistics: Callable[..., SceneStatistics]
     """Fits, on first use, the spectral decay and a better estimate of `gradient_rms`."""
     wiener_gain: Callable[[], float] = lambda: 1.0
     """Computes the mean Wiener gain: the fraction of the unknowns that the data determines."""
@@ -77,6 +77,12 @@ class PriorContext:
     """Mask on the grid of the scene's support, given or estimated."""
     gradient_scale: float | None = None
     """The typical gradient magnitude. Set only in an adaptive run on independent bands."""
+    background: np.ndarray | None = None
+    """The part of `image` that is sky or offset, if any is."""
+    sparsity: float = 1.0
+    """The RMS gradient over `gradient_scale`: near 2 for a photograph, and 100 for stars."""
+    cost_scale: float = 1.0
+    """The data term over the negative log likelihood, in units of ``noise^2``."""
 
     roughness = renamed("gradient_rms")
     fixed_share = renamed("wiener_gain")

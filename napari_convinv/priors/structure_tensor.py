@@ -7,16 +7,12 @@ every direction, and fibres and membranes only along themselves.
 
 import numpy as np
 
-from napari_convinv.compiled import twin
-from napari_convinv.kernels import structure
-from napari_convinv.kernels.differences import Scales
-from napari_convinv.kernels.splits import Split
 from napari_convinv.kernels.structure import GradientCovariance
 from napari_convinv.model.convolution import Curvature
 from napari_convinv.model.terms import ResidualNorms, Term
 from napari_convinv.priors.base import PriorContext
-from napari_convinv.priors.components import gradient_adjoints, gradient_field
-from napari_convinv.priors.filtering import filter_step
+from napari_convinv.priors.components import gradient_field
+from napari_convinv.priors.local_gaussian import structure_step
 from napari_convinv.tuning import Fitted, PowerLaw
 
 STRUCTURE_WEIGHT: Fitted[PowerLaw] = PowerLaw(0.5, 0.9)
@@ -109,31 +105,3 @@ class StructureTensorTerm(Term):
     @staticmethod
     def _doublings(steps: int) -> int:
         return sum(steps > step for step in PENALTY_DOUBLING_STEPS)
-
-
-@twin(structure.structure_step)
-def structure_step(
-    image: Array, rhs: Array, split: Split, scales: Scales, model: GradientCovariance
-) -> Array:
-    """`filter_step` with ``prox(v) = v - (I + penalty_ratio C)^-1 v`` at each voxel.
-
-    `image` is ``(bands, planes, rows, cols)``. Adds ``rho G^T (t - u - Gx)`` to `rhs`.
-    """
-    xp, field = image.__array_namespace__(), gradient_field(image, scales)
-    vectors, identity = xp.moveaxis(field, 2, -1)[..., None], xp.eye(3, dtype=image.dtype)
-    tensors = vectors * vectors.mT
-    for axis in (1, 2, 3):
-        neighbours = xp.roll(tensors, 1, axis=axis) + xp.roll(tensors, -1, axis=axis)
-        tensors = tensors / 2 + neighbours / 4
-    isotropic = model.isotropy * xp.linalg.trace(tensors) / 3 + model.floor
-    isotropic += (model.relative_floor * xp.clip(image - model.background, min=0.0)) ** 2
-    covariances = (1 - model.isotropy) * tensors + isotropic[..., None, None] * identity
-    residual_gain = xp.linalg.inv(identity + model.penalty_ratio * covariances)
-
-    def prox(v: Array) -> Array:
-        return v - xp.moveaxis((residual_gain @ xp.moveaxis(v, 2, -1)[..., None])[..., 0], -1, 2)
-
-    norms, adjoint = filter_step(field, split, prox), xp.empty_like(image)
-    gradient_adjoints(field, adjoint, scales)
-    rhs += adjoint
-    return norms

@@ -64,7 +64,7 @@ class RegisteredStack:
         margin = farthest_move(shifts, factors, (len(rows), len(cols))) * ((rows, cols) != whole)
         wider = (range(span.start - margin, span.stop + margin) for span in (rows, cols))
         values, sensitivity = self.stack.read(*wider)
-        if self.settings.remove_spikes:
+        if self.settings.removes_outliers:
             # Resampling would smear them past recognition.
             values = without_outliers(values, self.blur.psfs)
         inner = np.s_[:, margin : margin + len(rows), margin : margin + len(cols)]

@@ -30,7 +30,7 @@ from napari_convinv.model.fidelity import DataTerm, data_term
 from napari_convinv.model.operators import crop
 from napari_convinv.model.terms import Regulariser, ResidualNorms, Term, balancing_factor
 from napari_convinv.priors.base import PriorContext
-from napari_convinv.solver.penalties import constraint_penalty, data_penalty
+from napari_convinv.solver.penalties import constraint_penalty, data_penalty, matched_data_penalty
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
 from napari_convinv.tuning import Fitted
@@ -111,7 +111,7 @@ class Admm:
         self.terms = [prior.leading, *prior.others]
         self.fit = data_term(problem.observations, self.image, fit_penalty or self._data_penalty())
         if problem.feasible.needs_a_split:
-            penalty = constraint_penalty(self._curvature(), problem.feasible, self.image)
+            penalty = constraint_penalty(self._curvature(), prior.leading, problem.feasible)
             self.terms.append(Constraints(problem.feasible, self.image, penalty))
         self.moves = np.zeros(len(self.terms), int)
         """How often each term's penalty has been balanced."""
@@ -170,12 +170,17 @@ class Admm:
         """Copies of all that the next iterations depend on."""
         return {key: np.array(getattr(owner, name)) for key, owner, name in self._saved()}
 
+    def matches(self, snapshot: dict[str, Array]) -> bool:
+        """Whether `snapshot` is of the same terms, on the same grid."""
+        shapes = ((key, np.shape(getattr(owner, name))) for key, owner, name in self._saved())
+        return all(key in snapshot and snapshot[key].shape == shape for key, shape in shapes)
+
     def restore(self, snapshot: dict[str, Array]) -> None:
         """Go back to a `snapshot` of the same problem."""
+        if not self.matches(snapshot):
+            raise foreign_snapshot()
         for key, owner, name in self._saved():
-            value, own = snapshot.get(key), np.asarray(getattr(owner, name))
-            if value is None or value.shape != own.shape:
-                raise foreign_snapshot()
+            value = snapshot[key]
             setattr(owner, name, np.array(value) if value.ndim else value.item())
         for term in self.terms:
             term.restored()
@@ -194,6 +199,9 @@ class Admm:
     def _data_penalty(self) -> float:
         if not self.problem.observations.needs_a_split:
             return 1.0
+        if ratio := self.prior.leading.constraint_ratio:
+            constraint = ratio * self.prior.leading.penalty
+            return matched_data_penalty(self.problem.observations, self._context, constraint)
         arguments = self.problem.observations, self._context, self.settings.prior
         return data_penalty(*arguments, self._curvature().typical)
 

@@ -3,27 +3,25 @@
 Penalties change how soon a convex problem converges, never where to. Each has a broad optimum.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from napari_convinv.model.constraints import Feasible
 from napari_convinv.model.convolution import Curvature
 from napari_convinv.model.fidelity import Observations
 from napari_convinv.model.operators import crop
+from napari_convinv.model.terms import Term
 from napari_convinv.priors.base import Prior, PriorContext
 from napari_convinv.tuning import Fitted, PowerLaw
 
 CONSTRAINT_PENALTY: Fitted[float] = 0.3
 SUPPORT_PENALTY: Fitted[float] = 1.5
 """The constraints' penalty over the prior's, without a support and with one."""
-CONSTRAINT_TEXTURE: Fitted[float] = 0.1
-"""The fraction of the block DCT's penalty that counts there. More separates the bands later."""
-DARK_FRACTION: Fitted[float] = 0.1
-"""The fraction of zero pixels at which all of it counts. With more, dark scenes converge later."""
 DATA_PENALTIES: Fitted[tuple[PowerLaw, ...]] = (PowerLaw(15.0, 1.0), PowerLaw(0.35, 0.5))
 MOST_DATA_PENALTY: Fitted[float] = 0.5
 """The penalty of v = Hx is the larger of these functions of the prior's, up to this bound."""
+MATCHED_DATA_PENALTY: Fitted[float] = 0.6
+MOST_MATCHED_ODDS: Fitted[float] = 6.0
+"""Its factor and a bound, beside a term that sets the constraints' penalty itself."""
 FEW_BANDS: Fitted[int] = 4
 """A prior's `fit_factor` is at most the number of bands over this."""
 ILLUMINATED_DISCOUNT: Fitted[float] = 0.95
@@ -34,33 +32,39 @@ VOLUME_CONSTRAINT_FACTOR: Fitted[float] = 4.0
 """A volume's two penalties, over those in 2D."""
 
 
-def constraint_penalty(prior: Curvature, feasible: Feasible, initial: np.ndarray) -> float:
-    """It acts on every pixel and frequency alike, but is needed only where the scene is dark.
-
-    So unless much of the `initial` image is zero, it stays low enough not to undo the block DCT's
-    preconditioning of low frequencies.
-    """
-    fraction = CONSTRAINT_TEXTURE
-    if prior.texture and feasible.nonnegative:
-        inside = crop(initial, feasible.frame)[:, crop(feasible.inside, feasible.frame)]
-        fraction = min(fraction + float(np.mean(inside <= 0)) / DARK_FRACTION, 1.0)
-    curvature = replace(prior, texture=fraction * prior.texture).typical
-    curvature *= VOLUME_CONSTRAINT_FACTOR if len(feasible.frame) == 3 else 1
+def constraint_penalty(prior: Curvature, leading: Term, feasible: Feasible) -> float:
+    """The penalty of t = x, for a `prior` of this curvature and with this `leading` term."""
+    if leading.constraint_ratio:
+        return leading.constraint_ratio * leading.penalty
+    curvature = prior.typical * (VOLUME_CONSTRAINT_FACTOR if len(feasible.frame) == 3 else 1)
     return curvature * (CONSTRAINT_PENALTY if feasible.inside.all() else SUPPORT_PENALTY)
 
 
 def data_penalty(
     observations: Observations, context: PriorContext, prior: Prior, curvature: float
 ) -> float:
-    """The penalty of v = Hx. It slows the unmeasured pixels, so the more of them, the lower."""
+    """The penalty of v = Hx, for a prior of this typical `curvature`."""
+    penalty = max(law.at(curvature) for law in DATA_PENALTIES)
+    penalty *= VOLUME_DATA_FACTOR if context.is_volume else 1
+    factor = min(prior.fit_factor, max(1, len(context.image) / FEW_BANDS))
+    return min(penalty * _measured_odds(observations, context) * factor, MOST_DATA_PENALTY)
+
+
+def matched_data_penalty(
+    observations: Observations, context: PriorContext, constraint: float
+) -> float:
+    """The same beside a term that sets the `constraint` penalty: its geometric mean with 1."""
+    unit, odds = context.cost_scale, _measured_odds(observations, context)
+    penalty = MATCHED_DATA_PENALTY * min(odds, MOST_MATCHED_ODDS) * (constraint / unit) ** 0.5
+    return unit / (1 / penalty + 1 / MOST_DATA_PENALTY)
+
+
+def _measured_odds(observations: Observations, context: PriorContext) -> float:
+    """The penalty of v = Hx slows the unmeasured pixels, so the more of them, the lower it is."""
     valid, grid, illuminated = observations.valid, observations.model.grid, context.illuminated
     measured = valid.sum() / (len(valid) * np.prod(grid))
     if illuminated is not None and not illuminated.all() and valid.shape[1:] == context.frame:
         # Pixels that are not illuminated hardly count.
         inside = valid[:, crop(illuminated, context.frame)].sum()
         measured = max(measured, ILLUMINATED_DISCOUNT * inside / (len(valid) * illuminated.sum()))
-    odds = measured / (1 + LEAST_UNMEASURED - measured)
-    penalty = max(law.at(curvature) for law in DATA_PENALTIES)
-    penalty *= VOLUME_DATA_FACTOR if len(grid) == 3 else 1
-    factor = min(prior.fit_factor, max(1, len(context.image) / FEW_BANDS))
-    return min(penalty * odds * factor, MOST_DATA_PENALTY)
+    return measured / (1 + LEAST_UNMEASURED - measured)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_convinv.model.blur import Blur
+from napari_convinv.model.boundary import extend
 from napari_convinv.model.constraints import Feasible, levelling_offsets, undetermined_means
 from napari_convinv.model.convolution import Convolution
 from napari_convinv.model.fidelity import Observations
@@ -16,6 +17,7 @@ from napari_convinv.model.operators import crop
 from napari_convinv.model.packed import convolution_for
 
 Array = np.ndarray
+_RANK_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +77,35 @@ class Problem:
         units = replace(self.units, bands=self.units.bands * scales)
         convolution = units.convolution(self.blur, self.convolution.fourier)
         model = replace(observations.model, convolution=convolution)
-        return replace(
-            self,
-            observations=replace(observations, model=model),
-            feasible=replace(self.feasible, means=None if means is None else means / scales),
-            units=units,
-        )
+        feasible = replace(self.feasible, means=None if means is None else means / scales)
+        if (level := feasible.background) is not None:
+            scaled = np.ascontiguousarray((level.T / scales).T, level.dtype)
+            feasible = replace(feasible, background=scaled)
+        observations = replace(observations, model=model)
+        return replace(self, observations=observations, feasible=feasible, units=units)
+
+    def with_background(self, level: Array) -> "Problem":
+        """The same problem, above a background that gives each frame this `level`.
+
+        That is ``(K or 1, ...)`` in the measurements' own units, and broadcasts to the frame.
+        """
+        feasible, values = self.feasible, self.observations.values
+        if not level.any():
+            return replace(self, feasible=replace(feasible, background=None))
+        level = np.broadcast_to(level / self.units.measurements, values.shape)
+        sums = self.convolution.sums[: len(values)]
+        bands = np.tensordot(np.linalg.pinv(sums, _RANK_TOLERANCE), level, 1)
+        background = extend(bands.astype(values.dtype), feasible.inside.shape)
+        return replace(self, feasible=replace(feasible, background=background))
+
+    @property
+    def background_level(self) -> float:
+        """The background's mean in the measurements, in their own units."""
+        if (background := self.feasible.background) is None:
+            return 0.0
+        means = crop(background, self.feasible.frame).reshape(len(background), -1).mean(1, float)
+        units = self.units.measurements.ravel()
+        return float(np.mean(self.convolution.sums[: len(units)] @ means * units))
 
     @property
     def undetermined_means(self) -> Array:
@@ -101,7 +126,7 @@ class Problem:
         """An iterate as the user gets it: cropped, feasible, and in the data's units."""
         result = self.feasible.project(crop(image, self.feasible.frame))
         result.T[...] *= self.units.bands.astype(result.dtype)
-        if level_bands:
+        if level_bands and self.feasible.background is None:
             minima = result.reshape(len(image), -1).min(1)
             result.T[...] += levelling_offsets(minima, self.undetermined_means)
             np.maximum(result, 0, out=result)

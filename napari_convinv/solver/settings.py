@@ -63,7 +63,9 @@ class Settings(Options):
         Unstated("open"),
         "Open: light may enter from outside the frame. Periodic: the scene wraps around.",
     )
-    nonnegative: bool = option(True, "Keep the image at or above zero.", label="Non-negative")
+    nonnegative: bool = option(
+        True, "Keep the image at or above its background.", label="Non-negative"
+    )
     support: np.ndarray | None = option(
         None, "A field stop: a (rows, cols) mask outside which the scene is dark."
     )
@@ -72,8 +74,8 @@ class Settings(Options):
     )
     noise: Literal["gaussian", "shot-read", "poisson"] = option(
         Unstated("gaussian"),
-        "Gaussian: an adaptive run finds out whether it grows with the light. Shot-read: it does, "
-        "as in a camera. Poisson: counts of photons, for the faintest light.",
+        "Gaussian: an adaptive run finds out whether it grows with the light, and recognises "
+        "photon counts. Shot-read: it does grow, as in a camera. Poisson: counts of photons.",
     )
     adaptive: bool | Literal["auto"] | tuple[float, ...] = option(
         "auto",
@@ -97,6 +99,12 @@ class Settings(Options):
     )
     dark: float | np.ndarray | None = option(
         None, "A dark level, a dark frame, or a frame for each measurement, to subtract."
+    )
+    background: float | np.ndarray | Literal["auto"] = option(
+        "auto",
+        "The sky or offset that is left after dark, as a level or a frame. A non-negative image "
+        "stays above it, and still includes it. Auto estimates it, unless the weight is your "
+        "own: then it is zero.",
     )
     flat: np.ndarray | None = option(
         None,
@@ -128,9 +136,11 @@ class Settings(Options):
     dead_pixels: np.ndarray | None = option(
         None, "A mask of pixels to leave out, as NaN pixels always are.", advanced=True
     )
-    remove_spikes: bool = option(
-        False,
-        "Leave out hot and dead pixels: lone values that are sharper than the PSFs allow.",
+    remove_spikes: bool | Literal["auto"] = option(
+        "auto",
+        "Leave out outliers that are sharper than the PSFs allow: hot and dead pixels, and with "
+        "an automatic weight cosmic-ray tracks and bright columns too. Auto does so, unless the "
+        "weight is your own.",
         advanced=True,
     )
     psf_stack: Literal["auto", "measurements", "bands"] = option(
@@ -213,6 +223,15 @@ class Settings(Options):
     def is_adaptive(self) -> bool:
         """Auto leaves a problem with a stated weight as it is stated."""
         return self.weight == "auto" if self.adaptive == "auto" else bool(self.adaptive)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether a run may also estimate a background, find outliers and recognise counts."""
+        return self.is_adaptive and self.weight == "auto"
+
+    @property
+    def removes_outliers(self) -> bool:
+        return self.is_automatic if self.remove_spikes == "auto" else self.remove_spikes
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Settings) and same_values(self._compared(), other._compared())

@@ -33,7 +33,15 @@ def test_an_adaptive_runs_checkpoint_with_a_snapshot_of_version_2(saved, fixture
     result = checkpoint.run.result()
     assert result.iterations == 12 and result.calibration == ci.Calibration.from_table(saved.shifts)
     expected = ci.reconstruct(*problem, settings).image
-    assert np.std(result.image - expected) < 0.2 * expected.std()
+    assert np.std(result.image - expected) < 0.1 * problem[0].std()
+
+
+def test_a_checkpoint_with_a_background_in_a_snapshot_of_version_4(saved, fixtures, tmp_path):
+    settings = ci.make_settings(max_iterations=12, tolerance=0, background=90)
+    path = shutil.copy(fixtures / "checkpoint_snapshot_v4.npz", tmp_path)
+    checkpoint = Checkpoint(path, saved.frames[0, :16, :16] + 100, saved.psf, settings)
+    assert first_iteration(checkpoint) == 6
+    assert checkpoint.run.result().background == pytest.approx(90)
 
 
 def test_a_tiled_runs_checkpoint_with_a_snapshot_of_version_3(saved, fixtures, tmp_path):
@@ -141,7 +149,7 @@ def test_today_such_a_geotiff_opens_in_tifffile_too(saved, fixtures, tmp_path, n
 def test_work_of_a_newer_release_is_refused(saved, fixtures):
     snapshot = dict(np.load(fixtures / "checkpoint_snapshot_v3.npz"))
     newer = json.loads(snapshot["result/0:record"].item()) | {"version": 2}
-    for change in ({"version": np.array(4)}, {"result/0:record": np.array(json.dumps(newer))}):
+    for change in ({"version": np.array(5)}, {"result/0:record": np.array(json.dumps(newer))}):
         with pytest.raises(ci.ConvinvError, match="newer release"):
             ci.Reconstruction(
                 saved.frames, saved.bank, QUICK, snapshot | change, chunking=TILES.chunking

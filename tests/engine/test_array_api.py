@@ -13,7 +13,7 @@ from napari_convinv.model.likelihood import Gaussian, Poisson
 from napari_convinv.model.operators import mix_bands
 from napari_convinv.priors.block_dct import block_dct_residual
 from napari_convinv.priors.filtering import filter_and_update_dual
-from napari_convinv.priors.structure_tensor import structure_step
+from napari_convinv.priors.local_gaussian import LaplacianVariance, laplacian_step, structure_step
 from napari_convinv.priors.total_variation import tv_step
 
 strict = pytest.importorskip("array_api_strict")
@@ -62,6 +62,12 @@ def steps(xp):
             split(*slopes),
             (1.0,) * 3,
             spread,
+        ),
+        "laplacian": (
+            laplacian_step,
+            *(real(*volume), real(*volume), split(*volume)),
+            (1.0,) * 3,
+            LaplacianVariance(2.0, 0.1, 0.3, 0.1),
         ),
         "codes": (
             codes.threshold_codes_and_update_dual,

@@ -6,7 +6,7 @@ import pytest
 import napari_convinv as ci
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.priors.base import SceneStatistics
-from napari_convinv.priors.block_dct import BlockDCT, PreconditionedBlockDCT
+from napari_convinv.priors.block_dct import PreconditionedBlockDCT
 
 
 @pytest.mark.parametrize("correlated", [True, False])
@@ -60,14 +60,6 @@ def test_each_rule_lands_near_the_best_weight(make_case, rule, loss):
             {"TVTerm": (0.015, 13.467, 6.1976), "BlockDCT": (0.24, 3.1131, 7.127)},
         ),
         (
-            0.0,
-            0.05,
-            {
-                "ReweightedTV": (0.13333, 1.555, 3.273),
-                "PreconditionedBlockDCT": (0.3787, 2.0526, 5.7744),
-            },
-        ),
-        (
             1.5,
             None,
             {
@@ -104,16 +96,7 @@ def test_the_default_prior_of_a_volume_is_pinned(make_case, scene_of):
     assert_pinned(scene, {"StructureTensorTerm": (8.0, 17.056, 278.81)})
 
 
-def assert_pinned(scene, expected):
-    found = {}
-    for term in ci.Automatic().terms(scene, 0.02):
-        rhs = np.zeros_like(scene.image)
-        costs = [term.update(scene.image, rhs, 1.7).cost for _ in range(12)]
-        found[type(term).__name__] = term.penalty, costs[-1], np.linalg.norm(rhs)
-    assert found == {name: pytest.approx(values, rel=1e-3) for name, values in expected.items()}
-
-
-def test_nimble_cosines_are_stable_at_every_frequency():
+def test_preconditioned_cosines_are_stable_at_every_frequency():
     """Where nothing else holds a wave, and every cosine is small enough to be removed whole."""
     fourier, point = Fourier((48, 48), float), np.zeros((1, 48, 48))
     point[0, 0, 0] = 1e-6
@@ -127,18 +110,10 @@ def test_nimble_cosines_are_stable_at_every_frequency():
     assert np.abs(np.linalg.eigvals(steps)).max() < 0.9
 
 
-@pytest.mark.parametrize("light", [0.0, 0.5], ids=["dark", "lit"])
-def test_nimble_cosines_reach_the_same_image_sooner(make_case, monkeypatch, light):
-    case = make_case((48, 48), 3, 20, correlated=False)
-    y, means = case.y + light * case.psf.sum((1, 2, 3))[:, None, None], case.truth.mean((1, 2))
-    options = {"boundary": "periodic", "band_means": means + light, "tolerance": 0}
-
-    def images(*counts):
-        states = ci.iterate(y, case.psf, max_iterations=max(counts), **options)
-        return [state.image for state in states if state.iteration in counts]
-
-    early, late = images(30, 200)
-    monkeypatch.setattr(PreconditionedBlockDCT, "curvature", BlockDCT.curvature)
-    plain_early, plain_late = images(30, 1500)
-    errors = [np.linalg.norm(image - plain_late) for image in (late, early, plain_early)]
-    assert errors[0] < 0.01 * np.linalg.norm(plain_late) and errors[1] < 0.75 * errors[2]
+def assert_pinned(scene, expected):
+    found = {}
+    for term in ci.Automatic().terms(scene, 0.02):
+        rhs = np.zeros_like(scene.image)
+        costs = [term.update(scene.image, rhs, 1.7).cost for _ in range(12)]
+        found[type(term).__name__] = term.penalty, costs[-1], np.linalg.norm(rhs)
+    assert found == {name: pytest.approx(values, rel=1e-3) for name, values in expected.items()}

@@ -97,7 +97,7 @@ def test_a_large_operator_is_not_kept(rng, monkeypatch):
 
 @pytest.mark.parametrize("frames", [1, 3])
 @pytest.mark.parametrize("is_packed", [True, False])
-def test_a_curvature_with_texture_is_solved_exactly(dense, rng, frames, is_packed):
+def test_a_curvature_of_every_kind_is_solved_exactly(dense, rng, frames, is_packed):
     bank, fourier = rng.random((frames, 2, 3, 3)), Fourier((6, 5), float)
     operator = (
         PackedConvolution(bank, summarise(bank), fourier, 1.0)
@@ -107,9 +107,10 @@ def test_a_curvature_with_texture_is_solved_exactly(dense, rng, frames, is_packe
     blur, steps, one = dense.blur(bank, (6, 5)), dense.differences((6, 5)), np.eye(30)
     rough = steps.T @ steps
     own = 0.01 * one + 0.2 * rough + 0.7 * (one - np.linalg.inv(one + 10.5 * rough))
+    own += 0.3 * rough @ rough
     rhs = rng.standard_normal((2, 6, 5))
     expected = np.linalg.solve(0.5 * blur.T @ blur + np.kron(np.eye(2), own), rhs.ravel())
 
     step, misfit = fourier.forward(rhs), fourier.forward(np.zeros((frames, 6, 5)))
-    NormalEquations(operator, Curvature(0.01, 0.2, 0.7), penalty=0.5).solve(step, misfit, 1.0)
+    NormalEquations(operator, Curvature(0.01, 0.2, 0.7, 0.3), penalty=0.5).solve(step, misfit, 1.0)
     np.testing.assert_allclose(fourier.inverse(step).ravel(), expected, atol=1e-10)

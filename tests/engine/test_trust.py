@@ -9,7 +9,6 @@ import pytest
 from scipy import ndimage
 
 import napari_convinv as ci
-from napari_convinv.priors.base import SceneStatistics
 
 _spec = importlib.util.spec_from_file_location(
     "trials", Path(__file__).parents[2] / "benchmarks/trials.py"
@@ -93,21 +92,6 @@ def test_choices_and_checkpoints_repeat_a_run(tmp_path, noise):
         np.testing.assert_allclose(other.image, first.image, atol=1e-4 * first.image.max())
     with pytest.raises(ci.ConvinvError, match="1 measurements and 1 bands"):
         ci.reconstruct(trial.measurements[0], trial.psf[0, 0], adaptive=first.choices)
-
-
-def test_the_adaptive_terms_are_pinned(make_case, scene_of):
-    case = make_case(bands=2)
-    image = (case.truth + case.y / 8).astype(np.float32)
-    known = {"noise": 0.02, "gradient_scale": 0.05, "image": image}
-    scene = replace(scene_of(case), statistics=lambda: SceneStatistics(0, 0.1), **known)
-    weight, found = ci.Automatic().guess_weight(scene), []
-    for term in ci.Automatic().terms(scene, weight):
-        rhs = np.zeros_like(image)
-        cost = [term.update(image, rhs, 1.7).cost for _ in range(3)][-1]
-        found += [term.penalty, cost, np.linalg.norm(rhs)]
-    assert [weight, *found] == pytest.approx(
-        [0.008, 0.053333, 0.11444, 0.19906, 0.15148, 0.19692, 0.32647], rel=1e-3
-    )
 
 
 def test_a_psf_with_its_origin_in_the_corner_is_named_and_cured(photo):

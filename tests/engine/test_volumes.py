@@ -8,7 +8,10 @@ from napari_convinv.kernels.splits import Split
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.pipeline import plan
 from napari_convinv.priors.components import gradient_adjoints, gradients
-from napari_convinv.priors.structure_tensor import GradientCovariance, structure_step
+from napari_convinv.priors.local_gaussian import (
+    GradientCovariance,
+    structure_step,
+)
 from napari_convinv.priors.total_variation import tv_step
 from napari_convinv.samples import make_sample
 from napari_convinv.samples.cells import cells

@@ -31,8 +31,8 @@ MISTAKES = {
         {},
     ),
     "clipped-pixels": lambda y, psf: (np.minimum(y, 110), psf, {"weight": 0.3}),
-    "outlier-pixels": lambda y, psf: (with_hot_pixel(y), psf, {}),
-    "negative-values": lambda y, psf: (y - 60, psf, {}),
+    "outlier-pixels": lambda y, psf: (with_hot_pixel(y), psf, {"weight": 0.3}),
+    "negative-values": lambda y, psf: (y - 60, psf, {"weight": 0.3}),
     "not-periodic": lambda y, psf: (y, psf, {"boundary": "periodic"}),
     "simulation-mismatch": lambda y, psf: (
         ci.Cube(y, metadata={"noise": "poisson"}),

@@ -211,6 +211,7 @@ def test_a_hot_pixel_is_cured_by_a_click(viewer, dock, click):
     viewer.add_image(raw, name="y")
     viewer.add_image(BLUR, name="psf")
     widget = dock("Reconstruct")
+    widget.set_settings(ci.make_settings(remove_spikes=False))
     click(widget, "run")
     assert viewer.layers["y reconstruction"].data.max() > 50
     click(widget, "fix_remove_spikes")

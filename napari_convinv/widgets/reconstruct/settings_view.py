@@ -25,6 +25,7 @@ _DETECTOR = (
     "noise_sigma",
     "gain",
     "dark",
+    "background",
     "flat",
     "calibrate",
     "magnification",

@@ -24,7 +24,7 @@ HIDDEN_DEPTH: Fitted[float] = 30.0
 """How far the scene may dip, over its darkest parts' contrast at the PSF's scale. More is safer."""
 _STANDARD_ERRORS = 3.0
 _MOST_SAMPLES, _FEWEST_SAMPLES = 6000, 256
-_ITERATIONS = 25
+_ITERATIONS, _SMALLEST_SIDE = 25, 12
 
 
 def estimate_background(problem: Problem, noise: NoiseModel, wiener: Array) -> Array:
@@ -36,7 +36,8 @@ def estimate_background(problem: Problem, noise: NoiseModel, wiener: Array) -> A
     values, blur = problem.observations.values, problem.blur
     sums = problem.convolution.sums[: len(values)].sum(1)
     valid = np.asarray(problem.observations.valid.any(0))
-    if valid.sum() < _FEWEST_SAMPLES or not problem.feasible.inside.all() or sums.min() <= 0:
+    is_small = valid.sum() < _FEWEST_SAMPLES or min(valid.shape[-2:]) < _SMALLEST_SIDE
+    if is_small or not problem.feasible.inside.all() or sums.min() <= 0:
         return np.zeros(1)
     # The standard deviation of the Gaussian that has the PSFs' effective area.
     power = problem.convolution.power()

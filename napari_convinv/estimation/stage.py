@@ -155,10 +155,8 @@ def resume(frames: Frames, settings: Settings, snapshot: Snapshot) -> Estimates:
 
 def _with_counts_recognised(frames: Frames, settings: Settings, given: Choices | None) -> Settings:
     """An automatic run that is told nothing of the noise takes photon counts to be Poisson."""
-    is_open = settings.is_automatic and (settings.noise, settings.noise_sigma) == (
-        "gaussian",
-        "auto",
-    )
+    is_open = settings.is_automatic and settings.noise == "gaussian"
+    is_open &= settings.noise_sigma == "auto"
     is_counts = is_open and (given.level > 0 if given else are_photon_counts(frames))
     return replace(settings, noise="poisson") if is_counts else settings
 

@@ -100,3 +100,11 @@ def test_the_noise_of_one_colour_of_a_mosaic():
     y = ndimage.convolve(3000 * random.random(ROWS.shape), psf) + random.normal(0, 20, ROWS.shape)
     y[(ROWS % 2 == 1) | (COLS % 2 == 1)] = np.nan
     assert ci.reconstruct(y, psf, max_iterations=1).noise_sigma == pytest.approx(20, rel=0.3)
+
+
+@pytest.mark.parametrize("shape", [(1, 600), (3, 300), (400, 13), (17, 16)])
+@pytest.mark.parametrize("prior", ["auto", "smooth"])
+def test_narrow_frames_keep_their_level(shape, prior):
+    y = np.random.default_rng(0).normal(100, 3, shape)
+    image = ci.reconstruct(y, np.ones((1, 3)) / 3, prior=prior).image
+    assert image.mean() == pytest.approx(100, abs=1) and image.std() < 3

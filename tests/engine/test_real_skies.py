@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import napari_convinv as ci
 from napari_convinv.batch import Checkpoint
+from napari_convinv.cli import main
 
 ROWS, COLS = np.indices((96, 96))
 
@@ -49,6 +50,15 @@ def test_a_given_background_is_the_floor(either_form, background, chunking):
     result = ci.reconstruct(stars() + 300, seeing(3.0), chunking=chunking, **options)
     assert (result.image[0] - background).min() == pytest.approx(0, abs=0.01)
     assert result.background == pytest.approx(np.mean(background), abs=0.5)
+
+
+def test_the_command_reports_and_records_its_background(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("y", stars() + 300), np.save("psf", seeing(2.6))
+    assert main(["reconstruct", "y.npy", "--psf", "psf.npy", "-o", "x.npz"]) == 0
+    recorded = ci.read_cube("x.npz").metadata["record"]["background"]
+    assert recorded == pytest.approx(300, abs=15)
+    assert f"background {recorded:.4g}" in capsys.readouterr().out
 
 
 def test_a_background_with_nan_is_refused():

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polygrid2d, polyvander2d
 from scipy import ndimage
 
+from napari_convinv.estimation.initial import wiener_context
 from napari_convinv.model.likelihood import NoiseModel
 from napari_convinv.model.operators import crop
 from napari_convinv.solver.problem import Problem
@@ -27,8 +28,8 @@ _MOST_SAMPLES, _FEWEST_SAMPLES = 6000, 256
 _ITERATIONS, _SMALLEST_SIDE = 25, 12
 
 
-def estimate_background(problem: Problem, noise: NoiseModel, wiener: Array) -> Array:
-    """The background ``(K, ..., rows, cols)`` in the measurements' units, given a Wiener estimate.
+def estimate_background(problem: Problem, noise: NoiseModel) -> Array:
+    """The background ``(K, ..., rows, cols)`` in the measurements' units.
 
     It is below zero only where the data clearly is. Several bands' cannot be told apart, so theirs
     is never above zero.
@@ -60,12 +61,16 @@ def estimate_background(problem: Problem, noise: NoiseModel, wiener: Array) -> A
     if known.sum() < _FEWEST_SAMPLES / 4:
         known = np.ones_like(known)
     near, wide = sampled(image, width), sampled(image, 2 * width)
-    # What deconvolution takes out of the dark parts is scattered light.
-    scene = crop(wiener, problem.feasible.frame).mean(0)
-    haze = wide - sampled(scene, 2 * width) if blur.mode_weights is None else np.zeros_like(wide)
     dark = np.quantile(wide, ENVELOPE_QUANTILE) * sums.mean()
     variance = noise.pixel_variance(dark) + noise.radial_power(np.array(0.05))
     error = math.sqrt(variance / valid.mean() / (sums @ sums) / (4 * np.pi)) / width
+    # Zero stays the bound until the data is clearly below it, and then gives way quickly.
+    bound = min(0.0, HIDDEN_DEPTH * (dark / sums.mean() + _STANDARD_ERRORS * error))
+    if blur.bands > 1 and not bound:
+        return np.zeros(1)
+    # What deconvolution takes out of the dark parts is scattered light.
+    scene = crop(wiener_context(problem, problem.noise).image, problem.feasible.frame).mean(0)
+    haze = wide - sampled(scene, 2 * width) if blur.mode_weights is None else np.zeros_like(wide)
 
     down, along = (np.linspace(-1, 1, size) for size in values.shape[-2:])
     *_, rows, cols = (index * step + step // 2 for index in np.nonzero(known))
@@ -82,10 +87,6 @@ def estimate_background(problem: Problem, noise: NoiseModel, wiener: Array) -> A
         margin = HIDDEN_DEPTH * max(contrast - error, 0) + 2 * max(haze[is_dark].mean(), 0)
         margin += _STANDARD_ERRORS * max(scatter - error, 0)
         floors.append(polygrid2d(down, along, coefficients) - margin)
-    # Zero stays the bound until the data is clearly below it, and then gives way quickly.
-    bound = min(
-        0.0, HIDDEN_DEPTH * (np.quantile(wide, ENVELOPE_QUANTILE) + _STANDARD_ERRORS * error)
-    )
     floor = np.maximum(np.maximum(*floors), bound)
     floor = floor if blur.bands == 1 else np.minimum(floor, 0)
     return floor * sums.reshape(-1, *[1] * (values.ndim - 1)) * problem.units.measurements

@@ -167,9 +167,7 @@ def _with_background(noise: _Noise, frames: Frames, settings: Settings) -> _Nois
     if level is None and not isinstance(settings.background, str):
         level = np.array(settings.background)
     if level is None and settings.is_automatic and settings.band_means is None:
-        level = estimate_background(
-            problem, noise.model, wiener_context(problem, problem.noise).image
-        )
+        level = estimate_background(problem, noise.model)
     return noise if level is None else noise._replace(problem=problem.with_background(level))
 
 

@@ -81,13 +81,11 @@ def initial_estimate(
     """
     observations, predict, scales = problem.observations, problem.observations.model.apply, None
     frames, bands = len(observations.values), len(context.image)
-    is_smooth, default = (
-        isinstance(prior, Smooth),
-        prior if isinstance(prior, Automatic) else Automatic(),
-    )
+    is_smooth = isinstance(prior, Smooth)
     if context.is_volume and bands == 1 and not is_smooth:
         # Its prior learns the scene as it goes, and one volume is fitted whatever its error.
         return InitialEstimate(context.image, predict(context.image))
+    default = prior if isinstance(prior, Automatic) else Automatic()
     correlated = not is_smooth and default.correlated(context)
     convex = SpectralTV() if correlated else TotalVariation()
     if not observations.is_complete:

@@ -72,6 +72,8 @@ def wiener_context(problem: Problem, noise: float) -> PriorContext:
         correlated = 0 if observations.correlated_noise is None else observations.correlated_noise
         floor = floor + noise**2 * (white + correlated - 1)
     support, kind = crop(inside, frame), observations.likelihood
+    # The error of inpainting affects the start, and not what the data determines.
+    noise_to_gradient = (floor - error**2 + noise**2) / rms**2
     return PriorContext(
         fourier=convolution.fourier,
         frame=frame,
@@ -81,7 +83,7 @@ def wiener_context(problem: Problem, noise: float) -> PriorContext:
         contrast=max(float(values[..., ::2, ::2].std()), noise, LEAST_CONTRAST),
         unit=problem.units.image,
         statistics=cache(partial(fit_statistics, values, convolution, floor, rms, support)),
-        wiener_gain=partial(wiener_gain, convolution, (floor - error**2 + noise**2) / rms**2),
+        wiener_gain=cache(partial(wiener_gain, convolution, noise_to_gradient)),
         has_shot_noise=isinstance(observations.likelihood, Poisson),
         illuminated=illuminated,
         background=problem.feasible.background,

@@ -47,12 +47,12 @@ def fit_statistics(
     noise_power: np.ndarray,
     first_rms: float,
     support: np.ndarray,
-    is_cautious: bool = False,
+    is_underdetermined: bool = False,
 ) -> SceneStatistics:
     """Maximise Whittle's likelihood by a grid search, on a fixed random sample of frequencies.
 
     `measurements` are ``(K, rows, cols)``. Volumes, and images too small to fit, keep `first_rms`.
-    If it `is_cautious`, it discounts the directions in which H is weak.
+    If the problem `is_underdetermined`, the directions in which H is weak are discounted.
     """
     if measurements.ndim > 3:
         return SceneStatistics(0.0, first_rms)
@@ -77,7 +77,7 @@ def fit_statistics(
     samples = fourier.forward(padded)[:, index[0], index[1]].T / np.linalg.norm(taper)
     # The taper leaks a little of each frequency into its neighbours: count that as noise.
     floor = np.broadcast_to(noise_power, fourier.shape)[index][:, None]
-    leakage = UNDERDETERMINED_LEAKAGE if is_cautious else TAPER_LEAKAGE
+    leakage = UNDERDETERMINED_LEAKAGE if is_underdetermined else TAPER_LEAKAGE
     floor = floor + leakage * np.sum(np.abs(samples) ** 2, axis=1, keepdims=True) / frames
     # For blur that varies, the first mode stands for the whole field.
     matrices = operator.at(chosen)[:, :frames] @ cosine_basis(bands).T

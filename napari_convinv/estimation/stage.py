@@ -246,7 +246,7 @@ def _choose(
         if given:
             first = _with_statistics(first, given.decay, given.gradient_rms / units.image)
         elif len(intensity) < len(first.image):
-            decay = first.statistics(is_cautious=True).decay
+            decay = first.statistics(is_underdetermined=True).decay
             first = _with_statistics(first, decay, first.statistics().gradient_rms)
         found = yield from initial_estimate(problem, first, prior, model if checks else None)
         before = model

@@ -1,4 +1,4 @@
-"""Hot and dead pixels, cosmic-ray tracks and bad columns: what is sharper than the PSFs allow."""
+"""Hot and dead pixels, cosmic-ray tracks and bright columns: all sharper than the PSFs allow."""
 
 from collections.abc import Iterator
 

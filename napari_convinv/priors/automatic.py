@@ -29,6 +29,8 @@ from napari_convinv.tuning import Fitted, PowerLaw
 
 
 class Texture(NamedTuple):
+    """Block-DCT shrinkage beside the local Gaussian model."""
+
     strength: float
     """In units of ``weight * gradient_scale``."""
     threshold: float

@@ -11,6 +11,7 @@ tensor is divided by the mean Wiener gain (MacKay), and the model works at the P
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ from napari_convinv.tuning import Fitted
 Array = np.ndarray
 
 
-class Law(NamedTuple):
+class LogLinear(NamedTuple):
     """A factor, and a power of each of the scene's statistics: log-linear in all of them."""
 
     factor: float
@@ -49,19 +50,19 @@ class Law(NamedTuple):
 
 # Raising a variance smooths less. Raising a penalty converges on faint detail sooner, and on bright
 # detail later.
-TENSOR_VARIANCE: Fitted[Law] = Law(4.6, 2.0, -0.5, 0.2, -2.1, multiband=3.0)
+TENSOR_VARIANCE: Fitted[LogLinear] = LogLinear(4.6, 2.0, -0.5, 0.2, -2.1, multiband=3.0)
 """The gradient's covariance, over the structure tensor."""
-BRIGHTNESS_GRADIENT: Fitted[Law] = Law(0.66, 1.0, emission=1.7)
+BRIGHTNESS_GRADIENT: Fitted[LogLinear] = LogLinear(0.66, 1.0, emission=1.7)
 """The floor on its standard deviation at a typical brightness, in gradient scales."""
-SKY_GRADIENT: Fitted[Law] = Law(0.1, -1.0)
+SKY_GRADIENT: Fitted[LogLinear] = LogLinear(0.1, -1.0)
 """A second floor, in noise levels. It keeps faint, broad emission from becoming terraces."""
-LAPLACIAN_VARIANCE: Fitted[Law] = Law(9.0, snr=0.6, sparsity=0.45, multiband=2.5)
+LAPLACIAN_VARIANCE: Fitted[LogLinear] = LogLinear(9.0, snr=0.6, sparsity=0.45, multiband=2.5)
 """The Laplacian's variance, over the squared gradient."""
-BRIGHTNESS_LAPLACIAN: Fitted[Law] = Law(0.95, -0.25)
+BRIGHTNESS_LAPLACIAN: Fitted[LogLinear] = LogLinear(0.95, -0.25)
 """The floor on its standard deviation at a typical brightness, in gradient scales."""
-GRADIENT_PENALTY: Fitted[Law] = Law(0.56, -0.65, emission=-2.5, multiband=0.25)
-LAPLACIAN_PENALTY: Fitted[Law] = Law(0.028, 2.0, emission=1.0)
-NONNEGATIVE_PENALTY: Fitted[Law] = Law(0.47, -2.0, multiband=0.15)
+GRADIENT_PENALTY: Fitted[LogLinear] = LogLinear(0.56, -0.65, emission=-2.5, multiband=0.25)
+LAPLACIAN_PENALTY: Fitted[LogLinear] = LogLinear(0.028, 2.0, emission=1.0)
+NONNEGATIVE_PENALTY: Fitted[LogLinear] = LogLinear(0.47, -2.0, multiband=0.15)
 """The ADMM penalties, in units of ``weight / gradient_scale``."""
 # It keeps each covariance well conditioned in float32.
 _ISOTROPY = 0.002
@@ -87,21 +88,21 @@ class LocalModel:
     def of(
         cls, context: PriorContext, image: Array, scales: Array, emission: float
     ) -> "LocalModel":
-        above = image if context.background is None else image - context.background
+        above = _less_background(image, context.background)
         logs = np.log(np.maximum(sample_frame(above, context), 0) + scales[:, None])
         rms = context.sparsity * (context.gradient_scale or geometric_mean(scales))
         statistics = context.noise, _resolution(context), rms, emission
         return cls(scales, np.exp(logs.mean(1)), *statistics)
 
-    def value(self, law: Law) -> float:
-        """The statistics are referred to those of an ordinary image, where this is its factor."""
+    def value(self, law: LogLinear) -> float:
+        """`law` at this scene's statistics. At those of an ordinary image it is its `factor`."""
         scale = geometric_mean(self.scales)
         ratios = self.resolution / 2, scale / self.noise / 2, self.gradient_rms / scale / 3
         logs = *np.log(ratios), self.emission - 0.5
         factor = law.factor * law.multiband ** (len(self.scales) > 1)
         return factor * math.exp(np.dot(law[1:5], logs))
 
-    def relative(self, law: Law) -> Array:
+    def relative(self, law: LogLinear) -> Array:
         """For each band, a floor in gradient scales as a fraction of the brightness."""
         return self.value(law) * self.scales / self.brightness
 
@@ -114,7 +115,9 @@ class LocalGaussianTerm(Term):
     variances: Array
     """``(fields, bands)``: the kernel's model. The first field is proportional to the penalty."""
 
-    def __init__(self, context: PriorContext, weight: float, model: LocalModel, law: Law) -> None:
+    def __init__(
+        self, context: PriorContext, weight: float, model: LocalModel, law: LogLinear
+    ) -> None:
         self._scales, self._background = context.fourier.scales, context.background
         scale = geometric_mean(model.scales)
         self.weight, self.penalty = weight, max(model.value(law) * weight / scale, 1e-12)
@@ -122,19 +125,20 @@ class LocalGaussianTerm(Term):
         self.split = self._derivatives(self._above(context.image))
         self.dual = np.zeros_like(self.split)
 
+    @abstractmethod
     def fit(self, model: LocalModel, penalty_ratio: float) -> None:
         """Take the variances of `model`, for a penalty that is so many times the multiplier."""
-        raise NotImplementedError
 
     def rescale(self, factor: float) -> None:
         super().rescale(factor)
         self.variances[0] *= factor
 
+    @abstractmethod
     def _derivatives(self, image: Array) -> Array:
-        raise NotImplementedError
+        """Dx."""
 
     def _above(self, image: Array) -> Array:
-        return image if self._background is None else image - self._background
+        return _less_background(image, self._background)
 
 
 class GradientTerm(LocalGaussianTerm):
@@ -197,7 +201,7 @@ def emission_fraction(context: PriorContext) -> float:
     It is near 0.8 for fluorescence and skies, and near 0 for photographs. A large frame is sampled.
     """
     image, width = context.image, _resolution(context)
-    image = crop(image if context.background is None else image - context.background, context.frame)
+    image = crop(_less_background(image, context.background), context.frame)
     step = max(1, min(round(width), min(context.frame[-2:]) // 16))
     step *= math.ceil(math.sqrt(math.prod(context.frame[-2:]) / step**2 / (16 * _MOST_SAMPLES)))
     planes = image.reshape(-1, *image.shape[-2:])
@@ -237,6 +241,10 @@ def sample_frame(images: Array, context: PriorContext) -> Array:
 
 def geometric_mean(values: Array) -> float:
     return math.exp(np.log(values).mean())
+
+
+def _less_background(image: Array, background: Array | None) -> Array:
+    return image if background is None else image - background
 
 
 def _resolution(context: PriorContext) -> float:

@@ -58,6 +58,7 @@ def write_report(
         "Iterations": f"{result.iterations} ({result.stop_reason})",
         "Time": f"{result.seconds:.1f} s",
         "Weight used": f"{result.weight:.4g}",
+        "Background": f"{result.background:.4g}",
     }
     facts |= {f"Checksum of the {name}": value for name, value in result.checksums().items()}
     parts = [

@@ -4,7 +4,6 @@ Images and volumes are both a stack of planes, `depth` per band, which is divide
 A plane's gradient is ``(axes, rows, cols)``; in a volume, axis 0 is the axial difference.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -95,14 +94,13 @@ def _tv_step(
     start: int, stop: int, arrays: tuple, depth: int, scales: Array, extra: tuple
 ) -> tuple[Array, Deferred]:
     """One plane at a time, so that its gradient stays in the cache."""
-    (planes, split, dual, rhs), (local, group_size, params) = arrays, extra
+    (planes, split, dual, rhs), (group_size, params) = arrays, extra
     field, previous, totals = np.empty_like(split[0]), np.zeros_like(planes[0]), np.zeros(5)
     values, deferred = field.reshape(group_size, -1), [(0, previous)][:0]
     for plane in range(start, stop):
         plane_gradient(planes, plane, depth, scales, field)
         z, u = split[plane].reshape(values.shape), dual[plane].reshape(values.shape)
-        columns = values, z, u, local[plane]
-        threshold_columns(np.intp(0), values.shape[1], columns, params, totals)
+        threshold_columns(np.intp(0), values.shape[1], (values, z, u, values[0, :0]), params, totals)
         add_plane_to_rhs(field, previous, (plane, stop, depth, scales), rhs, deferred)
     return totals, deferred
 
@@ -147,9 +145,7 @@ def tv_step(
     split: Split,
     group_size: int,
     weight: float,
-    scales: Scales,
-    local: Array | None = None,
+    scales: Scales
 ) -> Array:
-    weights = np.empty((math.prod(image.shape[:-2]), 0), image.dtype) if local is None else local
-    extra = weights, group_size, split.scalars(weight)
+    extra = group_size, split.scalars(weight)
     return step_by_planes(_tv_step, image, rhs, split, scales, extra)

@@ -16,6 +16,7 @@ TRACK_SHARPNESS: Fitted[float] = 3.0
 """The power of a point's own ridge ratio that a track must exceed. At 3, stars may be 1.7 times
 narrower than a Gaussian PSF."""
 _MOST_TRACKS = 0.02
+"""The fraction of a frame beyond which ridges are the PSF's fault."""
 _ACROSS = [(lag * i, lag * j) for lag in (1, 2) for i, j in ((1, 0), (0, 1), (1, 1), (1, -1))]
 _PATCH = np.arange(-4, 5)
 _STEPS = np.arange(-2, 3)
@@ -103,7 +104,7 @@ def _ridge_ratios(psfs: np.ndarray) -> np.ndarray:
 
 def diagnose_outliers(count: int, removed: bool) -> Iterator[Diagnostic]:
     """What to tell the user of `count` outliers."""
-    found = f"{count} lone pixel{'s' * (count != 1)}, sharper than the PSFs allow,"
+    found = f"{count} pixel{'s' * (count != 1)}, sharper than the PSFs allow,"
     if count and removed:
         message = f"{found} {'were' if count > 1 else 'was'} left out as hot, dead or cosmic rays."
         yield Diagnostic("outlier-pixels", "warning", message)

@@ -2,14 +2,15 @@
 
 Correlated bands get a local Gaussian model of the spectral gradients, overlapping block-DCT
 shrinkage of the leading principal components, and a chroma penalty. Single images and independent
-bands get block DCT and `local_gaussian`, as far towards `Smooth` as they are like emission. Under a
-stated weight, or with fewer frames than bands, they get block DCT and TV. Volumes get
+bands get block DCT and `local_gaussian`, as far towards `Smooth` as they are like emission. Bands in
+between get both models. Under a stated weight, or with fewer frames than bands, they get block DCT and TV. Volumes get
 `structure_tensor`.
 
 Constants named ``*_STRENGTH`` are relative weights of these terms: raising one smooths more. A
 `PowerLaw` here is a function of ``10 noise / gradient_rms``.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -48,6 +49,9 @@ MULTIBAND_TEXTURE: Fitted[Texture] = Texture(0.45, 1.8, 0.45)
 """Block DCT beside the local model: on one image, and on several independent bands."""
 TEXTURE_EMISSION: Fitted[float] = 0.85
 """The `emission_fraction` at which one image's has faded out."""
+FULL_CORRELATION: Fitted[float] = 2.0
+"""The log ratio of the strongest spectral cosine to the weakest, from which the bands are wholly
+correlated. Below it, both models share the weight."""
 SPECTRAL_COVARIANCE_STRENGTH: Fitted[PowerLaw] = PowerLaw(0.11, -0.35)
 """The local spectral covariance term, in units of ``weight * gradient_rms``."""
 COMPONENT_DCT_STRENGTH: Fitted[PowerLaw] = PowerLaw(1.3, -0.15)
@@ -100,28 +104,21 @@ class Automatic(Prior):
     def terms(self, context: PriorContext, weight: float) -> list[Term]:
         if context.is_volume:
             return [StructureTensorTerm(context, weight)]
+        if context.gradient_scale and (share := self.spectral_share(context)):
+            # The image update cannot take the Laplacian beside terms that couple the bands.
+            gradient, _ = Smooth().terms(context, 1.5 * (1 - share) * weight, emission_fraction(context))
+            factor = share * context.weight_for(2) / self.guess_weight(context)
+            return [gradient, *_spectral_terms(context, factor * weight)]
         if context.gradient_scale:
             return _local_terms(context, weight, context.gradient_scale)
-        image, gradient_rms = context.image, context.statistics().gradient_rms
-        # Each term is a Gaussian model: `variance` takes the place of the noise variance.
-        variance = weight * gradient_rms
-        # Near 1 in ordinary data, so that a `PowerLaw`'s factor and power are fitted separately.
-        noise_ratio = 10 * context.noise / gradient_rms
-        if not self.correlated(context):
-            tv = TotalVariation().terms(context, SLICE_TV_STRENGTH * weight)
-            if min(context.frame) < BLOCK_SIZE:
-                return tv
-            dct_strength = SLICE_DCT_STRENGTH * variance
-            return [*tv, BlockDCT(image, None, weight, dct_strength, gradient_rms)]
-        axes, whitened = _principal_axes(context.cropped)
-        leading, dct_strength = axes[:DCT_COMPONENTS], COMPONENT_DCT_STRENGTH.at(noise_ratio)
-        threshold = gradient_rms * COMPONENT_DCT_THRESHOLD.at(noise_ratio)
-        covariance_strength = SPECTRAL_COVARIANCE_STRENGTH.at(noise_ratio)
-        return [
-            LocalSpectralCovariance(image, whitened, weight, variance * covariance_strength),
-            BlockDCT(image, leading, weight, variance * dct_strength, threshold),
-            ChromaPenalty(image, whitened[1:], weight, variance * CHROMA_STRENGTH.at(noise_ratio)),
-        ]
+        if self.correlated(context):
+            return _spectral_terms(context, weight)
+        tv = TotalVariation().terms(context, SLICE_TV_STRENGTH * weight)
+        if min(context.frame) < BLOCK_SIZE:
+            return tv
+        gradient_rms = context.statistics().gradient_rms
+        dct_strength = SLICE_DCT_STRENGTH * (weight * gradient_rms)
+        return [*tv, BlockDCT(context.image, None, weight, dct_strength, gradient_rms)]
 
     def settled_motion(self, context: PriorContext) -> float:
         if context.is_volume:
@@ -135,7 +132,7 @@ class Automatic(Prior):
         return context.noise * (STEP_TOLERANCE_OPEN if is_open else STEP_TOLERANCE_PERIODIC)
 
     def ignores_means(self, context: PriorContext) -> bool:
-        return not self.correlated(context)
+        return not (self.spectral_share if context.gradient_scale else self.correlated)(context)
 
     def footprint(self, bands: int) -> tuple[float, float]:
         return 15.0 + 70 / max(bands, 6), 5.0
@@ -154,6 +151,31 @@ class Automatic(Prior):
         if self.correlated_bands == "auto":
             return context.statistics().correlated
         return self.correlated_bands
+
+    def spectral_share(self, context: PriorContext) -> float:
+        """From 0 for independent bands to 1 for correlated ones, by their spectral decay."""
+        if self.correlated_bands != "auto" or not Automatic(True).correlated(context):
+            return float(self.correlated(context))
+        spread = context.statistics().decay * math.log(max(len(context.image), 3))
+        return min(spread / FULL_CORRELATION, 1.0) ** 0.5
+
+
+def _spectral_terms(context: PriorContext, weight: float) -> list[Term]:
+    """The terms of correlated bands, in their principal components."""
+    image, gradient_rms = context.image, context.statistics().gradient_rms
+    # Each term is a Gaussian model: `variance` takes the place of the noise variance.
+    variance = weight * gradient_rms
+    # Near 1 in ordinary data, so that a `PowerLaw`'s factor and power are fitted separately.
+    noise_ratio = 10 * context.noise / gradient_rms
+    axes, whitened = _principal_axes(context.cropped)
+    leading, dct_strength = axes[:DCT_COMPONENTS], COMPONENT_DCT_STRENGTH.at(noise_ratio)
+    threshold = gradient_rms * COMPONENT_DCT_THRESHOLD.at(noise_ratio)
+    covariance_strength = SPECTRAL_COVARIANCE_STRENGTH.at(noise_ratio)
+    return [
+        LocalSpectralCovariance(image, whitened, weight, variance * covariance_strength),
+        BlockDCT(image, leading, weight, variance * dct_strength, threshold),
+        ChromaPenalty(image, whitened[1:], weight, variance * CHROMA_STRENGTH.at(noise_ratio)),
+    ]
 
 
 def _local_terms(context: PriorContext, weight: float, scale: float) -> list[Term]:

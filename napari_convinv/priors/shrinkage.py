@@ -67,7 +67,7 @@ def threshold_and_update_dual(
 ) -> Array:
     """`split_step` with ``t = soft(Tx + u, lambda / rho)``, on ``(slices, group size, groups)``.
 
-    `local`, ``(slices, groups)``, multiplies lambda.
+    `local`, ``(slices, groups)``, multiplies lambda, for users' own terms.
     """
     xp = values.__array_namespace__()
     weights = weight if local is None else weight * local[:, None, :]

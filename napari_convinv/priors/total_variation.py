@@ -112,9 +112,6 @@ class TotalVariation(Prior):
 class TVTerm(Shrunk):
     """Isotropic or anisotropic TV of each band, through the split t = Gx."""
 
-    local: Array | None = None
-    """The factor on the weight at each pixel, as ``(planes of all bands, pixels)``."""
-
     def __init__(self, context: PriorContext, weight: float, isotropic: bool) -> None:
         self._scales = context.fourier.scales
         super().__init__(context, weight, TV_THRESHOLD, gradient_field(context.image, self._scales))
@@ -125,7 +122,7 @@ class TVTerm(Shrunk):
 
     def update(self, image: Array, rhs: Array, relaxation: float) -> ResidualNorms:
         split = self.as_split(relaxation)
-        rest = self._group_size, self.weight, self._scales, self.local
+        rest = self._group_size, self.weight, self._scales
         return ResidualNorms(*tv_step(image, rhs, split, *rest))
 
 
@@ -136,8 +133,7 @@ def tv_step(
     split: Split,
     group_size: int,
     weight: float,
-    scales: Scales,
-    local: Array | None = None,
+    scales: Scales
 ) -> Array:
     """Soft-threshold ``Gx + u``, update u, and add ``rho G^T (t - u - Gx)`` to `rhs`.
 
@@ -146,7 +142,7 @@ def tv_step(
     xp, groups = image.__array_namespace__(), (math.prod(image.shape[:-2]), group_size, -1)
     field, adjoint = gradient_field(image, scales), xp.empty_like(image)
     a, t, u = (xp.reshape(x, groups, copy=False) for x in (field, split.auxiliary, split.dual))
-    norms = threshold_and_update_dual(a, split._replace(auxiliary=t, dual=u), weight, local)
+    norms = threshold_and_update_dual(a, split._replace(auxiliary=t, dual=u), weight)
     gradient_adjoints(field, adjoint, scales)
     rhs += adjoint
     return norms

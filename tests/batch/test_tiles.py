@@ -147,7 +147,7 @@ def test_spikes_reach_neither_the_tiles_nor_their_guide(psf, scene, tiled):
     stack[0, [20, 70], [30, 100]] = 100
     cube = tiled(stack, psf, make_settings(TV, remove_spikes=True))
     assert ci.psnr(truth, cube.data) > clean - 0.1
-    assert any("2 lone pixels" in warning for warning in cube.metadata["record"]["warnings"])
+    assert any("2 pixels, sharper" in warning for warning in cube.metadata["record"]["warnings"])
 
 
 def test_a_tile_with_nothing_measured(psf, scene, tiled):

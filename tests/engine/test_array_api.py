@@ -51,7 +51,7 @@ def steps(xp):
         "mixing": (mix_bands, random.random((2, 2)), real(*image), real(*image), True),
         "TV": (
             *(tv_step, real(*image), real(*image), split(*field)),
-            *(2, 0.5, (1.0, 1.0), positive(2, 72)),
+            *(2, 0.5, (1.0, 1.0)),
         ),
         "filter": (filter_and_update_dual, real(*image), split(*image), halve, real(*image)),
         "cosines": (block_dct_residual, real(*image), 0.7, real(*image)),

@@ -117,3 +117,18 @@ def assert_pinned(scene, expected):
         costs = [term.update(scene.image, rhs, 1.7).cost for _ in range(12)]
         found[type(term).__name__] = term.penalty, costs[-1], np.linalg.norm(rhs)
     assert found == {name: pytest.approx(values, rel=1e-3) for name, values in expected.items()}
+
+
+def test_quality_has_no_cliff_where_bands_begin_to_count_as_correlated(make_case):
+    apart, alike = (make_case((64, 64), 4, correlated=each) for each in (False, True))
+    verdicts = set()
+    for share in np.linspace(0, 1, 6):
+        truth = (1 - share) * apart.truth + share * alike.truth
+        y = ci.simulate(truth, apart.psf, snr_db=30, boundary="periodic", seed=0)
+        options = {"boundary": "periodic", "band_means": truth.mean((1, 2))}
+        priors = (ci.Automatic(correlated_bands=each) for each in ("auto", False, True))
+        results = [ci.reconstruct(y, apart.psf, prior=prior, **options) for prior in priors]
+        default, *forced = (ci.psnr(truth, result.image) for result in results)
+        verdicts.add(results[0].choices.decay >= 1)
+        assert default > max(forced) - 1.5
+    assert verdicts == {False, True}

@@ -56,9 +56,9 @@ def test_spikes_are_announced_then_left_out_on_request(case, noise):
     spoilt, holed = y.copy(), y.copy()
     spoilt[spots], holed[spots] = [20, 12, 0, 15], np.nan
     warned = ci.reconstruct(spoilt, case.psf, **options).warnings[0]
-    assert "lone pixels" in warned and "remove_spikes" in warned
+    assert "pixels, sharper" in warned and "remove_spikes" in warned
     cured = ci.reconstruct(spoilt, case.psf, remove_spikes=True, **options)
-    assert cured.warnings[0].startswith("4 lone pixels")
+    assert cured.warnings[0].startswith("4 pixels, sharper")
     np.testing.assert_array_equal(cured.image, ci.reconstruct(holed, case.psf, **options).image)
 
 

@@ -35,7 +35,7 @@ def test_scaled_gradients_have_their_adjoint_and_their_laplacian(rng, either_for
 @pytest.mark.parametrize(
     ("step", "own"),
     [
-        (tv_step, (3, 0.3, SCALES, None)),
+        (tv_step, (3, 0.3, SCALES)),
         (structure_step, (SCALES, GradientCovariance(9, 0.1, 0.01, 0.2, 0.3))),
     ],
 )

@@ -45,8 +45,9 @@ class Outcome:
 
     @property
     def summary(self) -> str:
-        score = "" if self.psnr is None else f", {self.psnr:.2f} dB"
-        return f"{self.result.iterations} iterations, {self.result.seconds:.1f} s{score}"
+        result, score = self.result, "" if self.psnr is None else f", {self.psnr:.2f} dB"
+        background = f", background {result.background:.4g}" if result.background else ""
+        return f"{result.iterations} iterations, {result.seconds:.1f} s{score}{background}"
 
     @property
     def nbytes(self) -> int:

@@ -167,6 +167,7 @@ def _shown(value: Any) -> str:
 
 def _convert(kind: str, value: Any) -> Any:
     """`value` as the given kind, or None when it is not one."""
+    value = value[()] if isinstance(value, np.ndarray) and not value.ndim else value
     is_bool = isinstance(value, bool | np.bool_)
     is_number = isinstance(value, numbers.Real) and not (is_bool or _is_huge(value))
     match kind:

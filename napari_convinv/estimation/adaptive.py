@@ -87,8 +87,7 @@ def initial_estimate(
         return InitialEstimate(context.image, predict(context.image))
     default = prior if isinstance(prior, Automatic) else Automatic()
     correlated = not is_smooth and default.correlated(context)
-    if correlated and frames >= bands:
-        correlated = default.spectral_share(context) == 1
+    correlated &= not (frames >= bands and default.partly_correlated(context))
     convex = SpectralTV() if correlated else TotalVariation()
     if not observations.is_complete:
         context = yield from _inpaint(problem, context, convex)

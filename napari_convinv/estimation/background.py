@@ -37,8 +37,9 @@ def estimate_background(problem: Problem, noise: NoiseModel) -> Array:
     values, blur = problem.observations.values, problem.blur
     sums = problem.convolution.sums[: len(values)].sum(1)
     valid = np.asarray(problem.observations.valid.any(0))
+    inside = crop(problem.feasible.inside, problem.feasible.frame)
     is_small = valid.sum() < _FEWEST_SAMPLES or min(valid.shape[-2:]) < _SMALLEST_SIDE
-    if is_small or not problem.feasible.inside.all() or sums.min() <= 0:
+    if is_small or (blur.bands > 1 and not inside.all()) or sums.min() <= 0:
         return np.zeros(1)
     # The standard deviation of the Gaussian that has the PSFs' effective area.
     power = problem.convolution.power()
@@ -57,6 +58,8 @@ def estimate_background(problem: Problem, noise: NoiseModel) -> Array:
     # At the rim, smoothing bends a sloping sky.
     inner, rim = np.zeros_like(valid), math.ceil(2 * width)
     inner[..., rim:-rim, rim:-rim] = True
+    if not inside.all():
+        inner &= ndimage.minimum_filter(inside, 4 * rim + 1, axes=(-2, -1))
     known = (valid & inner)[..., step // 2 :: step, step // 2 :: step]
     if known.sum() < _FEWEST_SAMPLES / 4:
         known = np.ones_like(known)
@@ -81,15 +84,35 @@ def estimate_background(problem: Problem, noise: NoiseModel) -> Array:
         coefficients = np.zeros(powers.shape)
         coefficients[powers] = fitted = _quantile_regression(design, wide, quantile, error)
         above = wide - design @ fitted
-        is_dark = above <= np.quantile(above, quantile)
+        # The darkest of all are left to `_local_dips`.
+        least, most = np.quantile(above, (quantile / 2, 3 * quantile / 2))
+        is_dark = (above >= least) & (above <= most)
         contrast = math.sqrt(np.mean((near - wide)[is_dark] ** 2))
         scatter = float(np.std((near - design @ fitted)[is_dark]))
         margin = HIDDEN_DEPTH * max(contrast - error, 0) + 2 * max(haze[is_dark].mean(), 0)
         margin += _STANDARD_ERRORS * max(scatter - error, 0)
         floors.append(polygrid2d(down, along, coefficients) - margin)
-    floor = np.maximum(np.maximum(*floors), bound)
+    floor = np.maximum(*floors)
+    if floor.max() > bound:
+        floor = floor - _local_dips(floor - _STANDARD_ERRORS * 2 * error, image, inside, width)
+    floor = np.maximum(floor, bound) * inside
     floor = floor if blur.bands == 1 else np.minimum(floor, 0)
     return floor * sums.reshape(-1, *[1] * (values.ndim - 1)) * problem.units.measurements
+
+
+def _local_dips(floor: Array, image: Array, inside: Array, width: float) -> Array | float:
+    """How far to lower the `floor` around what is darker still, such as an overscan strip."""
+    reach = 2 * math.ceil(4 * width) + 1
+    # The closing fills dead pixels and columns, which are no part of the scene.
+    closed = ndimage.grey_closing(image, (1, 2, 2)[-image.ndim :])
+    deficit = floor - ndimage.gaussian_filter(closed, width, truncate=3.0, axes=(-2, -1))
+    if not inside.all():
+        deficit *= ndimage.minimum_filter(inside, reach, axes=(-2, -1))
+    if deficit.max() <= 0:
+        return 0.0
+    depth = np.clip(HIDDEN_DEPTH * deficit, 0, np.abs(floor).max() + deficit.max())
+    depth = ndimage.maximum_filter(depth, 2 * reach - 1, axes=(-2, -1))
+    return ndimage.uniform_filter(depth, reach, axes=(-2, -1))
 
 
 def _quantile_regression(design: Array, values: Array, quantile: float, error: float) -> Array:

@@ -14,7 +14,7 @@ from napari_convinv.preprocess.noise_level import LEAST_NOISE, UNEVEN_NOISE
 from napari_convinv.preprocess.stack import with_detector_noise
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
-from napari_convinv.tuning import Fitted, acceptance
+from napari_convinv.tuning import Fitted
 
 Array = np.ndarray
 
@@ -30,9 +30,8 @@ FIRST_MTF_ZERO: Fitted[float] = 0.15
 """In cycles a pixel, where a typical blur has it. With more, correlated noise explains less."""
 MTF_ZERO_GAIN: Fitted[float] = 25.0
 """A fit absorbs error, which gathers at edges, so the variance there counts this much more."""
-BRIGHT_BLOCKS: Fitted[int] = 30
-BRIGHT_BLOCKS_POWER: Fitted[float] = 0.6
-"""It is ignored if one in so many blocks hold this fraction of the power."""
+CALM_QUANTILE: Fitted[float] = 0.1
+"""Of the blocks' variances, which bounds that error. More smooths crowded skies more."""
 
 
 def first_noise_model(problem: Problem) -> NoiseModel:
@@ -137,9 +136,8 @@ def _with_error_at_mtf_zeros(
     blocks = sample_blocks(image, np.isfinite(image), 0.0) if excess > 1e-3 * known else None
     if blocks is None:
         return noise
-    # The error follows the scene. Where a few sources hold its power, it is the PSF's error there.
-    energies = np.sort(blocks.power.sum((1, 2)))
-    brightest = energies[-1 - len(energies) // BRIGHT_BLOCKS :].sum() / energies.sum()
     # An excess that is small beside the noise may as well be an error in that.
-    share = (1 - acceptance(brightest, BRIGHT_BLOCKS_POWER)) * excess / (excess + known)
-    return replace(noise, read=noise.read + MTF_ZERO_GAIN * share * excess)
+    error = MTF_ZERO_GAIN * excess**2 / (excess + known)
+    # What the calmest blocks do not show is the PSF's error at bright sources, and no white noise.
+    calm = float(np.quantile(blocks.power.mean((1, 2)), CALM_QUANTILE))
+    return replace(noise, read=noise.read + min(error, max(calm - known, 0.0)))

@@ -100,7 +100,9 @@ def _tv_step(
     for plane in range(start, stop):
         plane_gradient(planes, plane, depth, scales, field)
         z, u = split[plane].reshape(values.shape), dual[plane].reshape(values.shape)
-        threshold_columns(np.intp(0), values.shape[1], (values, z, u, values[0, :0]), params, totals)
+        threshold_columns(
+            np.intp(0), values.shape[1], (values, z, u, values[0, :0]), params, totals
+        )
         add_plane_to_rhs(field, previous, (plane, stop, depth, scales), rhs, deferred)
     return totals, deferred
 
@@ -140,12 +142,7 @@ def step_by_planes(
 
 
 def tv_step(
-    image: Array,
-    rhs: Array,
-    split: Split,
-    group_size: int,
-    weight: float,
-    scales: Scales
+    image: Array, rhs: Array, split: Split, group_size: int, weight: float, scales: Scales
 ) -> Array:
     extra = group_size, split.scalars(weight)
     return step_by_planes(_tv_step, image, rhs, split, scales, extra)

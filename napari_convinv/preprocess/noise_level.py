@@ -37,6 +37,7 @@ _CONFIDENCE = 3.5
 # Overlapping samples are correlated: so many for each order of the difference count as one.
 _CORRELATED = 1.5
 _MEDIAN_OF_NORMAL = 0.6744897501960817
+_PEAKS_OF_NORMAL = 1.59  # The quantile in `_pulse_levels`.
 _WIDEST_GAP = 6
 
 
@@ -80,6 +81,8 @@ def estimate_white_noise(frames: Frames, settings: Settings) -> WhiteNoiseEstima
             break
         # In the faintest light a single photon is many times the standard deviation.
         scale = np.maximum(sigma, sigma**2 / mean) if settings.noise == "poisson" else sigma
+        if settings.is_automatic:
+            scale = np.maximum(scale, _pulse_levels(values))
         found = find_outliers(values, scale, frames.blur.modes[: len(values)])
         known_before, outliers[found] = np.count_nonzero(outliers), True
         if settings.is_automatic and settings.removes_outliers and not attempt:
@@ -98,22 +101,39 @@ def estimate_white_noise(frames: Frames, settings: Settings) -> WhiteNoiseEstima
 
 
 def are_photon_counts(frames: Frames) -> bool:
-    """Whether the frames hold few whole counts, whose variance is about their mean.
+    """Whether the frames hold few counts, in any unit, whose variance is about their mean.
 
+    They are multiples of one step; or mostly zero, if they were divided by an exposure map.
     With no zeros, the counts are high enough for a Gaussian model of the shot noise to do as well.
     """
     values = frames.values if frames.sensitivity is None else frames.values * frames.sensitivity
     sample = values.ravel()[:: 1 + values.size // _SAMPLES // 4]
     sample = sample[np.isfinite(sample)]
-    is_whole = sample.size and sample.min() == 0 and np.abs(sample - sample.round()).max() < 1e-3
-    if not is_whole or np.mean(sample == 0) < _FEWEST_ZEROS or not sample.any():
+    if not sample.any() or sample.min() or (zeros := np.mean(sample == 0)) < _FEWEST_ZEROS:
+        return False
+    step = np.quantile(sample[sample > 0], 0.25 * (zeros > 0.5), method="lower")
+    if zeros <= 0.5 and np.abs(sample / step - np.round(sample / step)).max() > 1e-2:
         return False
     # Neighbours' differences over their sums, which no bright star can sway.
-    rows = values[..., :: sampling_stride(values.shape), :]
+    rows = values[..., :: sampling_stride(values.shape), :] / step
     a, b, c = rows[..., :-2], rows[..., 1:-1], rows[..., 2:]
     lit = (expected := a + 4 * b + c) > 0
     ratios = np.minimum((a - 2 * b + c)[lit] ** 2 / expected[lit], 16.0)
     return bool(ratios.size and COUNT_DISPERSION[0] < ratios.mean() < COUNT_DISPERSION[1])
+
+
+def _pulse_levels(values: Array) -> Array:
+    """For each frame, the Gaussian noise level whose peaks are as high as its common ones.
+
+    In faint light single photons are such peaks, far above the read noise. Outliers are rarer.
+    """
+    if min(values.shape[-2:]) < 16:
+        return np.zeros(len(values))
+    step = sampling_stride(values.shape)
+    above, rows, below = (values[..., i : values.shape[-2] - 2 + i : step, :] for i in range(3))
+    around = np.max([rows[..., :-2], rows[..., 2:], above[..., 1:-1], below[..., 1:-1]], 0)
+    peaks = np.nan_to_num(rows[..., 1:-1] - around)
+    return np.quantile(peaks.reshape(len(values), -1), 0.985, axis=1) / _PEAKS_OF_NORMAL
 
 
 def _sigmas(

@@ -16,7 +16,7 @@ TRACK_SHARPNESS: Fitted[float] = 3.0
 """The power of a point's own ridge ratio that a track must exceed. At 3, stars may be 1.7 times
 narrower than a Gaussian PSF."""
 _MOST_TRACKS = 0.02
-"""The fraction of a frame beyond which ridges are the PSF's fault."""
+"""The fraction of a frame beyond which ridges, other than columns, are the PSF's fault."""
 _ACROSS = [(lag * i, lag * j) for lag in (1, 2) for i, j in ((1, 0), (0, 1), (1, 1), (1, -1))]
 _PATCH = np.arange(-4, 5)
 _STEPS = np.arange(-2, 3)
@@ -85,7 +85,8 @@ def _mark_tracks(plane: np.ndarray, sigma: float, limits: np.ndarray, marks: np.
         sides = patches[:, middle + i, middle + j], patches[:, middle - i, middle - j]
         allowed = limit * (np.maximum(np.mean(sides, 0), 0) + scatter / 2)
         found |= patches[:, middle, middle] > allowed + 0.75 * OUTLIER_THRESHOLD * scatter
-    if 0 < found.sum() < _MOST_TRACKS * plane.size:
+    in_column = np.bincount(cols, found)[cols] > len(plane) / 2
+    if found.any() and np.sum(found & ~in_column) < _MOST_TRACKS * plane.size:
         # A track's rim is fainter, but no more part of the scene.
         near = np.s_[middle - 1 : middle + 2]
         each, row, col = np.nonzero(patches[found, near, near] > 3 * scatter[found, None, None])

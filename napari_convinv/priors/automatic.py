@@ -2,9 +2,9 @@
 
 Correlated bands get a local Gaussian model of the spectral gradients, overlapping block-DCT
 shrinkage of the leading principal components, and a chroma penalty. Single images and independent
-bands get block DCT and `local_gaussian`, as far towards `Smooth` as they are like emission. Bands in
-between get both models. Under a stated weight, or with fewer frames than bands, they get block DCT and TV. Volumes get
-`structure_tensor`.
+bands get block DCT and `local_gaussian`, as far towards `Smooth` as they are like emission. Under a
+stated weight, or with fewer frames than bands, they get block DCT and TV. Bands that are partly
+correlated get both models. Volumes get `structure_tensor`.
 
 Constants named ``*_STRENGTH`` are relative weights of these terms: raising one smooths more. A
 `PowerLaw` here is a function of ``10 noise / gradient_rms``.
@@ -49,9 +49,11 @@ MULTIBAND_TEXTURE: Fitted[Texture] = Texture(0.45, 1.8, 0.45)
 """Block DCT beside the local model: on one image, and on several independent bands."""
 TEXTURE_EMISSION: Fitted[float] = 0.85
 """The `emission_fraction` at which one image's has faded out."""
-FULL_CORRELATION: Fitted[float] = 2.0
-"""The log ratio of the strongest spectral cosine to the weakest, from which the bands are wholly
-correlated. Below it, both models share the weight."""
+PARTIAL_CORRELATION: Fitted[tuple[float, float]] = (0.6, 2.0)
+"""The log ratios of the strongest spectral cosine to the weakest that count as partly correlated.
+At each end the priors on either side give nearly the same image."""
+PARTLY_CORRELATED_STRENGTH: Fitted[tuple[float, float]] = (0.3, 0.5)
+"""There: of each band's own gradient term, and of both block DCTs."""
 SPECTRAL_COVARIANCE_STRENGTH: Fitted[PowerLaw] = PowerLaw(0.11, -0.35)
 """The local spectral covariance term, in units of ``weight * gradient_rms``."""
 COMPONENT_DCT_STRENGTH: Fitted[PowerLaw] = PowerLaw(1.3, -0.15)
@@ -104,11 +106,8 @@ class Automatic(Prior):
     def terms(self, context: PriorContext, weight: float) -> list[Term]:
         if context.is_volume:
             return [StructureTensorTerm(context, weight)]
-        if context.gradient_scale and (share := self.spectral_share(context)):
-            # The image update cannot take the Laplacian beside terms that couple the bands.
-            gradient, _ = Smooth().terms(context, 1.5 * (1 - share) * weight, emission_fraction(context))
-            factor = share * context.weight_for(2) / self.guess_weight(context)
-            return [gradient, *_spectral_terms(context, factor * weight)]
+        if context.gradient_scale and self.partly_correlated(context):
+            return _joint_terms(context, weight, context.gradient_scale)
         if context.gradient_scale:
             return _local_terms(context, weight, context.gradient_scale)
         if self.correlated(context):
@@ -132,7 +131,7 @@ class Automatic(Prior):
         return context.noise * (STEP_TOLERANCE_OPEN if is_open else STEP_TOLERANCE_PERIODIC)
 
     def ignores_means(self, context: PriorContext) -> bool:
-        return not (self.spectral_share if context.gradient_scale else self.correlated)(context)
+        return bool(context.gradient_scale) or not self.correlated(context)
 
     def footprint(self, bands: int) -> tuple[float, float]:
         return 15.0 + 70 / max(bands, 6), 5.0
@@ -152,16 +151,31 @@ class Automatic(Prior):
             return context.statistics().correlated
         return self.correlated_bands
 
-    def spectral_share(self, context: PriorContext) -> float:
-        """From 0 for independent bands to 1 for correlated ones, by their spectral decay."""
+    def partly_correlated(self, context: PriorContext) -> bool:
+        """Whether the bands are neither independent nor wholly correlated."""
         if self.correlated_bands != "auto" or not Automatic(True).correlated(context):
-            return float(self.correlated(context))
+            return False
         spread = context.statistics().decay * math.log(max(len(context.image), 3))
-        return min(spread / FULL_CORRELATION, 1.0) ** 0.5
+        return PARTIAL_CORRELATION[0] < spread < PARTIAL_CORRELATION[1]
 
 
-def _spectral_terms(context: PriorContext, weight: float) -> list[Term]:
-    """The terms of correlated bands, in their principal components."""
+def _joint_terms(context: PriorContext, weight: float, scale: float) -> list[Term]:
+    """Both models at once, which is about as good as the better of them.
+
+    The image update cannot take the Laplacian beside terms that couple the bands, and the bands'
+    means say too little of each other for the chroma penalty.
+    """
+    own, shared = PARTLY_CORRELATED_STRENGTH
+    spectral = weight * context.weight_for(2) / Smooth().guess_weight(context)
+    gradient, _ = Smooth().terms(context, own * weight, emission_fraction(context))
+    covariance, components, _ = _spectral_terms(context, spectral, shared)
+    threshold = MULTIBAND_TEXTURE.threshold * scale
+    texture = BlockDCT(context.image, None, weight, shared * weight * scale, threshold)
+    return [gradient, covariance, components, texture]
+
+
+def _spectral_terms(context: PriorContext, weight: float, texture: float = 1.0) -> list[Term]:
+    """The terms of correlated bands, in their principal components. `texture` scales the DCT's."""
     image, gradient_rms = context.image, context.statistics().gradient_rms
     # Each term is a Gaussian model: `variance` takes the place of the noise variance.
     variance = weight * gradient_rms
@@ -173,7 +187,7 @@ def _spectral_terms(context: PriorContext, weight: float) -> list[Term]:
     covariance_strength = SPECTRAL_COVARIANCE_STRENGTH.at(noise_ratio)
     return [
         LocalSpectralCovariance(image, whitened, weight, variance * covariance_strength),
-        BlockDCT(image, leading, weight, variance * dct_strength, threshold),
+        BlockDCT(image, leading, weight, texture * variance * dct_strength, threshold),
         ChromaPenalty(image, whitened[1:], weight, variance * CHROMA_STRENGTH.at(noise_ratio)),
     ]
 

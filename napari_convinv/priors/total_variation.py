@@ -128,12 +128,7 @@ class TVTerm(Shrunk):
 
 @twin(differences.tv_step)
 def tv_step(
-    image: Array,
-    rhs: Array,
-    split: Split,
-    group_size: int,
-    weight: float,
-    scales: Scales
+    image: Array, rhs: Array, split: Split, group_size: int, weight: float, scales: Scales
 ) -> Array:
     """Soft-threshold ``Gx + u``, update u, and add ``rho G^T (t - u - Gx)`` to `rhs`.
 

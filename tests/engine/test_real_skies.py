@@ -118,3 +118,37 @@ def test_narrow_frames_keep_their_level(shape, prior):
     y = np.random.default_rng(0).normal(100, 3, shape)
     image = ci.reconstruct(y, np.ones((1, 3)) / 3, prior=prior).image
     assert image.mean() == pytest.approx(100, abs=1) and image.std() < 3
+
+
+def test_an_overscan_strip_lowers_the_background_only_near_itself():
+    y = np.tile(stars(), 4) + 3000
+    y[:, :2] -= 1500
+    assert (ci.reconstruct(y, seeing(3.0)).image[0, :, 44:] - 3000).min() > -60
+
+
+def test_a_support_keeps_the_background():
+    support = (ROWS > 0) | (COLS > 0)
+    result = ci.reconstruct(stars() + 3000, seeing(3.0), support=support)
+    assert result.background == pytest.approx(3000, abs=30) and result.image[0, 0, 0] == 0
+
+
+def test_several_bright_columns_are_left_out():
+    y = stars() + 300
+    y[:, 22:72:24] += 2000
+    assert ci.reconstruct(y, seeing(2.6)).image[0, :6, 22:72:24].max() < 350
+
+
+@pytest.mark.parametrize("unit", [16, 1e-3, 1 / (1 + COLS / 500)])
+def test_counts_are_recognised_in_any_unit(unit):
+    y = unit * np.random.default_rng(0).poisson(0.2 * np.exp(-np.hypot(ROWS - 45, COLS - 50) / 20))
+    assert ci.reconstruct(y, seeing(2)).image.sum() == pytest.approx(y.sum(), rel=0.02)
+
+
+def test_crowded_skies_under_a_wide_psf_get_one_noise_level():
+    psf, levels = ndimage.gaussian_filter(np.pad([[1.0]], 8), 1.55), []
+    for seed in range(4):
+        random, points = np.random.default_rng(seed), np.zeros((128, 128))
+        points[tuple(random.integers(0, 128, (2, 80)))] = 10 ** random.uniform(2, 5.3, 80)
+        y = random.poisson(ndimage.gaussian_filter(points, 1.3) + 200)
+        levels += [*ci.reconstruct(y, psf, max_iterations=1).noise_sigma]
+    assert max(levels) < 1.5 * min(levels)

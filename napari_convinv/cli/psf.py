@@ -117,7 +117,9 @@ def _design(arguments: argparse.Namespace) -> Design:
         warn_unused(arguments, vars(SceneModel()), "without --suggest-planes")
         return design
     scene = SceneModel(**given(arguments, SceneModel))
-    even = replace(design, plane_count=arguments.suggest_planes, distances_m="even")
+    even = replace(
+        design, plane_offsets_m=None, plane_count=arguments.suggest_planes, distances_m="even"
+    )
     design = _watch(suggestion_steps(even, scene), "Planes", arguments.quiet)
     errors = (expected_error(each, scene) for each in (design, even))
     print("Expected error: {:.2%} (evenly spaced: {:.2%})".format(*errors))

@@ -15,7 +15,7 @@ from napari_convinv.optics.aperture import Holes
 from napari_convinv.options import describe
 from napari_convinv.steps import Steps, finish
 
-_FORMAT, _VERSION = "napari-convinv design", 1
+_FORMAT, _VERSION = "napari-convinv design", 2
 _HOLES_A_STEP = 10_000
 
 
@@ -32,10 +32,11 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     is_design = isinstance(content, dict) and str(content.get("format")).strip().lower() == _FORMAT
     if not is_design or not isinstance(content.get("design"), dict):
         raise ConvinvError(f"{path} is not a design file: choose a saved design.")
-    if content.get("version") not in (_VERSION, str(_VERSION)):
+    # Version 1 lacks the aberrations, whose defaults are none.
+    if content.get("version") not in (1, "1", _VERSION, str(_VERSION)):
         raise ConvinvError(
-            f"{path} is a version {content.get('version')} design, and this release reads version "
-            f"{_VERSION}: upgrade napari-convinv."
+            f"{path} is a version {content.get('version')} design, and this release reads up to "
+            f"version {_VERSION}: upgrade napari-convinv."
         )
     unknown = content["design"].keys() - {field.name for field in dataclasses.fields(Design)}
     if unknown:

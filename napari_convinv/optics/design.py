@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from scipy import fft
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
@@ -11,12 +12,14 @@ from napari_convinv.optics.aperture import Aperture
 from napari_convinv.optics.sampling import Sampling
 from napari_convinv.optics.sieve import PhotonSieve
 from napari_convinv.optics.simple_blurs import SIMPLE_BLURS, simple_quadrants
+from napari_convinv.optics.pupil import FrequencyGrid, SampledPupil
+from napari_convinv.optics.wavefront import Wavefront
 from napari_convinv.options import describe, option
-from napari_convinv.steps import Steps, finish
+from napari_convinv.steps import Steps, finish, map_yields
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Design(Sampling, PhotonSieve):
+class Design(Wavefront, Sampling, PhotonSieve):
     """Everything that decides a PSF bank. The defaults are the paper's visible-light instrument.
 
     Notes
@@ -27,11 +30,15 @@ class Design(Sampling, PhotonSieve):
     | `hole-by-hole` | Fresnel diffraction by every hole | Is cut off | 1, plus other orders' haze |
     | `gaussian`, `airy`, `defocus-disc` | Plain blurs, with no sieve | Is cut off | 1 |
 
+    `zernike_waves` aberrates a sieve's first order, by the same phase at every wavelength, as an
+    error in the zones' places does. With `plane_offsets_m` it simulates tolerances; `fit_psf`
+    finds both.
+
     The thin lens folds in the aliases of pixels above the Nyquist size. `optics.PRESETS` has the
     paper's two instruments, "visible" and "solar", with a plane at each band's focus.
 
     `save_design`, `load_design` and `write_holes` are in `napari_convinv.io.design_file`. A design
-    file is JSON with ``format`` ("napari-convinv design"), ``version`` (1) and ``design``, which
+    file is JSON with ``format`` ("napari-convinv design"), ``version`` (2) and ``design``, which
     holds these fields; one that is left out takes its default. The holes' CSV has the columns
     ``x_m``, ``y_m``, ``diameter_m`` and ``zone``.
 
@@ -57,6 +64,13 @@ class Design(Sampling, PhotonSieve):
     plane_count: int = option(
         8, "How many planes to space evenly, or to suggest.", minimum=1, maximum=1000
     )
+    plane_offsets_m: tuple[float, ...] | None = option(
+        None,
+        "How much farther from the sieve each plane is than it should be.",
+        label="Plane offsets",
+        unit="m",
+        advanced=True,
+    )
     blur_width_px: float = option(
         2.0,
         "Full width at half maximum of a plain blur in focus.",
@@ -81,6 +95,14 @@ class Design(Sampling, PhotonSieve):
                 f"The {self.model} model has no focal length to measure distances against: "
                 "choose planes at each band's 'focus', or 'even' ones."
             )
+        if self.has_sieve and (offsets := self.plane_offsets_m):
+            if len(offsets) != (count := len(self._nominal_distances_m())):
+                raise ConvinvError(
+                    f"plane_offsets_m has {len(offsets)} values for {count} planes: give one for "
+                    "each, or none."
+                )
+            if self.plane_distances_m().min() <= 0:
+                raise ConvinvError("A plane offset reaches the sieve: give them in metres.")
 
     @property
     def has_sieve(self) -> bool:
@@ -91,11 +113,18 @@ class Design(Sampling, PhotonSieve):
     def unused_by(model: str) -> set[str]:
         """The names of the settings that `model` ignores."""
         if model in SIMPLE_BLURS:
-            return {spec.name for spec in describe(Aperture)} | {"band_width_nm"}
+            return {spec.name for spec in describe(Aperture)} | {
+                "band_width_nm",
+                "zernike_waves",
+                "plane_offsets_m",
+            }
         return {"blur_width_px", "blur_growth_px"}
 
     def plane_distances_m(self) -> np.ndarray:
-        """The distance from the sieve to each detector plane."""
+        """The distance from the sieve to each detector plane, with its offset."""
+        return self._nominal_distances_m() + (self.has_sieve and self.plane_offsets_m or 0.0)
+
+    def _nominal_distances_m(self) -> np.ndarray:
         if isinstance(self.distances_m, tuple):
             return np.array(self.distances_m)
         focal = self.focal_length_m(self.wavelengths_nm)
@@ -132,11 +161,25 @@ class Design(Sampling, PhotonSieve):
         else:
             widths = self.blur_widths_px()
             steps = self.assemble(len(widths), simple_quadrants(self.model, self, widths))
-        data = yield from steps
+        if self.has_sieve and self.is_aberrated:
+            data = yield from self._aberrated((yield from map_yields(steps, lambda done: done / 2)))
+        else:
+            data = yield from steps
         metadata: dict[str, Any] = {"role": "psf"}
         if np.ptp(factors := self.magnifications()):
             metadata["magnification"] = factors.tolist()
         return Cube(data, np.array(self.wavelengths_nm), self.pixel_size_m, metadata=metadata)
+
+    def _aberrated(self, bank: np.ndarray) -> Steps[np.ndarray]:
+        """The perfect sieve's `bank`, with the wavefront's change to its first order."""
+        grid = FrequencyGrid.of_window(self.rows, self.cols)
+        for plane, distance in enumerate(self.plane_distances_m()):
+            pupil, sums = SampledPupil(self, self, distance, grid), bank[plane].sum((1, 2))
+            change = fft.irfft2(pupil.otfs(self.zernike_waves or ()) - pupil.otfs(), grid.period)
+            psfs = np.maximum(bank[plane] + fft.fftshift(change, (1, 2)), 0)
+            bank[plane] = psfs * (sums / psfs.sum((1, 2)))[:, None, None]
+            yield (1 + (plane + 1) / len(bank)) / 2
+        return bank
 
     def _evenly(self, first: float, last: float) -> np.ndarray:
         if self.plane_count == 1:

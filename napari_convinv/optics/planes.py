@@ -100,6 +100,7 @@ def suggest_planes(design: Design, scene: SceneModel | None = None) -> Design:
 def suggestion_steps(design: Design, scene: SceneModel) -> Steps[Design]:
     """`suggest_planes` as a generator of the fraction done."""
     model, count = _Model(design, scene), design.plane_count
+    design = replace(design, plane_offsets_m=None)
     distances = np.r_[replace(design, distances_m="even").plane_distances_m(), _candidates(design)]
     otfs = yield from model.otfs(distances, share=0.5)
     greedy: list[int] = []

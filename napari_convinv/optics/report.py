@@ -38,14 +38,20 @@ def readouts(design: Design) -> dict[str, str]:
     }
     if not design.has_sieve:
         return common
-    return {
-        "Focal length": _lengths(design.focal_length_m(design.wavelengths_nm)),
-        "Depth of focus": "±" + _lengths(design.depth_of_focus_m(design.wavelengths_nm), digits=3),
-        "Zones": f"{design.zone_count:,}",
-        "Holes": f"{design.hole_count:,}",
-        "Resolution": _lengths(design.resolution_m),
-        "Nyquist pixel": _lengths(design.nyquist_pixel_m),
-    } | common
+    aberration = {"Strehl ratio": f"{design.strehl_ratio():.2f}"} if design.is_aberrated else {}
+    return (
+        {
+            "Focal length": _lengths(design.focal_length_m(design.wavelengths_nm)),
+            "Depth of focus": "±"
+            + _lengths(design.depth_of_focus_m(design.wavelengths_nm), digits=3),
+            "Zones": f"{design.zone_count:,}",
+            "Holes": f"{design.hole_count:,}",
+            "Resolution": _lengths(design.resolution_m),
+            "Nyquist pixel": _lengths(design.nyquist_pixel_m),
+        }
+        | aberration
+        | common
+    )
 
 
 def magnification_readout(design: Design) -> str:

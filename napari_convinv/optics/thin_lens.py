@@ -7,6 +7,7 @@ larger ones, the frequencies beyond the detector's limit are folded in.
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -68,12 +69,11 @@ def lens_otf(
 ) -> np.ndarray:
     """The OTF of one wavelength on a detector at `distance_m`; the arrays broadcast."""
     cutoff = sieve.diameter_m / (wavelength_m * distance_m)
-    return pupil_otf(frequency_per_m / cutoff, _defocus_waves(sieve, distance_m, wavelength_m))
+    return pupil_otf(frequency_per_m / cutoff, defocus_waves(sieve, distance_m, wavelength_m))
 
 
-def _defocus_waves(
-    sieve: Aperture, distance_m: np.ndarray | float, wavelength_m: float
-) -> np.ndarray | float:
+def defocus_waves(sieve: Aperture, distance_m: Any, wavelength_m: Any) -> Any:
+    """The wavefront error at the pupil's rim; the arrays broadcast."""
     focal = sieve.focal_length_m(wavelength_m * 1e9)
     return (1 / distance_m - 1 / focal) * sieve.diameter_m**2 / (8 * wavelength_m)
 
@@ -111,7 +111,7 @@ def _tabulated_otf(
     sieve: Aperture, radii: np.ndarray, distance_m: float, wavelength_m: float
 ) -> np.ndarray:
     """`lens_otf`, through a spline with 12 knots a ripple where that is less work."""
-    knots = 256 + int(48 * np.abs(_defocus_waves(sieve, distance_m, wavelength_m)))
+    knots = 256 + int(48 * np.abs(defocus_waves(sieve, distance_m, wavelength_m)))
     if knots >= len(radii):
         return lens_otf(sieve, radii, distance_m, wavelength_m)
     table = np.linspace(0, sieve.diameter_m / (wavelength_m * distance_m), knots)

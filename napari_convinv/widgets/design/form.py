@@ -19,6 +19,7 @@ _UNITS = {
     "smallest_hole_m": ("µm", 1e6),
     "pixel_size_m": ("µm", 1e6),
     "distances_m": ("mm", 1e3),
+    "plane_offsets_m": ("µm", 1e6),
 }
 _PLANES = {"focus": "Each band's focus", "even": "Evenly spaced", "typed": "Typed distances"}
 _PLAIN = (
@@ -90,7 +91,7 @@ class DesignForm(QWidget):
         self.blockSignals(True)
         self.planes.setCurrentIndex(self.planes.findData("typed" if typed else design.distances_m))
         for name, value in vars(design).items():
-            self._show(name, design.plane_distances_m() if name == "distances_m" else value)
+            self._show(name, _nominal(design) if name == "distances_m" else value)
         self.blockSignals(False)
         self._edited()
 
@@ -110,7 +111,7 @@ class DesignForm(QWidget):
 
     def _planes_chosen(self) -> None:
         if self.planes.currentData() == "typed":
-            self._show("distances_m", [float(f"{d:.7g}") for d in self._last.plane_distances_m()])
+            self._show("distances_m", [float(f"{d:.7g}") for d in _nominal(self._last)])
         self._edited()
 
     def _edited(self) -> None:
@@ -122,6 +123,10 @@ class DesignForm(QWidget):
             for part in (editor, cast(QWidget, form.labelForField(editor))):
                 part.setHidden(name in hidden)
         self.changed.emit()
+
+
+def _nominal(design: Design) -> np.ndarray:
+    return replace(design, plane_offsets_m=None).plane_distances_m()
 
 
 def _as_typed(spec: Spec) -> Spec:
@@ -141,6 +146,8 @@ def _as_typed(spec: Spec) -> Spec:
 
 def _scaled(value: Any, factor: float) -> Any:
     """A length or several in another unit, without the noise of binary fractions."""
+    if value is None:
+        return None
     if np.ndim(value):
         return tuple(_scaled(each, factor) for each in value)
     return float(f"{value * factor:.14g}")

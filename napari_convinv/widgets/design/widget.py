@@ -149,7 +149,9 @@ class DesignWidget(Workbench):
 
         def steps() -> Steps[tuple[Design, float, float]]:
             best = yield from suggestion_steps(asked, scene)
-            even = yield from error_steps(replace(asked, distances_m="even"), scene)
+            even = yield from error_steps(
+                replace(asked, distances_m="even", plane_offsets_m=None), scene
+            )
             return best, (yield from error_steps(best, scene)), even
 
         def then(outcome: tuple[Design, float, float]) -> None:

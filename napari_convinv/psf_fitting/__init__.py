@@ -1,0 +1,1 @@
+"""Fitting the PSF to the measurements: parametrisations, likelihoods and blind deconvolution."""

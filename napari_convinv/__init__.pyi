@@ -27,6 +27,7 @@ from .optics import psf_from_points as psf_from_points
 from .optics import psf_width as psf_width
 from .pipeline.plan import Chunking as Chunking
 from .pipeline.plan import estimate as estimate
+from .pipeline.psf_fit import fit_psf as fit_psf
 from .pipeline.reconstruction import Reconstruction as Reconstruction
 from .pipeline.reconstruction import iterate as iterate
 from .pipeline.reconstruction import reconstruct as reconstruct
@@ -42,6 +43,7 @@ from .priors.spectral_tv import SpectralTV as SpectralTV
 from .priors.total_variation import TotalVariation as TotalVariation
 from .priors.transforms import Cosine as Cosine
 from .priors.transforms import Wavelet as Wavelet
+from .psf_fitting.result import PsfFit as PsfFit
 from .solver.settings import Settings as Settings
 from .solver.settings import make_settings as make_settings
 from .version import __version__ as __version__

@@ -44,6 +44,7 @@ TITLES = {
     "incomplete": "The run was stopped before every chunk was solved.",
     "earlier-release": "An earlier release, which began these tiles, found something.",
     # The fit.
+    "psf-mismatch": "A nearby PSF explains the data clearly better.",
     "poor-fit": "The model does not explain the data.",
     "overfit": "The image has absorbed the noise.",
     "unchecked": "The image has not been checked against the data.",
@@ -56,7 +57,7 @@ TITLES = {
 
 A code never changes its meaning.
 """
-FIT_CODES = ("poor-fit", "overfit", "unchecked")
+FIT_CODES = ("psf-mismatch", "poor-fit", "overfit", "unchecked")
 """Those about the residual, which the verdict reports and `warnings_of` does not repeat."""
 
 

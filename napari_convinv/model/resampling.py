@@ -1,9 +1,11 @@
-"""Band-limited resampling of frames and PSFs, which blurs neither the scene nor the noise."""
+"""Resampling of frames and PSFs, which blurs neither the scene nor the noise."""
 
 import math
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, interpolate, ndimage
 
 # Room for the ringing of what is moved by a fraction of a pixel.
 _RINGING_PX = 6
@@ -81,3 +83,27 @@ def _interpolation(size: int, new_size: int, shift: float, factor: float) -> np.
     spectra = np.exp(-2j * np.pi * np.outer(frequencies, places))
     spectra[frequencies > factor / 2] = 0
     return fft.irfft(spectra, new_size, axis=0)
+
+
+def stretch_psfs(bank: np.ndarray, factors: Any) -> np.ndarray:
+    """Widen PSFs about their origin, by a factor for each of the last axes. Their sums are kept.
+
+    Quintic splines interpolate the square root, which is smoother than a barely sampled PSF is.
+    """
+    axes, roots = tuple(range(-len(factors), 0)), np.sign(bank) * np.sqrt(np.abs(bank))
+    for axis, factor in zip(axes, factors, strict=True):
+        size = bank.shape[axis]
+        radius = math.ceil(size // 2 * factor - 0.01)
+        places = np.arange(-radius, radius + 1) / factor + size // 2
+        matrix = _unit_splines(size)(np.clip(places, -1, size)).astype(roots.dtype)
+        matrix *= np.clip(1 + np.minimum(places, size - 1 - places), 0, 1)[:, None]
+        roots = (roots.swapaxes(axis, -1) @ matrix.T).swapaxes(axis, -1)
+    stretched, sums = roots * np.abs(roots), bank.sum(axes, keepdims=True)
+    return stretched * (sums / np.where(sums, stretched.sum(axes, keepdims=True), 1))
+
+
+@lru_cache(maxsize=4)
+def _unit_splines(size: int) -> interpolate.BSpline:
+    """The interpolant of each of so many samples, which are level for a little beyond the ends."""
+    places = np.arange(-3, size + 3)
+    return interpolate.make_interp_spline(places, np.eye(size)[np.clip(places, 0, size - 1)], k=5)

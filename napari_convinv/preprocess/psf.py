@@ -10,6 +10,7 @@ from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.blur import Blur
 from napari_convinv.model.psf import PsfSummary, blurred_axes, summarise
+from napari_convinv.model.resampling import stretch_psfs
 from napari_convinv.solver.settings import Settings
 
 _AXES = ("planes", "rows", "columns")
@@ -21,6 +22,7 @@ def prepare_psf(
     background: float | Literal["auto"] | None = None,
     recentre: bool = False,
     pixel_ratio: float = 1.0,
+    scale: tuple[float, ...] | None = None,
     crop: int | None = None,
     normalise: bool = False,
 ) -> np.ndarray:
@@ -28,8 +30,9 @@ def prepare_psf(
 
     `background` is subtracted and what falls below zero is clipped; "auto" is each PSF's median
     border value. `recentre` moves each PSF's centroid to the origin. `pixel_ratio` is the PSF's
-    pixel size over the detector's: resampling is by area, so the flux is kept. `crop`
-    keeps that many pixels a side around the origin, and `normalise` makes each sum 1.
+    pixel size over the detector's: resampling is by area, so the flux is kept. `scale` widens it,
+    along every axis or along each of the last. `crop` keeps that many pixels a side around the
+    origin, and `normalise` makes each sum 1.
     """
     axes = tuple(range(-blurred_axes(bank), 0))
     if background is not None:
@@ -42,6 +45,10 @@ def prepare_psf(
     if pixel_ratio != 1:
         rows, cols = (_overlaps(size, pixel_ratio) for size in bank.shape[-2:])
         bank = rows @ bank @ cols.T
+    if scale is not None:
+        if len(scale) > len(axes):
+            raise ConvinvError("psf_scale has three factors, and the PSFs are 2D: give y, x.")
+        bank = stretch_psfs(bank, scale * len(axes) if len(scale) == 1 else scale)
     if crop is not None:
         starts = (max(bank.shape[axis] // 2 - crop // 2, 0) for axis in axes)
         window: list[Any] = [..., *(slice(start, start + crop) for start in starts)]

@@ -1,15 +1,34 @@
 """A family of PSFs with a few parameters, and a maximum-likelihood estimate of those."""
 
+import itertools
 from abc import ABC, abstractmethod
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_convinv.optics.pupil import FrequencyGrid
+from napari_convinv.registration.patches import sample_otfs
+from napari_convinv.tuning import Fitted
+
 Array = np.ndarray
 
 
+Z_SCORE_THRESHOLD: Fitted[float] = 2.0
+"""The root mean square change, in standard errors, that a fit needs."""
+DETERMINED_FRACTION: Fitted[float] = 0.3
+"""The root mean square standard error, over the prior's, below which the data determines a fit."""
+
+
+class Parameter(NamedTuple):
+    """One fitted quantity."""
+
+    value: float
+    standard_error: float
+
+
 class Parametrisation(ABC):
-    """PSF banks near a start. Each parameter has an independent Gaussian prior about its start."""
+    """PSF banks near a start. The parameters have a Gaussian prior about their start."""
 
     names: tuple[str, ...]
     """With their units, such as "vertical_coma_waves"."""
@@ -17,12 +36,60 @@ class Parametrisation(ABC):
     prior_std: Array
     """The error that an instrument may plausibly have. Derivatives take steps of 1% of it."""
 
+    @property
+    def frame_of(self) -> Array:
+        """For each parameter, the only frame that it affects; or -1."""
+        return np.full(len(self.start), -1)
+
+    @property
+    def prior_correlation(self) -> Array:
+        return np.eye(len(self.start))
+
+    def doubt(self, frames: int, bands: Array) -> str:
+        """Why so many frames of a scene with this band covariance cannot tell the values, or ""."""
+        return ""
+
+    def is_determined(self, estimate: "ParameterEstimate") -> bool:
+        """Whether the data says much more than the prior does."""
+        variances = np.diag(estimate.covariance) / self.prior_std**2
+        return not estimate.doubt and bool(variances.mean() < DETERMINED_FRACTION**2)
+
+    def significant(self, estimate: "ParameterEstimate", point_source: bool = False) -> Array:
+        """The estimate's values if they pass Wald's test, and else the start."""
+        change = (estimate.values - self.start) / self.prior_std
+        covariance = estimate.covariance / np.outer(self.prior_std, self.prior_std)
+        statistic = change @ np.linalg.pinv(covariance, hermitian=True) @ change / len(change)
+        return estimate.values if statistic > Z_SCORE_THRESHOLD**2 else self.start
+
+    def report(self, values: Array, covariance: Array) -> dict[str, Parameter]:
+        """The parameters as a user reads them."""
+        pairs = zip(values.tolist(), np.sqrt(np.diag(covariance)).tolist(), strict=True)
+        return dict(zip(self.names, itertools.starmap(Parameter, pairs), strict=True))
+
+    def candidates(self) -> list[Array]:
+        """Values from which a search may begin, where the likelihood has several maxima."""
+        return [self.start]
+
+    def otfs(self, values: Array, grid: FrequencyGrid, scales: Array) -> Array:
+        """``(K, S, *grid)``, for frames that were shrunk by their `scales`."""
+        return scaled_otfs(self.bank(values), grid.axes, scales)
+
     @abstractmethod
     def bank(self, values: Array) -> Array:
         """``(K, S, *window)``, in 2D or 3D, with the origin at ``size // 2``."""
 
     def instrument(self, values: Array) -> Any:
         """The `Design` or the `Microscope` with these values; None if there is none."""
+
+
+def scaled_otfs(bank: Array, axes: list[Array], scales: Array) -> Array:
+    """``H(v / scale)`` for each frame, and zero beyond the band that its pixels hold."""
+    otfs = []
+    for psfs, scale in zip(bank, scales, strict=True):
+        own = [axis / scale for axis in axes]
+        inside = reduce(np.multiply.outer, (np.abs(axis) <= 0.5 for axis in own))
+        otfs.append(sample_otfs(psfs[None], own)[0] * inside)
+    return np.array(otfs)
 
 
 class ParameterEstimate(NamedTuple):

@@ -8,12 +8,18 @@ from napari_convinv.model.resampling import warp
 from napari_convinv.registration.likelihood import (
     GaussianCost,
     ScaleMixtureCost,
-    SpectralCovariance,
+    MotionCovariance,
 )
-from napari_convinv.registration.patches import PatchGrid, noise_variances
+from napari_convinv.registration.patches import PatchGrid, noise_variances, weighted_otfs
 from napari_convinv.steps import Steps
 from napari_convinv.tuning import Fitted
 
+MAX_CYCLES: Fitted[int] = 24
+"""The highest frequency used, in cycles per patch. Higher is more precise and slower."""
+QUICK_MAX_CYCLES: Fitted[int] = 10
+"""The same for the quick fit, and the floor for the full one."""
+FULL_BANDWIDTH_PLANES: Fitted[int] = 16
+"""The ``max(K, S)`` beyond which that frequency is lowered. Higher is more precise and slower."""
 NOISE_VARIANCE_FACTOR: Fitted[float] = 4.0
 """The factor on the estimated noise variance. Too low biases the fit; too high costs little."""
 SCALE_MIXTURE_MAX_FRAMES: Fitted[int] = 6
@@ -27,7 +33,7 @@ REWARP_THRESHOLD_PX: Fitted[float] = 0.3
 is faster, but the taper then biases the motion towards zero.
 """
 
-_MIN_FREQUENCIES = 20
+_MIN_FREQUENCIES, _MAX_PATCH_SIZE = 20, 256
 
 
 class MotionEstimate(NamedTuple):
@@ -54,6 +60,17 @@ class MotionEstimate(NamedTuple):
         return np.where(fixed, 0, params - self.covariance[:, fixed] @ multipliers).reshape(-1, 4)
 
 
+def motion_patches(frame: tuple[int, ...], planes: int, periodic: bool, quick: bool) -> PatchGrid:
+    """The low frequencies of up to 4 x 4 patches. `planes` is the larger of K and S."""
+    size = np.array(frame) if periodic else np.minimum(np.array(frame) // 2, _MAX_PATCH_SIZE)
+    affordable = MAX_CYCLES * FULL_BANDWIDTH_PLANES // planes
+    cycles = np.clip(affordable, QUICK_MAX_CYCLES, MAX_CYCLES * (1 + periodic))
+    if quick:
+        cycles = min(cycles, QUICK_MAX_CYCLES * (1 + periodic))
+    counts = (1, 1) if periodic else np.minimum(frame // size + 1, 4)
+    return PatchGrid(frame, size, counts, np.minimum(cycles, size * 2 // 5), periodic)
+
+
 def fit_motion(
     frames: np.ndarray, bank: np.ndarray, periodic: bool, quick: bool
 ) -> Steps[MotionEstimate]:
@@ -61,10 +78,9 @@ def fit_motion(
 
     Periodic frames can only shift. A `quick` fit only detects whether there is any motion.
     """
-    patches = PatchGrid(frames.shape[1:], max(bank.shape[:2]), periodic, quick)
-    model = SpectralCovariance(
-        bank, patches, NOISE_VARIANCE_FACTOR * noise_variances(frames) + 1e-8
-    )
+    patches = motion_patches(frames.shape[1:], max(bank.shape[:2]), periodic, quick)
+    noise = NOISE_VARIANCE_FACTOR * noise_variances(frames) + 1e-8
+    model = MotionCovariance(weighted_otfs(bank, *patches.grid.axes), patches, noise)
     max_uncertainty = max(patches.size.min() / 12, 4)
     uncertainties = [
         x

@@ -1,8 +1,7 @@
 """The Gaussian marginal likelihood of the frames' motion, and its maximisation.
 
-The scene is modelled as Gaussian, with a power-law spectrum P and a band covariance C, and is
-integrated out. At each frequency the spectra z of the K aligned frames then have covariance
-``P H C H^H + noise``. Registration minimises the sum of ``z^H W z``, where W is its inverse.
+Registration minimises the sum of ``z^H W z`` over the spectra z of the K aligned frames, where W is
+the inverse of their `SpectralCovariance`.
 
 The motion `params` are ``(K, 4)``, in pixels: a frame's row and column shifts, and the
 displacements that its scale and rotation cause at half the frame's width from the centre. Spectra
@@ -13,13 +12,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, ndimage
 
-from napari_convinv.registration.patches import PatchGrid, adjoint, weighted_otfs
+from napari_convinv.registration.covariance import SpectralCovariance
+from napari_convinv.registration.patches import PatchGrid, adjoint
 from napari_convinv.tuning import Fitted
 
-BAND_CORRELATION_THRESHOLD: Fitted[float] = 0.3
-"""Below this typical correlation, C is taken as diagonal. Higher is safer, but less precise."""
 PATCH_OVERCOUNT: Fitted[float] = 4.0
 """Divides the log-likelihood ratio, as patches are not independent. Higher corrects less often."""
 LOCAL_VARIANCE_WINDOW: Fitted[float] = 1.5
@@ -35,20 +33,18 @@ SCALE_PRIOR_STD: Fitted[float] = 0.01
 
 # PSF error: this fraction of each frame's power is uncorrelated with the other frames.
 _MODEL_ERROR = 1e-6
-_RIDGE = 1e-3
 _NEWTON_STEPS, _HALVINGS, _SECTORS = 8, 5, 6
 # Samples per period of the highest frequency. With fewer, the squared bands would alias.
 _SAMPLES_PER_PERIOD = 2.6
 _DIFFERENCE_STEP_PX, _HESSIAN_REUSE_PX = 0.05, 0.25
 
 
-class SpectralCovariance:
-    """The covariance of the patches' spectra. C, `bands`, is re-estimated as the frames align."""
+class MotionCovariance(SpectralCovariance):
+    """The covariance of frames that are not yet aligned. C is estimated again as they align."""
 
-    def __init__(self, bank: np.ndarray, patches: PatchGrid, noise: np.ndarray) -> None:
-        self._patches, self._noise = patches, noise
-        self._otfs = weighted_otfs(bank, *patches.axes)
-        self._set_bands(np.eye(bank.shape[1]))
+    def __init__(self, otfs: np.ndarray, patches: PatchGrid, noise: np.ndarray) -> None:
+        super().__init__(otfs, patches)
+        self._noise = noise
 
     def weights(self, spectra: np.ndarray, uncertainty_px: float) -> tuple[np.ndarray, np.ndarray]:
         """Update C; return W for a misalignment of about `uncertainty_px`, and a factor on W.
@@ -56,15 +52,11 @@ class SpectralCovariance:
         The factor, one per patch and frequency ring, normalises for the local power of the scene.
         """
         if len(self.bands) > 1:
-            self._update_bands(spectra, *self._precision(spectra, uncertainty_px))
+            precision, factor, whitened, scale = self._precision(spectra, uncertainty_px)
+            outer = (whitened * factor[..., None]).swapaxes(1, 2) @ whitened.conj()
+            self.update_bands(outer / spectra.shape[1], precision, scale)
         precision, factor, *_ = self._precision(spectra, uncertainty_px)
         return precision, factor
-
-    def _set_bands(self, bands: np.ndarray) -> None:
-        self.bands, shape = bands, self._otfs.shape
-        root = np.linalg.cholesky(bands).astype(np.complex64)
-        mixed = (self._otfs.reshape(-1, shape[-1]) @ root).reshape(shape)
-        self._signal = self._patches.apply_leakage(mixed @ adjoint(mixed))
 
     def _precision(self, spectra: np.ndarray, uncertainty_px: float) -> tuple[np.ndarray, ...]:
         """W, its factor, W z, and the scale of P in each ring.
@@ -72,12 +64,12 @@ class SpectralCovariance:
         Misalignment attenuates the cross-covariances between frames, as a Gaussian in frequency.
         """
         count, _, frames = spectra.shape
-        rings, signal = self._patches.rings[:count], self._signal[:count]
+        rings, signal = self.patches.rings[:count], self.signal[:count]
         diagonal = np.einsum("nkk->nk", signal).real
         power = _ring_means(np.mean(np.abs(spectra) ** 2, (1, 2)), rings)
         model_power = _ring_means(diagonal.mean(1), rings) + 1e-20
         scale = np.maximum(power - self._noise.mean(), power / 10) / model_power
-        decorrelation = np.sum((uncertainty_px * self._patches.frequencies[:count]) ** 2, 1)
+        decorrelation = np.sum((uncertainty_px * self.patches.frequencies[:count]) ** 2, 1)
         matrices = signal * (scale * (1 - _MODEL_ERROR) * np.exp(-decorrelation))[:, None, None]
         matrices[:, range(frames), range(frames)] = diagonal * scale[:, None] + self._noise
         precision = np.linalg.inv(matrices).astype(np.complex64)
@@ -85,28 +77,6 @@ class SpectralCovariance:
         chi_square = _ring_means((spectra.conj() * whitened).real.mean(2), rings)
         factor = 1 / np.maximum(chi_square, chi_square.mean(1, keepdims=True) / 10)
         return precision, factor.astype(np.float32), whitened, scale
-
-    def _update_bands(self, spectra: np.ndarray, *state: np.ndarray) -> None:
-        """A fixed-point update ``C <- G C G^T``, where ``G^2 = expected^-1 observed``."""
-        precision, factor, whitened, scale = state
-        outer = (whitened * factor[..., None]).swapaxes(1, 2) @ whitened.conj() / spectra.shape[1]
-        observed, expected = (self._on_bands(x * scale[:, None, None]) for x in (outer, precision))
-        identity = np.eye(len(observed))
-        ratios, directions = linalg.eigh(observed, expected + 1e-6 * np.trace(expected) * identity)
-        step = directions * np.sqrt(np.maximum(ratios, _RIDGE)) @ np.linalg.inv(directions)
-        bands = step @ self.bands @ step.T
-        bands = bands / np.diag(bands).mean() + _RIDGE * identity
-        std = np.sqrt(np.diag(bands))
-        strongest = np.abs(bands / np.outer(std, std) - identity).max(1)
-        # Independent bands correlate a little by chance, which would bias the motion.
-        is_correlated = strongest.mean() > BAND_CORRELATION_THRESHOLD
-        self._set_bands(bands if is_correlated else bands * identity)
-
-    def _on_bands(self, matrices: np.ndarray) -> np.ndarray:
-        """The sum over frequencies of ``P H^H matrices H``."""
-        flat = self._otfs.reshape(-1, len(self.bands))
-        product = self._patches.leakage_adjoint(matrices) @ self._otfs
-        return (adjoint(flat) @ product.reshape(flat.shape)).real.astype(float)
 
 
 def _ring_means(values: np.ndarray, rings: np.ndarray) -> np.ndarray:
@@ -124,7 +94,7 @@ class GaussianCost:
 
     def __init__(
         self,
-        model: SpectralCovariance,
+        model: MotionCovariance,
         patches: PatchGrid,
         spectra: np.ndarray,
         warped_by: np.ndarray,

@@ -11,7 +11,12 @@ from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.resampling import farthest_move, warp
 from napari_convinv.preprocess.stack import Frames, Stack
 from napari_convinv.registration.fitting import fit_calibration, why_not_registrable
-from napari_convinv.registration.transform import register_frames, register_psfs, without_outliers
+from napari_convinv.registration.transform import (
+    psf_motion,
+    register_frames,
+    register_psfs,
+    without_outliers,
+)
 from napari_convinv.solver.settings import Settings
 from napari_convinv.steps import Steps
 
@@ -72,6 +77,11 @@ class RegisteredStack:
             moved = warp(sensitivity, shifts, factors)
             sensitivity = np.clip(moved, sensitivity.min(), sensitivity.max())[inner]
         return Frames(register_frames(values, shifts, factors)[inner], self.blur, sensitivity)
+
+    def psf_geometry(self) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray] | None]:
+        """The scales by which the PSFs were shrunk; and their shifts and gains, unless in 3D."""
+        motion, scales = self._geometry()
+        return scales, psf_motion(motion, scales) if self.stack.raw.ndim == 3 else None
 
     def diagnostics(self) -> Iterator[Diagnostic]:
         """What preprocessing found, and what the registration could not settle."""

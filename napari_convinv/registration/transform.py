@@ -39,13 +39,18 @@ def register_psfs(
     bank: Array, calibration: Calibration, scales: Array, period: tuple[int, ...] | None
 ) -> Array:
     """The PSFs' part of `apply_calibration`. They grow no larger than a periodic frame."""
-    factors = calibration.factors * scales
-    shifts = calibration.shifts_px * np.all(factors == 1)
+    shifts, gains = psf_motion(calibration, scales)
     if shifts.any() or np.any(scales != 1):
         bank = move_psfs(bank, shifts, scales, period)
-    if np.any((gains := calibration.gains * np.abs(factors)) != 1):
+    if np.any(gains != 1):
         bank = bank * gains.astype(bank.dtype)[:, None, None, None]
     return bank
+
+
+def psf_motion(calibration: Calibration, scales: Array) -> tuple[Array, Array]:
+    """The shifts and the gains that go into the PSFs."""
+    factors = calibration.factors * scales
+    return calibration.shifts_px * np.all(factors == 1), calibration.gains * np.abs(factors)
 
 
 def register_frames(frames: Array, shifts: Array, factors: Array) -> Array:

@@ -166,6 +166,14 @@ class Settings(Options):
         maximum=16,
         advanced=True,
     )
+    psf_scale: tuple[float, ...] | None = option(
+        None,
+        "Widen the PSFs by this factor, or by one for each axis: z, y, x. The verdict suggests it.",
+        label="PSF scale",
+        minimum=0.1,
+        maximum=10,
+        advanced=True,
+    )
     psf_crop: int | None = option(
         None,
         "Keep this many pixels a side around the PSF's origin.",
@@ -218,6 +226,8 @@ class Settings(Options):
             object.__setattr__(self, "axes", checked_letters(self.axes))
         if self.voxel_size_m is not None and len(self.voxel_size_m) != 3:
             raise ConvinvError(f"voxel_size_m cannot be {self.voxel_size_m}: give z, y and x.")
+        if len(self.psf_scale or ()) > 3:
+            raise ConvinvError(f"psf_scale cannot be {self.psf_scale}: give y, x or z, y, x.")
 
     @property
     def is_adaptive(self) -> bool:

@@ -1,0 +1,95 @@
+"""The quick test of a default run: does a nearby PSF explain the measurements clearly better?
+
+One band is tested for its widths. Bands that mix are tested for each plane's focus, which has
+power only if there are several frames and no fewer than bands. Channels that do not mix are
+represented by the middle one.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_convinv.diagnostics import Diagnostic
+from napari_convinv.optics.pupil import FrequencyGrid
+from napari_convinv.psf_fitting.likelihood import SceneLikelihood, fitting_patches, prepared_frames
+from napari_convinv.psf_fitting.parametrisation import Parametrisation, scaled_otfs
+from napari_convinv.psf_fitting.scoring import SceneFit
+from napari_convinv.psf_fitting.widths import Widths
+from napari_convinv.steps import finish
+from napari_convinv.tuning import Fitted
+
+Array = np.ndarray
+
+HARMFUL_WIDTH_ERROR: Fitted[tuple[float, float]] = (0.14, 1.5)
+"""The log ratio of widths, and the standard errors, from which a PSF is reported. More misses more,
+with fewer false alarms."""
+DEFOCUS_THRESHOLD: Fitted[float] = 8.0
+"""The same for the score statistic of the planes' focus, per plane."""
+CHECKED_SIDE = 256
+"""A larger frame is checked on so many pixels a side."""
+_FEWEST_PLANES, _MOST_VIEWS, _ITERATIONS, _STRETCH = 4, 3, 4, 0.01
+
+
+def diagnose_psf_fit(frames: Array, bank: Array, periodic: bool) -> Iterator[Diagnostic]:
+    """Test the registered `bank` against its ``(K, *frame)`` frames, which may have NaN."""
+    lit = bank.reshape(*bank.shape[:2], -1).any(2)
+    if lit.sum(1).max() == 1:
+        band = int(np.argmax(lit[len(lit) // 2]))
+        views = np.flatnonzero(lit[:, band])[:_MOST_VIEWS]
+        frames, bank = frames[views], bank[views, band : band + 1]
+    elif len(bank) < max(bank.shape[1], _FEWEST_PLANES) or bank.ndim > 4:
+        return
+    values = prepared_frames(frames, bank)
+    if values is None:
+        return
+    periodic &= values.shape == frames.shape
+    likelihood = SceneLikelihood(values, fitting_patches(values.shape[1:], bank, periodic, True))
+    if bank.shape[1] == 1:
+        yield from _diagnose_widths(likelihood, Widths(bank))
+    elif finish(SceneFit(likelihood, _Defocus(bank)).score_test()) > DEFOCUS_THRESHOLD:
+        yield Diagnostic(
+            "psf-mismatch",
+            "error",
+            "Other PSFs explain the data clearly better, as if the planes were misplaced or the "
+            "optics aberrated: fit them from their design, with Fit PSF or fit_psf.",
+        )
+
+
+def _diagnose_widths(likelihood: SceneLikelihood, family: Widths) -> Iterator[Diagnostic]:
+    estimate = finish(SceneFit(likelihood, family).steps(_ITERATIONS))
+    if not family.is_determined(estimate):
+        return
+    values, errors = family.significant(estimate), np.sqrt(np.diag(estimate.covariance))
+    if np.any(np.abs(values) > np.maximum(HARMFUL_WIDTH_ERROR[0], HARMFUL_WIDTH_ERROR[1] * errors)):
+        factors = tuple(round(float(each), 3) for each in family.factors(values))
+        listed = " by ".join(dict.fromkeys(f"{each:.2f}" for each in factors))
+        yield Diagnostic(
+            "psf-mismatch",
+            "error",
+            f"A PSF {listed} times as wide explains the data clearly better: set psf_scale to "
+            "that, or use Fit PSF or fit_psf.",
+            {"psf_scale": factors},
+        )
+
+
+class _Defocus(Parametrisation):
+    """To first order, a plane's move widens the PSFs on one side of focus and narrows the rest."""
+
+    def __init__(self, bank: Array) -> None:
+        self._bank, self._sampled = bank, np.empty(0)
+        self.start, self.prior_std = np.zeros(len(bank)), np.full(len(bank), 0.1)
+
+    @property
+    def frame_of(self) -> Array:
+        return np.arange(len(self._bank))
+
+    def bank(self, values: Array) -> Array:
+        return self._bank
+
+    def otfs(self, values: Array, grid: FrequencyGrid, scales: Array) -> Array:
+        if not self._sampled.size:
+            own, wider = (scaled_otfs(self._bank, grid.axes, scales / f) for f in (1, 1 + _STRETCH))
+            focused = np.sum(np.abs(own) ** 2, (2, 3)).argmax(1)
+            sides = np.sign(np.arange(own.shape[1]) - focused[:, None])[..., None, None]
+            self._sampled = np.array([own, sides * (wider - own) / _STRETCH])
+        return self._sampled[0] + values[:, None, None, None] * self._sampled[1]

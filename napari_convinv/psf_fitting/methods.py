@@ -1,0 +1,158 @@
+"""The three ways to a `PsfFit` of one stack: parameters, free-form kernels, or a simple blur."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.psf_fitting.blind import fit_kernels
+from napari_convinv.psf_fitting.likelihood import SceneLikelihood, fitting_patches, prepared_frames
+from napari_convinv.psf_fitting.parametrisation import Parameter, ParameterEstimate, Parametrisation
+from napari_convinv.psf_fitting.point_source import fit_point_source
+from napari_convinv.psf_fitting.result import PsfFit
+from napari_convinv.psf_fitting.scoring import SceneFit
+from napari_convinv.psf_fitting.widths import UnknownBlur
+from napari_convinv.registration.patches import SMALLEST_FRAME, noise_variances
+from napari_convinv.steps import Steps, map_yields
+
+Array = np.ndarray
+
+_MOST_UNEXPLAINED, _MOST_AT_RIM, _LEAST_DIVERSITY = 0.25, 0.08, 1.5
+_MOST_WIDTH_ERROR = 0.5
+
+
+class FittedFrames(NamedTuple):
+    """The part of a stack that is fitted, corrected and registered."""
+
+    values: Array
+    """``(K, *frame)``, with NaN where left out."""
+    periodic: bool
+    scales: Array | None = None
+    motion: tuple[Array, Array] | None = None
+    """What registration does to the PSFs: see `SceneLikelihood`."""
+
+    def likelihood(self, bank: Array) -> SceneLikelihood:
+        if (values := prepared_frames(self.values, bank)) is None:
+            raise ConvinvError(
+                f"Too little of the frames is usable: a fit needs {SMALLEST_FRAME} pixels a side "
+                "that all of them measured, and that are not all equal."
+            )
+        periodic = self.periodic and values.shape == self.values.shape
+        patches = fitting_patches(values.shape[1:], bank, periodic)
+        return SceneLikelihood(values, patches, self.scales, self.motion)
+
+
+def fit_parameters(
+    frames: FittedFrames, family: Parametrisation, start: Array, point_source: bool
+) -> Steps[PsfFit]:
+    """Fit `family`, whose bank is at first `start`, and keep what is significant."""
+    if point_source:
+        estimate = yield from fit_point_source(frames.values, family)
+    else:
+        estimate = yield from SceneFit(frames.likelihood(start), family).steps()
+    is_determined = family.is_determined(estimate)
+    values = family.significant(estimate, point_source) if is_determined else family.start
+    is_changed = not np.array_equal(values, family.start)
+    message = "The fitted PSF explains the data clearly better than the start."
+    if not is_determined:
+        reason = estimate.doubt or "its standard errors are too large"
+        cure = (
+            "" if point_source else " Fit a pinhole, a star or a bead instead, as a point source."
+        )
+        message = (
+            f"The data does not determine the PSF, since {reason}, so the start is kept.{cure}"
+        )
+    elif not is_changed:
+        message = "No nearby PSF explains the data clearly better, so the start is kept."
+    yield 1.0
+    bank = family.bank(values) if is_changed else start
+    sharpest = np.unravel_index(
+        start.reshape(*start.shape[:2], -1).max(2).argmax(), start.shape[:2]
+    )
+    return PsfFit(
+        bank,
+        family.report(values, estimate.covariance),
+        message,
+        is_determined,
+        is_changed,
+        family.instrument(values) if is_changed else None,
+        examples=(start[sharpest], bank[sharpest]),
+    )
+
+
+def fit_unknown(frames: FittedFrames, shape: tuple[int, ...]) -> Steps[PsfFit]:
+    """A kernel for each frame of a burst; or one simple blur, if there is nothing to compare."""
+    values = frames.values
+    if values.ndim == 3 and _differ(values):
+        return (yield from _fit_burst(frames, shape))
+    mean = FittedFrames(values.mean(0, keepdims=True), frames.periodic)
+    return (yield from _fit_simple_blur(mean, shape, len(values)))
+
+
+def _differ(frames: Array) -> bool:
+    """Whether frames differ by more than their noise, levels and gains."""
+    known = frames[:, np.isfinite(frames).all(0)]
+    if len(frames) == 1 or not known.size:
+        return False
+    noise = np.nanmedian(noise_variances(np.where(np.isfinite(frames), frames, known.mean())))
+    return bool(
+        np.linalg.eigvalsh(np.cov(known))[-2] > _LEAST_DIVERSITY * noise + 1e-9 * known.var()
+    )
+
+
+def _fit_burst(frames: FittedFrames, shape: tuple[int, ...]) -> Steps[PsfFit]:
+    kernels, halves, unexplained = yield from fit_kernels(frames.values, shape, frames.periodic)
+    if unexplained > _MOST_UNEXPLAINED:
+        reason = (
+            f"no one scene explains the frames through kernels of {shape[0]} x {shape[1]} pixels"
+        )
+        return _no_blur(shape, len(kernels), reason)
+    # The halves' errors are independent, so half their difference is that of their mean.
+    first, second = map(_rms_radii, halves)
+    error = float(np.sqrt(np.mean((first - second) ** 2)) / 2)
+    radii = {f"frame_{k}_rms_radius_px": x for k, x in enumerate(_rms_radii(kernels).tolist())}
+    message = f"A kernel was fitted to each of the {len(kernels)} frames."
+    if 1 - kernels[:, 1:-1, 1:-1].sum((1, 2)).min() > _MOST_AT_RIM:
+        message += " Some reach the edge of their window: give a larger shape."
+    parameters = {name: Parameter(radius, error) for name, radius in radii.items()}
+    return PsfFit(kernels[:, None], parameters, message, examples=(None, kernels[0]))
+
+
+def _rms_radii(kernels: Array) -> Array:
+    places = np.add.outer(
+        *(np.arange(n) * unit for n, unit in zip(kernels.shape[1:], (1, 1j), strict=True))
+    )
+    centres = np.tensordot(kernels, places, 2)
+    return np.sqrt(
+        np.maximum(np.tensordot(kernels, np.abs(places) ** 2, 2) - np.abs(centres) ** 2, 0)
+    )
+
+
+def _fit_simple_blur(frames: FittedFrames, shape: tuple[int, ...], count: int) -> Steps[PsfFit]:
+    """The kinds of blur compete by their posterior's mode."""
+    kinds = UnknownBlur.KINDS[: 1 if len(shape) == 3 else None]
+    families = [UnknownBlur(kind, shape) for kind in kinds]
+    likelihood = frames.likelihood(families[0].bank(families[0].start))
+    found: list[tuple[float, UnknownBlur, ParameterEstimate]] = []
+    for family in families:
+        fit = SceneFit(likelihood, family)
+        estimate = yield from map_yields(fit.steps(), lambda x: (len(found) + x) / len(kinds))
+        found.append((fit.cost, family, estimate))
+    _, family, estimate = min(found, key=lambda each: each[0])
+    if estimate.doubt or not math.sqrt(estimate.covariance[0, 0]) < _MOST_WIDTH_ERROR:
+        return _no_blur(shape, count, estimate.doubt or "the image has too little detail")
+    bank = family.bank(estimate.values)
+    message = (
+        f"Of the simple blurs, a {family.kind} explains the image best. One image cannot tell its "
+        "blur from a soft scene: measure the PSF if you can."
+    )
+    parameters = family.report(estimate.values, estimate.covariance)
+    return PsfFit(bank.repeat(count, 0), parameters, message, examples=(None, bank[0, 0]))
+
+
+def _no_blur(shape: tuple[int, ...], count: int, reason: str) -> PsfFit:
+    bank = np.zeros((count, 1, *shape))
+    bank[:, 0, *(size // 2 for size in shape)] = 1
+    message = f"The data does not determine a PSF, since {reason}, so this one does not blur."
+    return PsfFit(bank, {}, message, False, False, examples=(None, bank[0, 0]))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv.cli.flags import add_flags, given
+from napari_convinv.cli.flags import add_flags, given, warn_unused
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, read_cube
@@ -36,7 +36,8 @@ FLAGS = {
 
 
 def add_spot_flags(parser: argparse.ArgumentParser) -> None:
-    add_flags(parser.add_argument_group("--microscope"), Microscope, {"pixel_integration"})
+    shared = {"pixel_integration", "zernike_waves"}  # With a sieve's design, which adds them.
+    add_flags(parser.add_argument_group("--microscope"), Microscope, shared)
     add_flags(parser.add_argument_group("--points"), PointOptions, {"shape"})
     both = parser.add_argument_group("--microscope and --points, and reading their file")
     add_flags(both, PointOptions, _names(PointOptions) - {"shape"})
@@ -56,6 +57,8 @@ def microscope_psf(arguments: argparse.Namespace) -> Cube:
         microscopes = [Microscope.from_cube(cube, each, **settings) for each in channels]
         if voxel is None and cube.voxel_size_m:
             voxel = cube.voxel_size_m if "z" in (cube.axes or "") else cube.voxel_size_m[1:]
+    kind = microscopes[0].kind
+    warn_unused(arguments, Microscope.unused_by(kind), f"in a {kind} microscope")
     if voxel is None or None in voxel:
         raise ConvinvError("The voxels' size is not known: give --voxel-size-m Z,Y,X, or Y,X.")
     shape, psfs = given(arguments, PointOptions).get("shape"), {}

@@ -1,27 +1,37 @@
 """The PSF of a fluorescence microscope, from its settings.
 
 The widefield PSF is the focus of the emitted light. The confocal one is the focus of the laser,
-times that of the emitted light summed over the pinhole.
+times that of the emitted light summed over the pinhole. The two-photon one is the square of the
+laser's focus, and the light-sheet one is the widefield PSF times the sheet's Gaussian profile.
 """
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+from scipy import fft
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
 from napari_convinv.optics.focus import OVERSAMPLING, focal_intensity, over_disc, radial_spline
+from napari_convinv.optics.objective import Objective
+from napari_convinv.optics.periodic_grid import PeriodicGrid, ball_slices, filtered
 from napari_convinv.optics.sampling import average_pixels, averaging_nodes
+from napari_convinv.optics.wavefront import Wavefront
 from napari_convinv.optics.window import checked_shape
 from napari_convinv.options import Options, option
 
-# As for 488 nm and green fluorescent protein.
-_EXCITATION_SHARE = 0.94
+# As for green fluorescent protein and 488 nm, or 920 nm with two photons.
+_EXCITATION_SHARE, _TWO_PHOTON_SHARE = 0.94, 1.77
+# In a light sheet's thickness: where its intensity is 0.2%, and the frequency of 1% contrast.
+_SHEET_REACH, _SHEET_CUTOFF = 1.5, 1.14
+# The Nyquist steps that a periodic grid keeps between a window and the next period's rays.
+_GUARD_STEPS = 48
 # The smallest automatic window reaches this many Nyquist steps of a widefield image from the focus.
 _REACH = (10, 24, 24)
 # With no stack to follow, a widefield window reaches this many in depth.
@@ -34,25 +44,32 @@ _OPEN_PINHOLE_AU, _OPEN_PINHOLE_SLACK = 0.5, 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Microscope(Options):
-    """A widefield or confocal microscope with no aberration. The fields are its parameters.
+class Microscope(Wavefront):
+    """A widefield, confocal, two-photon or light-sheet microscope. The fields are its parameters.
 
     Notes
     -----
     The model is Richards and Wolf's vector diffraction, for unpolarised light, averaged over each
-    pixel. It is too sharp deep in a sample whose index differs from the immersion's. It is tested
-    against a direct sum of plane waves, and at low aperture against the ``psf`` package, which is
-    not used here because it loses about half the light 6 µm from focus at NA 1.4.
+    pixel. It is tested against a direct sum of plane waves, and at low aperture against the ``psf``
+    package, which is not used here because it loses about half the light 6 µm from focus at NA 1.4.
+
+    `sample_index` and `depth_m` add the spherical aberration of a refractive-index mismatch (Gibson
+    and Lanni). The PSF is then centred on its best focus, and z is the travel of the stage.
+    `zernike_waves` are in waves of the emitted light, and the laser has the same path error.
 
     The Nyquist voxel is λ / 4 NA across and λ / 2n (1 - cos a) in depth, where sin a = NA / n. For
     a confocal microscope 1 / λ is the sum over both wavelengths, and a pinhole of 0.5 Airy units or
-    more allows 1.5 times those steps.
+    more allows 1.5 times those steps. For a two-photon one λ is half the laser's. A light sheet
+    adds its own bandwidth in depth.
 
     Examples
     --------
     >>> microscope = Microscope(1.4, 520, 1.518, kind="widefield")
     >>> microscope.psf(voxel_size_m=(2e-7, 6e-8, 6e-8), shape=(15, 31, 31)).shape
     (15, 31, 31)
+    >>> deep = Microscope(1.4, 520, 1.518, sample_index=1.333, depth_m=5e-6)
+    >>> deep.psf((2e-7, 6e-8, 6e-8), (15, 31, 31)).max(axis=(1, 2)).argmax().item()
+    7
     """
 
     numerical_aperture: float = option(1.4, "As engraved on the objective.", minimum=0.005)
@@ -65,10 +82,12 @@ class Microscope(Options):
         minimum=1,
         maximum=4,
     )
-    kind: Literal["widefield", "confocal"] = option("widefield", "A confocal one has a pinhole.")
+    kind: Literal["widefield", "confocal", "two-photon", "light-sheet"] = option(
+        "widefield", "How the sample is lit, and how its light is detected."
+    )
     excitation_nm: float | Literal["auto"] = option(
         "auto",
-        "Of a confocal microscope's laser. Auto is 6% below the emission.",
+        "Of the laser. Auto is 6% below the emission, or 1.77 times it with two photons.",
         label="Excitation",
         unit="nm",
         minimum=100,
@@ -85,7 +104,56 @@ class Microscope(Options):
     pixel_integration: bool = option(
         True, "Average the light over each pixel, as a detector does.", advanced=True
     )
-    _stack_shape: tuple[int, ...] | None = field(default=None, repr=False, kw_only=True)
+    _: KW_ONLY
+    sample_index: float | None = option(
+        None,
+        "The sample's refractive index: 1.333 for water. Unset, the immersion's.",
+        minimum=1,
+        maximum=4,
+    )
+    depth_m: float = option(
+        0.0,
+        "How far the structures lie behind the coverslip, in a sample of another index.",
+        label="Depth",
+        unit="m",
+        minimum=0,
+        maximum=0.01,
+    )
+    sheet_thickness_m: float | Literal["auto"] = option(
+        "auto",
+        "A light sheet's full width at half maximum. Auto is a Gaussian beam's, of the sheet's NA.",
+        label="Sheet thickness",
+        unit="m",
+        minimum=1e-8,
+        maximum=1e-3,
+    )
+    sheet_na: float = option(
+        0.1,
+        "The numerical aperture of a light sheet's illumination, at 1/e^2 of its intensity.",
+        label="Sheet NA",
+        minimum=0.001,
+        maximum=2,
+    )
+    deepest_first: bool = option(
+        False, "The stack starts deep in the sample and ends at the coverslip.", advanced=True
+    )
+    apodisation: float = option(
+        0.0,
+        "The pupil's amplitude falls as a Gaussian, to exp(-apodisation) at its rim.",
+        minimum=-10,
+        maximum=10,
+        advanced=True,
+    )
+    bead_diameter_m: float = option(
+        0.0,
+        "Give the image of a solid bead of this size. Leave it at 0 to deconvolve.",
+        label="Bead diameter",
+        unit="m",
+        minimum=0,
+        maximum=2e-5,
+        advanced=True,
+    )
+    _stack_shape: tuple[int, ...] | None = field(default=None, repr=False)
     """That of the stack given to `from_cube`. It is no setting, so it is not compared."""
 
     def __eq__(self, other: object) -> bool:
@@ -101,6 +169,27 @@ class Microscope(Options):
                 f"refractive_index of {self.refractive_index:g}: give the index of the immersion "
                 "medium (1.333 for water, 1.518 for oil), or a lower aperture."
             )
+        if self.depth_m and self.sample_index is None:
+            raise ConvinvError(
+                "depth_m matters only in a sample of another refractive index: give sample_index "
+                "too (1.333 for water), or a depth of 0."
+            )
+
+    @staticmethod
+    def unused_by(kind: str) -> set[str]:
+        """The names of the settings that this kind of microscope ignores."""
+        sheet = {"sheet_thickness_m", "sheet_na"}
+        unused = {
+            "widefield": {"excitation_nm", "pinhole_au", *sheet},
+            "confocal": sheet,
+            "two-photon": {"pinhole_au", *sheet},
+            "light-sheet": {"pinhole_au"},
+        }
+        return unused[kind]
+
+    @property
+    def has_index_mismatch(self) -> bool:
+        return self.sample_index not in (None, self.refractive_index)
 
     @staticmethod
     def stated_by(cube: Cube, channel: int = 0) -> dict[str, Any]:
@@ -149,9 +238,11 @@ class Microscope(Options):
 
     def nyquist_m(self) -> tuple[float, float, float]:
         """The largest voxel ``(z, y, x)`` that records all the detail that the optics pass."""
-        if self.kind == "widefield":
-            return self._nyquist(self.wavelength_nm)
-        return self._nyquist(1 / (1 / self.wavelength_nm + 1 / self._laser_nm))
+        first, *second = self._beams_nm
+        depth, width, _ = self._nyquist(1 / (1 / first + 1 / second[0]) if second else first)
+        if self.kind == "light-sheet":
+            depth = 1 / (1 / depth + 2 * _SHEET_CUTOFF / self._sheet_m)
+        return depth, width, width
 
     def sampling_warnings(self, voxel_size_m: Any) -> list[str]:
         """A sentence for the pixels and one for the planes, if they are too far apart."""
@@ -176,9 +267,10 @@ class Microscope(Options):
             ``(z, y, x)`` in the sample. With ``(y, x)``, or a z of None, the PSF is the 2D one
             of the plane in focus.
         shape : tuple of int, optional
-            By default a 2D or confocal PSF holds about five rings. A widefield one is as deep as
-            the stack, and as wide as its cones of light are there, up to the stack's width. With
-            no stack it is 33 Nyquist planes deep, which is 9 µm at NA 1.4.
+            By default a 2D, confocal or two-photon PSF holds about five rings, and more if it is
+            aberrated. A widefield one is as deep as the stack, and as wide as its cones of light
+            are there, up to the stack's width. With no stack it is 33 Nyquist planes deep, which
+            is 9 µm at NA 1.4. A light sheet's is at most three times as deep as the sheet.
         stack_shape : tuple of int, optional
             ``(planes, rows, cols)`` of the stack to be deconvolved, for the default `shape`.
 
@@ -192,7 +284,19 @@ class Microscope(Options):
         >>> Microscope(0.5, 600, 1).psf((2e-7, 2e-7), (9, 9)).argmax().item()
         40
         """
-        voxel, nyquist = _checked_voxel(voxel_size_m), self._nyquist(self.wavelength_nm)
+        voxel, shape = self.grid(voxel_size_m, shape, stack_shape)
+        for warning in self.sampling_warnings(voxel):
+            warnings.warn(warning, stacklevel=2)
+        is_ideal = not (self.is_aberrated or self.has_index_mismatch or self.apodisation)
+        if is_ideal and not self.bead_diameter_m and self.kind in ("widefield", "confocal"):
+            return self._symmetric_psf(voxel, shape)
+        return self.point_image(voxel, shape)
+
+    def grid(
+        self, voxel_size_m: Any, shape: Any = None, stack_shape: Any = None
+    ) -> tuple[np.ndarray, tuple[int, ...]]:
+        """The voxel and the shape that `psf` uses for these arguments, checked."""
+        voxel, nyquist = _checked_voxel(voxel_size_m), self._nyquist(self._beams_nm[0])
         if shape is None:
             shape = self._window(voxel, self._stack_shape if stack_shape is None else stack_shape)
         elif np.size(shape) == 2:
@@ -204,13 +308,69 @@ class Microscope(Options):
                 f"The window is {2e6 * extent.max():.3g} micrometres long, far more than this "
                 "PSF: give voxel_size_m in metres and in the sample, or a smaller shape."
             )
+        return voxel, shape
+
+    def point_image(
+        self, voxel: np.ndarray, shape: tuple[int, ...], offset: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """The PSF on a `grid`, `offset` voxels from its centre, by Fourier transform of the pupil.
+
+        It is smooth in the aberrations down to none, where `psf` changes to a radial table.
+        """
+        axes = zip(shape, voxel, np.broadcast_to(offset, len(shape)), strict=True)
+        *planes, down, across = ((np.arange(n) - n // 2 - by) * step for n, step, by in axes)
+        depths = (planes[0] if planes else np.zeros(1)) * (-1 if self.deepest_first else 1)
+        grid = self._periodic_grid(voxel, shape)
+        needed = 16 * math.prod(shape) + 200 * grid.size**2
+        require_memory(needed, f"A PSF of shape {shape}", "give a smaller shape or aberration")
+        rows, cols = (
+            grid.sampler(positions, step * self.pixel_integration)
+            for positions, step in zip((down, across), voxel[-2:], strict=True)
+        )
+        plane = self._planes(grid)
+        if bead := self.bead_diameter_m:
+            slices = ball_slices(bead, 2 + int(bead / (1.5 * min(self.nyquist_m()))))
+            discs = [(z, weight * grid.disc_transfer(radius)) for z, radius, weight in slices]
+            images = (sum(filtered(plane(at - z), disc) for z, disc in discs) for at in depths)
+        else:
+            images = (plane(at) for at in depths)
+        values = np.maximum([rows @ image @ cols.T for image in images], 0, dtype=float)
+        return values.reshape(shape) / values.sum()
+
+    def _periodic_grid(self, voxel: np.ndarray, shape: tuple[int, ...]) -> PeriodicGrid:
+        """One whose period keeps its neighbours' rays out of the window."""
+        extent = np.array(shape) // 2 * voxel
+        half = extent[-2:].max()
+        cone = extent[:-2].sum() * math.tan(math.asin(0.99 * math.sin(self._half_angle)))
+        guard = _GUARD_STEPS * self._nyquist(max(self._beams_nm))[-1]
+        blur = 2 * self._objective.transverse_aberration_m() + self.bead_diameter_m
+        # It grows only by doubling, so that finite differences seldom span two grids.
+        guard *= 2 ** math.ceil(math.log2(max(blur / guard, 1)))
+        period = half + max(half, cone) + guard
+        return PeriodicGrid(period, fft.next_fast_len(int(period / self.nyquist_m()[-1]) + 8))
+
+    def _planes(self, grid: PeriodicGrid) -> Callable[[float], np.ndarray]:
+        """The PSF on `grid`, as a function of the distance from best focus."""
+        objective, beams = self._objective, [1e-9 * each for each in self._beams_nm]
+        best = objective.best_focus_m(beams)
+        first, last = (objective.focus(each, *grid) for each in (beams[0], beams[-1]))
+        match self.kind:
+            case "confocal":
+                pinhole = grid.disc_transfer(self._pinhole_m)
+                return lambda z: filtered(first(best + z), pinhole) * last(best + z)
+            case "two-photon":
+                return lambda z: first(best + z) ** 2
+            case "light-sheet":
+                return lambda z: first(best + z) * 0.5 ** float(2 * z / self._sheet_m) ** 2
+        return lambda z: first(best + z)
+
+    def _symmetric_psf(self, voxel: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """An unaberrated PSF, from a table over depth and radius."""
         # Enough nodes in a pixel for the finest fringes that cross it.
         fringes = max(voxel[-2:]) / self.nyquist_m()[-1]
         offsets, weights = averaging_nodes(2 + math.ceil(fringes) if self.pixel_integration else 1)
         needed = 16 * math.prod(shape) + 8 * math.prod(shape[-2:]) * len(weights) ** 2
         require_memory(needed, f"A PSF of shape {shape}", "give a smaller shape")
-        for warning in self.sampling_warnings(voxel):
-            warnings.warn(warning, stacklevel=2)
         down, across = (
             (np.arange(size // 2 + 1)[:, None] + offsets).ravel() * step
             for size, step in zip(shape[-2:], voxel[-2:], strict=True)
@@ -227,8 +387,37 @@ class Microscope(Options):
 
     @property
     def _laser_nm(self) -> float:
-        auto = _EXCITATION_SHARE * self.wavelength_nm
-        return auto if self.excitation_nm == "auto" else self.excitation_nm
+        share = _TWO_PHOTON_SHARE if self.kind == "two-photon" else _EXCITATION_SHARE
+        return share * self.wavelength_nm if self.excitation_nm == "auto" else self.excitation_nm
+
+    @property
+    def _beams_nm(self) -> tuple[float, ...]:
+        """The wavelengths of the foci whose product is the PSF."""
+        if self.kind == "two-photon":
+            return self._laser_nm, self._laser_nm
+        return (self.wavelength_nm, self._laser_nm)[: 1 + (self.kind == "confocal")]
+
+    @property
+    def _pinhole_m(self) -> float:
+        airy = 0.61e-9 * self.wavelength_nm / self.numerical_aperture
+        return self.pinhole_au * airy if self.kind == "confocal" else 0.0
+
+    @property
+    def _sheet_m(self) -> float:
+        if self.sheet_thickness_m != "auto":
+            return self.sheet_thickness_m
+        return math.sqrt(2 * math.log(2)) * 1e-9 * self._laser_nm / (math.pi * self.sheet_na)
+
+    @property
+    def _objective(self) -> Objective:
+        return Objective(
+            self.numerical_aperture,
+            self.refractive_index,
+            self.sample_index or self.refractive_index,
+            self.depth_m if self.has_index_mismatch else 0.0,
+            tuple(1e-9 * self.wavelength_nm * each for each in self.zernike_waves or ()),
+            self.apodisation,
+        )
 
     @property
     def _half_angle(self) -> float:
@@ -247,13 +436,19 @@ class Microscope(Options):
         By the sine condition, the rays within an angle t of the axis carry ``(sin t / sin a)^2``
         of the light, and at a defocus z they fill a disc of radius ``z tan t``.
         """
-        nyquist = np.array(self._nyquist(self.wavelength_nm))[-len(voxel) :]
-        core = np.ceil(_REACH[-len(voxel) :] * nyquist / voxel)
-        if self.kind == "confocal" or len(voxel) == 2:
+        nyquist, objective = np.array(self._nyquist(self._beams_nm[0])), self._objective
+        blur = [objective.longitudinal_aberration_m(), *[objective.transverse_aberration_m()] * 2]
+        reach = nyquist * _REACH + np.array(blur) + self.bead_diameter_m / 2
+        core = np.ceil(reach[-len(voxel) :] / voxel)
+        if len(self._beams_nm) == 2 or len(voxel) == 2:
             return 2 * core + 1
         limit = np.array([np.ceil(_WIDEFIELD_DEPTH * nyquist[0] / voxel[0]), np.inf, np.inf])
         if stack_shape is not None:
             limit = np.array(checked_shape(stack_shape, 3, "voxel_size_m", "stack_shape")) // 2
+        if self.kind == "light-sheet":
+            sheet = np.ceil((_SHEET_REACH * self._sheet_m + self.bead_diameter_m / 2) / voxel[0])
+            limit[0] = sheet if stack_shape is None else min(limit[0], sheet)
+            core[0] = min(core[0], sheet)
         limit = np.minimum(limit, np.floor(_WIDEST_STEPS * nyquist / voxel) - 1)
         slope = math.tan(math.asin(math.sqrt(_CONE_FRACTION) * math.sin(self._half_angle)))
         cone = np.ceil(np.hypot(slope * limit[0] * voxel[0] / voxel[1:], core[1:]))
@@ -262,8 +457,7 @@ class Microscope(Options):
     def _table(self, depths: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """Radii to beyond `reach`, and the PSF there as ``(depths, radii)``."""
         step = self.nyquist_m()[-1] / OVERSAMPLING
-        airy = 0.61e-9 * self.wavelength_nm / self.numerical_aperture
-        pinhole = self.pinhole_au * airy if self.kind == "confocal" else 0.0
+        pinhole = self._pinhole_m
         radii = step * np.arange((reach + pinhole) / step + 4)
         focus = partial(focal_intensity, depths, radii, self.refractive_index, self._half_angle)
         emitted = focus(self.wavelength_nm)

@@ -13,7 +13,7 @@ from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
-from napari_convinv.widgets.qt_utils import Note
+from napari_convinv.widgets.qt_utils import Note, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,8 @@ class MicroscopePanel(PsfSource):
         self.add(self._stated, self.voxel, self.form, self.view)
         for form in (self.form, self.voxel):
             form.changed.connect(self.outdated)
+        self.form.changed.connect(self._show_used)
+        self._show_used()
         measurements.changed.connect(self.guarded(self._fill))
         self.guarded(self._fill)()
 
@@ -61,6 +63,12 @@ class MicroscopePanel(PsfSource):
             return spots_cube([psfs[nm] for nm in emissions], voxel)
 
         return f"{microscope.kind} PSF, NA {microscope.numerical_aperture:g}", work
+
+    def _show_used(self) -> None:
+        unused = Microscope.unused_by(self.form.fields["kind"].value())
+        for name, field in self.form.fields.items():
+            if isinstance(rows := field.parent(), Rows):
+                rows.show_row(field, name not in unused)
 
     def _fill(self) -> None:
         voxel: tuple[Any, ...] = (None, None, None)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import fft
 
 Array = np.ndarray
 
@@ -16,6 +17,8 @@ class Parametrisation(ABC):
     start: Array
     prior_std: Array
     """The error that an instrument may plausibly have. Derivatives take steps of 1% of it."""
+    refinements: int = 0
+    """How many of the last parameters are too slight to matter in a search among local minima."""
 
     @abstractmethod
     def bank(self, values: Array) -> Array:
@@ -23,6 +26,21 @@ class Parametrisation(ABC):
 
     def instrument(self, values: Array) -> Any:
         """The `Design` or the `Microscope` with these values; None if there is none."""
+        return None
+
+    def point_image(self, values: Array, offsets: Array) -> Array:
+        """`bank` as a calibration source shows it, ``offsets[k]`` pixels from frame k's origin."""
+        frames = zip(self.bank(values), offsets, strict=True)
+        return np.array([_shifted(psfs.astype("f4"), offset) for psfs, offset in frames])
+
+
+def _shifted(psfs: Array, offset: Array) -> Array:
+    """Band-limited interpolation by the DCT, which does not wrap light around the window."""
+    for size, by in zip(psfs.shape[1:], offset, strict=True):
+        places = np.arange(size)
+        waves = np.cos(np.pi / size * np.outer(places + 0.5 - by, places)).astype("f4")
+        psfs = np.tensordot(psfs, fft.dct(waves, 3) / size, (1, 1))
+    return psfs
 
 
 class ParameterEstimate(NamedTuple):

@@ -56,14 +56,14 @@ def peaks(image: np.ndarray) -> list[float]:
     return sorted(heights[heights > 0.001].astype(float).round(4).tolist(), reverse=True)
 
 
-def bead() -> None:
+def bead(shape: tuple[int, ...] | None) -> None:
     data = measured("widefield_bead")
     stack, microscope = data["measurements"], ci.Microscope(0.85, 520, 1)
-    model = MicroscopeAberrations(microscope, data["voxel_size_m"], None, stack.shape, True)
+    model = MicroscopeAberrations(microscope, data["voxel_size_m"], shape, stack.shape, True)
     began = time.time()
     fit = finish(fit_point_source(stack[None], model))
     strehl = model.instrument(fit.values).strehl_ratio()
-    print(f"Bead: Strehl ratio {strehl:.2f}; {time.time() - began:.0f} s {fit.doubt}")
+    print(f"Bead, {model.shape}: Strehl ratio {strehl:.2f}; {time.time() - began:.0f} s {fit.doubt}")
     for name, values in (("Unaberrated", model.start), ("Fitted", fit.values)):
         for settings in ({}, {"dark": 244}):
             image = ci.reconstruct(stack, model.bank(values)[0, 0], axes="zyx", **settings).image
@@ -74,4 +74,5 @@ if __name__ == "__main__":
     for seed in range(200, 208):
         pinhole("solar", f"solar_{1 + seed // 2 % 4}", seed)
     pinhole("visible", "flowers", 200)
-    bead()
+    bead(None)
+    bead((25, 96, 96))

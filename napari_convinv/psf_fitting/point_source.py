@@ -297,7 +297,7 @@ def _descend_with_twins(problem: _Problem, start: _State, free: Array) -> Work[_
     twin = problem.state(np.where(mirrored, -state.x, state.x))
     twin = yield from problem.descend(twin, local, 0.02)
     costs = [[np.sum(frame**2) for frame in problem.residual(each)] for each in (twin, state)]
-    is_better = np.less(*costs)
+    is_better = np.less(costs[0], costs[1])
     taken = local & problem.acts_on[:, is_better].any(1)
     if np.abs(twin.x - state.x)[taken].max(initial=0) < _SAME_MINIMUM:
         return state

@@ -63,7 +63,9 @@ def bead(shape: tuple[int, ...] | None) -> None:
     began = time.time()
     fit = finish(fit_point_source(stack[None], model))
     strehl = model.instrument(fit.values).strehl_ratio()
-    print(f"Bead, {model.shape}: Strehl ratio {strehl:.2f}; {time.time() - began:.0f} s {fit.doubt}")
+    print(
+        f"Bead, {model.shape}: Strehl ratio {strehl:.2f}; {time.time() - began:.0f} s {fit.doubt}"
+    )
     for name, values in (("Unaberrated", model.start), ("Fitted", fit.values)):
         for settings in ({}, {"dark": 244}):
             image = ci.reconstruct(stack, model.bank(values)[0, 0], axes="zyx", **settings).image

@@ -103,11 +103,14 @@ class Verdict:
     """The `fix` of the diagnostic behind it."""
 
     @classmethod
-    def of(cls, diagnostics: Iterable[Diagnostic]) -> "Verdict":
+    def of(cls, diagnostics: Iterable[Diagnostic], tested_psf: bool = False) -> "Verdict":
         """The first error among `diagnostics`, or else trust."""
         if error := first_error(diagnostics):
             return cls(False, error.message, dict(error.fix))
-        return cls(True, "The model explains the data.")
+        psf = (
+            ", and no nearby PSF fits clearly better" if tested_psf else ". The PSF was not tested"
+        )
+        return cls(True, f"The residual is near the noise level{psf}.")
 
     def __str__(self) -> str:
         return self.sentence

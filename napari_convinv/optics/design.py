@@ -9,10 +9,10 @@ from scipy import fft
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics.aperture import Aperture
+from napari_convinv.optics.pupil import FrequencyGrid, SampledPupil
 from napari_convinv.optics.sampling import Sampling
 from napari_convinv.optics.sieve import PhotonSieve
 from napari_convinv.optics.simple_blurs import SIMPLE_BLURS, simple_quadrants
-from napari_convinv.optics.pupil import FrequencyGrid, SampledPupil
 from napari_convinv.optics.wavefront import Wavefront
 from napari_convinv.options import describe, option
 from napari_convinv.steps import Steps, finish, map_yields
@@ -122,7 +122,7 @@ class Design(Wavefront, Sampling, PhotonSieve):
 
     def plane_distances_m(self) -> np.ndarray:
         """The distance from the sieve to each detector plane, with its offset."""
-        return self._nominal_distances_m() + (self.has_sieve and self.plane_offsets_m or 0.0)
+        return self._nominal_distances_m() + ((self.has_sieve and self.plane_offsets_m) or 0.0)
 
     def _nominal_distances_m(self) -> np.ndarray:
         if isinstance(self.distances_m, tuple):

@@ -23,6 +23,7 @@ from napari_convinv.pipeline.resources import solve_cost
 from napari_convinv.pipeline.results import ChunkResult, State
 from napari_convinv.pipeline.solver import ChunkSolver
 from napari_convinv.preprocess.stack import Frames, Stack, Window, screen
+from napari_convinv.psf_fitting.check import PsfTest
 from napari_convinv.registration.stage import RegisteredStack, register
 from napari_convinv.solver.settings import Settings
 from napari_convinv.steps import Stopwatch, map_yields
@@ -211,6 +212,7 @@ class ChunkRun:
         """What is known before the solve."""
         self._window, self._null_means = job.plan.window(chunk), np.empty(0)
         self._brightness, self._stopwatch = 1.0, Stopwatch()
+        self._psf_test: PsfTest | None = None
         self.solver: ChunkSolver | None = None
 
     @property
@@ -232,9 +234,8 @@ class ChunkRun:
         if result.is_empty:
             piece = self._piece(None)
         elif self.solver and self.solver.latest and (solved := self.solver.result()):
-            result = replace(
-                solved, calibration=result.calibration, weight=solved.weight / self._brightness
-            )
+            solved = replace(solved, calibration=result.calibration, tested_psf=result.tested_psf)
+            result = replace(solved, weight=solved.weight / self._brightness)
             piece = self._piece(self.solver.latest)
         if piece is None:
             return None
@@ -273,6 +274,16 @@ class ChunkRun:
                 yield state
             else:
                 yield replace(state, _make_image=partial(self._piece, state))
+        if self._psf_test is not None and self.has_ended:
+            self._test_psf(self._psf_test)
+
+    def _test_psf(self, test: PsfTest) -> None:
+        self._psf_test, inputs = None, self.job.inputs
+        if (found := test.diagnostics(inputs.settings.psf_scale)) is not None:
+            # One scale would act on the PSFs of all the channels.
+            found = [replace(each, fix={}) if len(inputs.blurs) > 1 else each for each in found]
+            diagnostics = (*self._found.diagnostics, *found)
+            self._found = replace(self._found, diagnostics=diagnostics, tested_psf=True)
 
     def _open(self, stack: Stack) -> Generator[State, None, RegisteredStack]:
         snapshot, index = self._snapshot, self.chunk.stack
@@ -293,6 +304,11 @@ class ChunkRun:
         if job.plan.is_cut and is_empty(frames, settings):
             self._found = replace(self._found, is_empty=True)
             return
+        chunk, plan = self.chunk, job.plan
+        place = chunk.stack.t, chunk.down, chunk.across
+        if settings.is_automatic and place == (0, plan.rows.count // 2, plan.cols.count // 2):
+            periodic = settings.boundary == "periodic"
+            self._psf_test = PsfTest.of(frames.values, frames.blur.psfs, periodic)
         if shared := job.stored("estimates", self.chunk.stack.c):
             if guide.mean and settings.noise == "poisson" and not shared.choices:
                 self._brightness = mean_of(frames) / guide.mean

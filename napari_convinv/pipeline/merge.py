@@ -96,6 +96,7 @@ def merge_results(job: Job, results: Results, image: Any, earlier: Sequence[Arra
         seconds=sum(result.seconds for result in results.values()),
         atoms=last.atoms,
         background=float(np.mean([each.background for each in solved.values()] or 0)),
+        tested_psf=any(each.tested_psf for each in solved.values()),
         _inputs={"measurements": inputs.data, "psf": inputs.psf},
         calibration=None if registration_varies(results) else last.calibration,
         choices=last.choices if len(channels) == 1 else None,
@@ -114,6 +115,7 @@ def merge_parts(job: Job, results: Results, image: Any) -> dict[str, Result]:
                 history=dict(zip(HISTORY, own.history.T, strict=True)),
                 settings=settings[chunk.stack.c],
                 diagnostics=diagnose(job.inputs, {chunk: own}),
+                tested_psf=any(each.tested_psf for each in solved.values()),
                 _inputs={},
                 **{name: getattr(own, name) for name in _AS_IN_CHUNK},
             )
@@ -124,6 +126,7 @@ _AS_IN_CHUNK = (
     "weight",
     "noise_sigma",
     "background",
+    "tested_psf",
     "stop_reason",
     "seconds",
     "atoms",

@@ -104,6 +104,7 @@ class ChunkResult:
     area: float = 0.0
     """A tile's sum in each band, and that of its blend weights within the support."""
     background: float = 0.0
+    tested_psf: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,10 +140,13 @@ class Result:
     background: float = field(default=0.0, kw_only=True)
     """The mean of the background that was used, in the measurements' units. `image` includes it."""
 
+    tested_psf: bool = field(default=False, repr=False, kw_only=True)
+    """Whether the PSF was tested against nearby ones, as a default run that ends tries to."""
+
     @property
     def verdict(self) -> Verdict:
-        """Whether the model explains the data; if not, the first error among the `diagnostics`."""
-        return Verdict.of(self.diagnostics)
+        """What was checked and holds; or else the first error among the `diagnostics`."""
+        return Verdict.of(self.diagnostics, self.tested_psf)
 
     @property
     def warnings(self) -> list[str]:

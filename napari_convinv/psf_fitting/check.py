@@ -5,7 +5,7 @@ power only if there are several frames and no fewer than bands. Channels that do
 represented by the middle one.
 """
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,51 +25,75 @@ HARMFUL_WIDTH_ERROR: Fitted[tuple[float, float]] = (0.14, 1.5)
 with fewer false alarms."""
 DEFOCUS_THRESHOLD: Fitted[float] = 8.0
 """The same for the score statistic of the planes' focus, per plane."""
-CHECKED_SIDE = 256
-"""A larger frame is checked on so many pixels a side."""
+_TESTED_SHAPES = (256, 256), (48, 96, 96)
 _FEWEST_PLANES, _MOST_VIEWS, _ITERATIONS, _STRETCH = 4, 3, 4, 0.01
 
 
-def diagnose_psf_fit(frames: Array, bank: Array, periodic: bool) -> Iterator[Diagnostic]:
-    """Test the registered `bank` against its ``(K, *frame)`` frames, which may have NaN."""
-    lit = bank.reshape(*bank.shape[:2], -1).any(2)
-    if lit.sum(1).max() == 1:
-        band = int(np.argmax(lit[len(lit) // 2]))
-        views = np.flatnonzero(lit[:, band])[:_MOST_VIEWS]
-        frames, bank = frames[views], bank[views, band : band + 1]
-    elif len(bank) < max(bank.shape[1], _FEWEST_PLANES) or bank.ndim > 4:
-        return
-    values = prepared_frames(frames, bank)
-    if values is None:
-        return
-    periodic &= values.shape == frames.shape
-    likelihood = SceneLikelihood(values, fitting_patches(values.shape[1:], bank, periodic, True))
-    if bank.shape[1] == 1:
-        yield from _diagnose_widths(likelihood, Widths(bank))
-    elif finish(SceneFit(likelihood, _Defocus(bank)).score_test()) > DEFOCUS_THRESHOLD:
-        yield Diagnostic(
-            "psf-mismatch",
-            "error",
+@dataclass(frozen=True, eq=False)
+class PsfTest:
+    """The little that the test needs of a chunk, which can be kept until its solve has ended."""
+
+    frames: Array
+    bank: Array
+    periodic: bool
+
+    @classmethod
+    def of(cls, frames: Array, bank: Array, periodic: bool) -> "PsfTest | None":
+        """For registered ``(K, *frame)`` frames, which may have NaN; None if it has no power."""
+        if bank.ndim > 5 or np.any(np.greater(bank.shape[2:], 2 * np.array(frames.shape[1:]))):
+            return None
+        lit = bank.reshape(*bank.shape[:2], -1).any(2)
+        if lit.sum(1).max() == 1:
+            band = int(np.argmax(lit[len(lit) // 2]))
+            views = np.flatnonzero(lit[:, band])[:_MOST_VIEWS]
+            frames, bank = frames[views], bank[views, band : band + 1]
+        elif len(bank) < max(bank.shape[1], _FEWEST_PLANES) or bank.ndim > 4:
+            return None
+        sizes = zip(frames.shape[1:], _TESTED_SHAPES[frames.ndim - 3], strict=True)
+        middle = frames[:, *(slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sizes)]
+        return cls(middle.astype(np.float32), bank, periodic and middle.shape == frames.shape)
+
+    def diagnostics(self, scale: tuple[float, ...] | None) -> list[Diagnostic] | None:
+        """None if the data cannot tell. The PSFs have been widened by `scale` already."""
+        bank, values = self.bank, prepared_frames(self.frames, self.bank)
+        if values is None:
+            return None
+        periodic = self.periodic and values.shape == self.frames.shape
+        patches = fitting_patches(values.shape[1:], bank, periodic, quick=True)
+        likelihood = SceneLikelihood(values, patches)
+        if bank.shape[1] == 1:
+            return _diagnose_widths(likelihood, Widths(bank), scale or (1.0,))
+        if finish(SceneFit(likelihood, _Defocus(bank)).score_test()) < DEFOCUS_THRESHOLD:
+            return []
+        message = (
             "Other PSFs explain the data clearly better, as if the planes were misplaced or the "
-            "optics aberrated: fit them from their design, with Fit PSF or fit_psf.",
+            "optics aberrated: fit them from their design, with Fit PSF or fit_psf."
         )
+        return [Diagnostic("psf-mismatch", "error", message)]
 
 
-def _diagnose_widths(likelihood: SceneLikelihood, family: Widths) -> Iterator[Diagnostic]:
+def _diagnose_widths(
+    likelihood: SceneLikelihood, family: Widths, scale: tuple[float, ...]
+) -> list[Diagnostic] | None:
     estimate = finish(SceneFit(likelihood, family).steps(_ITERATIONS))
     if not family.is_determined(estimate):
-        return
+        return None
     values, errors = family.significant(estimate), np.sqrt(np.diag(estimate.covariance))
-    if np.any(np.abs(values) > np.maximum(HARMFUL_WIDTH_ERROR[0], HARMFUL_WIDTH_ERROR[1] * errors)):
-        factors = tuple(round(float(each), 3) for each in family.factors(values))
-        listed = " by ".join(dict.fromkeys(f"{each:.2f}" for each in factors))
-        yield Diagnostic(
-            "psf-mismatch",
-            "error",
-            f"A PSF {listed} times as wide explains the data clearly better: set psf_scale to "
-            "that, or use Fit PSF or fit_psf.",
-            {"psf_scale": factors},
+    least, z_score = HARMFUL_WIDTH_ERROR
+    if np.all(np.abs(values) < np.maximum(least, z_score * errors)):
+        return []
+    factors = family.factors(values)
+    listed = " by ".join(dict.fromkeys(f"{each:.2f}" for each in factors))
+    message = (
+        f"A PSF {listed} times as wide explains the data clearly better: set psf_scale, or use "
+        "Fit PSF or fit_psf."
+    )
+    factors[-len(scale) * (len(scale) > 1) :] *= scale
+    return [
+        Diagnostic(
+            "psf-mismatch", "error", message, {"psf_scale": tuple(factors.round(3).tolist())}
         )
+    ]
 
 
 class _Defocus(Parametrisation):

@@ -7,8 +7,8 @@ import numpy as np
 from napari_convinv.model.resampling import warp
 from napari_convinv.registration.likelihood import (
     GaussianCost,
-    ScaleMixtureCost,
     MotionCovariance,
+    ScaleMixtureCost,
 )
 from napari_convinv.registration.patches import PatchGrid, noise_variances, weighted_otfs
 from napari_convinv.steps import Steps

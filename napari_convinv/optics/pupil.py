@@ -20,8 +20,8 @@ Array = np.ndarray
 
 _FEWEST_SAMPLES = 24
 """Along the pupil's radius."""
-_WIDEST_BLUR, _NEGLIGIBLE_BLUR = 1.1, 4.0
-"""In periods of the grid: what it holds; and the blur on which no aberration shows."""
+_NEGLIGIBLE_BLUR = 4.0
+"""In periods of the grid: a blur so wide that no aberration shows on it."""
 
 
 class FrequencyGrid(NamedTuple):
@@ -43,7 +43,11 @@ class FrequencyGrid(NamedTuple):
 
 
 class SampledPupil:
-    """The pupil as each band sees it from one plane, whose frames are shrunk by `scale`."""
+    """The pupil as each band sees it from one plane, whose frames are shrunk by `scale`.
+
+    It is sampled so finely that the `widest_blur` fills this fraction of the field's period. With
+    more it is quicker, and aliases the finest detail of the PSFs that are farthest from focus.
+    """
 
     def __init__(
         self,
@@ -52,6 +56,7 @@ class SampledPupil:
         distance_m: float,
         grid: FrequencyGrid,
         scale: float = 1.0,
+        widest_blur: float = 0.6,
     ) -> None:
         pixel_m, self._grid = sampling.pixel_size_m * scale, grid
         bands, wavelengths, weights = np.transpose(
@@ -71,7 +76,7 @@ class SampledPupil:
         self._defocus, radii = defocus[kept], radii[kept]
         self._defocus_a_metre = -(sieve.diameter_m**2) / (8 * wavelengths[kept] * distance_m**2)
         fewest = _FEWEST_SAMPLES / (radii.min() * min(grid.period))
-        finer = math.ceil(max(min(blurs[kept].max(), _NEGLIGIBLE_BLUR) / _WIDEST_BLUR, fewest))
+        finer = math.ceil(max(min(blurs[kept].max(), _NEGLIGIBLE_BLUR) / widest_blur, fewest))
         self._axes, self._shape, self._lags = [], [], []
         for cycles, period in zip(grid.cycles, grid.period, strict=True):
             reach = math.ceil(radii.max() * period * finer + 0.5)

@@ -115,7 +115,6 @@ def merge_parts(job: Job, results: Results, image: Any) -> dict[str, Result]:
                 history=dict(zip(HISTORY, own.history.T, strict=True)),
                 settings=settings[chunk.stack.c],
                 diagnostics=diagnose(job.inputs, {chunk: own}),
-                tested_psf=any(each.tested_psf for each in solved.values()),
                 _inputs={},
                 **{name: getattr(own, name) for name in _AS_IN_CHUNK},
             )

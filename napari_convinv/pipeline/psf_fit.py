@@ -144,18 +144,23 @@ class _Start:
         point_source: bool,
         options: dict[str, Any],
     ) -> None:
-        voxel = options.pop("voxel_size_m") if np.size(options.get("voxel_size_m")) == 2 else None
+        voxel: Any = (
+            options.pop("voxel_size_m") if np.size(options.get("voxel_size_m", ())) == 2 else None
+        )
         settings, self._start = make_settings(settings, **options), start
         if shape is not None and not (start is None or isinstance(start, Microscope)):
             raise ConvinvError(
                 "shape is for a Microscope or for no start: this has its own window."
             )
-        self._psf, self.shape = start, ()
+        self._psf = start
+        self.shape: tuple[int, ...] = ()
         self.families: list[Any] = []
         if isinstance(start, Design):
             self._psf = _design_bank(start, measurements, settings)
         elif isinstance(start, Microscope):
-            voxel = voxel or settings.voxel_size_m or getattr(measurements, "voxel_size_m", None)
+            voxel = (settings.voxel_size_m if voxel is None else tuple(voxel)) or getattr(
+                measurements, "voxel_size_m", None
+            )
             axes = _named_axes(measurements, settings, is_volume=np.size(voxel) == 3 and voxel[0])
             self.families = _microscopes(start, measurements, axes, voxel, shape, point_source)
             self._psf = _as_given([each.bank(each.start) for each in self.families], axes)
@@ -215,7 +220,7 @@ class _Start:
 
 
 def _named_axes(measurements: Any, settings: Settings, is_volume: Any) -> Axes:
-    """With no PSF to go by, a stack is a volume if that is implied, and else frames of one scene."""
+    """With no PSF to go by, a stack is a volume if that is implied, and else a burst."""
     letters = settings.axes or getattr(measurements, "axes", None)
     shape = tuple(values_of(measurements, letters).shape)
     if len(shape) == 3 and not settings.axes and letters != "cyx":

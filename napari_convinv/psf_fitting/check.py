@@ -42,7 +42,7 @@ class PsfTest:
         """For registered ``(K, *frame)`` frames, which may have NaN; None if it has no power."""
         if bank.ndim > 5 or np.any(np.greater(bank.shape[2:], 2 * np.array(frames.shape[1:]))):
             return None
-        lit = bank.reshape(*bank.shape[:2], -1).any(2)
+        lit = np.asarray(bank.reshape(*bank.shape[:2], -1).any(2))
         if lit.sum(1).max() == 1:
             band = int(np.argmax(lit[len(lit) // 2]))
             views = np.flatnonzero(lit[:, band])[:_MOST_VIEWS]

@@ -98,7 +98,7 @@ def fitting_patches(
     periodic &= not quick or is_large
     size = np.minimum(frame, frame if periodic else _VOLUME_PATCH if len(frame) == 3 else side)
     counts = np.minimum(np.ceil(2 * (frame - size) / size).astype(int) + 1, 8)
-    highest = _HIGHEST_FREQUENCY
+    highest: Array | float = _HIGHEST_FREQUENCY
     if is_large:
         highest = _QUICK_CYCLES / size if quick else _MANY_BANDS_FREQUENCY
     return PatchGrid(frame, size, counts, np.maximum((highest * size).astype(int), 1), periodic)

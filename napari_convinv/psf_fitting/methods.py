@@ -153,6 +153,6 @@ def _fit_simple_blur(frames: FittedFrames, shape: tuple[int, ...], count: int) -
 
 def _no_blur(shape: tuple[int, ...], count: int, reason: str) -> PsfFit:
     bank = np.zeros((count, 1, *shape))
-    bank[:, 0, *(size // 2 for size in shape)] = 1
+    bank.T[tuple(size // 2 for size in shape[::-1])] = 1
     message = f"The data does not determine a PSF, since {reason}, so this one does not blur."
     return PsfFit(bank, {}, message, False, False, examples=(None, bank[0, 0]))

@@ -18,6 +18,7 @@ DEPTH_STD_M, DEPTH_STD_FRACTION = 3e-6, 0.5
 """That on the depth is the larger of these: in metres, and of the depth that was given."""
 _POINT_TERMS = (*range(len(TERM_NAMES), 19), 33)
 """The rest of the fifth radial order, and secondary and tertiary spherical aberration."""
+_EVEN_TERMS, _NUDGE = (0, 1, 2, 7), 0.2
 
 
 class MicroscopeAberrations(Parametrisation):
@@ -60,6 +61,11 @@ class MicroscopeAberrations(Parametrisation):
             ]
         )
         self.prior_std = np.array(list(priors.values()))
+
+    def candidates(self) -> list[Array]:
+        """At a flat wavefront an image does not change with the even terms, to first order."""
+        even = np.array([key in _EVEN_TERMS for key in self._keys])
+        return [self.start + _NUDGE * self.prior_std * even]
 
     def bank(self, values: Array) -> Array:
         return self.instrument(values).point_image(self.voxel_size_m, self.shape)[None, None]

@@ -15,7 +15,7 @@ class PsfFit:
     """The outcome of a fit. `str` gives its message, and a line for each parameter."""
 
     psf: Any = field(repr=False)
-    """As `reconstruct` takes it: a `Cube` if the start was a `Design` or a `Cube`, else an array."""
+    """As `reconstruct` takes it: a `Cube` for a `Design` or a `Cube`, and else an array."""
     parameters: dict[str, Parameter] = field(repr=False)
     """Each with its `value` and `standard_error`. Where the start was kept, so are its values."""
     message: str

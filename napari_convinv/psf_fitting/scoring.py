@@ -123,7 +123,7 @@ class SceneFit:
         return self._evaluated(point.own, point.nuisance, model)
 
     def _differences(self, point: _Point, known: list[Array], done: float) -> Steps[list[Array]]:
-        """The OTFs' derivatives. Those by single frames share one difference, and are never stale."""
+        """The OTFs' derivatives. Those for single frames share one difference, made anew."""
         frames, changes, by_frame = self._family.frame_of, [], None
         for index, frame in enumerate(frames):
             change = by_frame if frame >= 0 else known[index] if known else None
@@ -137,7 +137,7 @@ class SceneFit:
         return changes
 
     def _newton(self, point: _Point, changes: list[Array]) -> tuple[Array, Array]:
-        """The log posterior's gradient and information. With no `changes`, in the nuisance alone."""
+        """The log posterior's gradient and information. With no `changes`, the PSF is held."""
         likelihood, model, count = self._likelihood, point.model, len(changes)
         gradient, prior = likelihood.gradient(model, point.at, bool(changes)), self._prior[:count]
         sampled = np.zeros((len(likelihood.sampled), count, *model.otfs.shape[-2:]), np.complex64)
@@ -147,7 +147,7 @@ class SceneFit:
             score[index] += np.vdot(gradient.otfs[rows], change[rows]).real
             sampled[:, index][rows] = model.patches.at_frequencies(change[rows], likelihood.sampled)
         root, free = _band_root(model.bands, bool(changes))
-        information = likelihood.information(model, point.at, sampled, free.any())
+        information = likelihood.information(model, point.at, sampled, bool(free.any()))
         prior = linalg.block_diag(prior[:, :count], np.eye(len(point.nuisance)))
         if not free.any():
             return score, information + prior

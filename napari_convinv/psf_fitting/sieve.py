@@ -16,7 +16,7 @@ ZERNIKE_STD_WAVES = 0.07
 """The prior on each term: by itself it gives a Strehl ratio of 0.8."""
 OWN_OFFSET_STD, COMMON_OFFSET_STD = 0.4, 0.9
 """Those on each plane's offset and on one that all share, in depths of focus."""
-_WEAKEST_COMPONENT = 0.01
+_WEAKEST_COMPONENT, _WIDEST_BLUR = 0.01, 1.1
 
 
 class SieveAberrations(Parametrisation):
@@ -69,7 +69,9 @@ class SieveAberrations(Parametrisation):
         if self._sampled is None or self._sampled[0] is not grid:
             design, distances = self._design, self._design.plane_distances_m()
             planes = zip(distances, scales, strict=True)
-            pupils = [SampledPupil(design, design, at, grid, scale) for at, scale in planes]
+            pupils = [
+                SampledPupil(design, design, at, grid, scale, _WIDEST_BLUR) for at, scale in planes
+            ]
             sampled = np.array([pupil.otfs(self._waves) for pupil in pupils])
             self._sampled = grid, pupils, scaled_otfs(self.start_bank, grid.axes, scales) - sampled
         _, pupils, correction = self._sampled

@@ -6,7 +6,7 @@ is never used, since it can abort the process when two runs enter it at once.
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, wraps
@@ -16,6 +16,7 @@ import numba
 from numba.core.compiler_lock import global_compiler_lock
 
 P = ParamSpec("P")
+S = TypeVar("S")
 T = TypeVar("T")
 
 ENABLED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
@@ -132,6 +133,17 @@ def serial_blas() -> Iterator[None]:
             if _blas_users == {user}:
                 _set_blas(_blas_threads)
             _blas_users.discard(user)
+
+
+def with_serial_blas(steps: Generator[S, None, T]) -> Generator[S, None, T]:
+    """`steps`, each under `serial_blas`, which does not hold while the caller has control."""
+    while True:
+        with serial_blas():
+            try:
+                value = next(steps)
+            except StopIteration as end:
+                return end.value
+        yield value
 
 
 def _after_fork_in_child() -> None:

@@ -22,6 +22,7 @@ from napari_convinv.version import __version__
 _COMMANDS = {
     "demo": "Reconstruct a synthetic sample, and write the result and a picture.",
     "psf": "Make PSFs: of a sieve, a simple blur or a microscope, or from beads or stars.",
+    "fit-psf": "Fit the PSF to the measurements: its widths, its aberrations, or blindly.",
     "simulate": "Blur a scene through a PSF bank and add noise.",
     "reconstruct": "Recover the bands from measurements.",
     "learn": "Train a dictionary.",
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         for name, summary in _COMMANDS.items():
             command = commands.add_parser(name, help=summary, description=summary)
             if words[:1] == [name]:
-                module = import_module(f"{__name__}.{name}")
+                module = import_module(f"{__name__}.{name.replace('-', '_')}")
                 module.add_arguments(command)
                 command.set_defaults(run_command=module.run)
         arguments = parser.parse_args(words or ["--help"])

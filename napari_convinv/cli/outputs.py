@@ -10,6 +10,7 @@ from tqdm import tqdm
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.formats import is_zarr
 from napari_convinv.io.writing import check_place, files_of
+from napari_convinv.steps import Steps, T, finish
 
 _OUTPUTS = ("output", "save_settings", "save_design", "holes", "checkpoint")
 # Read whole before the work, and made to be saved again.
@@ -32,6 +33,13 @@ def add_quiet(parser: argparse.ArgumentParser) -> None:
 def progress_bar(quiet: bool, **layout: Any) -> tqdm:
     """A bar that only a terminal shows: in a pipe or a log it would be noise."""
     return tqdm(disable=True if quiet else None, leave=False, **layout)
+
+
+def watch_steps(steps: Steps[T], title: str, quiet: bool) -> T:
+    """Run `steps` to the end under a progress bar."""
+    layout = "{l_bar}{bar}| {remaining}"
+    with progress_bar(quiet, desc=title, total=1, bar_format=layout) as bar:
+        return finish(steps, lambda fraction: bar.update(fraction - bar.n))
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:

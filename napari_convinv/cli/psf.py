@@ -7,7 +7,7 @@ from pathlib import Path
 
 from napari_convinv.cli import warn
 from napari_convinv.cli.flags import Paths, add_flags, flag, given, warn_unused
-from napari_convinv.cli.outputs import add_quiet, check_outputs, progress_bar
+from napari_convinv.cli.outputs import add_quiet, check_outputs, watch_steps
 from napari_convinv.cli.spots import FLAGS, add_spot_flags, measured_psf, microscope_psf
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import check_target, parse_wavelengths, read_wavelengths, write_cube
@@ -16,7 +16,6 @@ from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, 
 from napari_convinv.optics.planes import expected_error, suggestion_steps
 from napari_convinv.optics.report import magnification_readout
 from napari_convinv.options import describe
-from napari_convinv.steps import Steps, T, finish
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -96,9 +95,9 @@ def _run_design(arguments: argparse.Namespace) -> None:
     for warning in design_warnings(design):
         warn(warning.replace("µ", "u"))
     if arguments.holes:
-        _watch(hole_steps(arguments.holes, design), "Holes", arguments.quiet)
+        watch_steps(hole_steps(arguments.holes, design), "Holes", arguments.quiet)
     if arguments.output:
-        write_cube(arguments.output, _watch(design.bank_steps(), "PSFs", arguments.quiet))
+        write_cube(arguments.output, watch_steps(design.bank_steps(), "PSFs", arguments.quiet))
     if arguments.save_design:
         save_design(arguments.save_design, design)
 
@@ -120,14 +119,8 @@ def _design(arguments: argparse.Namespace) -> Design:
     even = replace(
         design, plane_offsets_m=None, plane_count=arguments.suggest_planes, distances_m="even"
     )
-    design = _watch(suggestion_steps(even, scene), "Planes", arguments.quiet)
+    design = watch_steps(suggestion_steps(even, scene), "Planes", arguments.quiet)
     errors = (expected_error(each, scene) for each in (design, even))
     print("Expected error: {:.2%} (evenly spaced: {:.2%})".format(*errors))
     print("Distances:", ", ".join(f"{each:.7g}" for each in design.plane_distances_m()), "m")
     return design
-
-
-def _watch(steps: Steps[T], title: str, quiet: bool) -> T:
-    layout = "{l_bar}{bar}| {remaining}"
-    with progress_bar(quiet, desc=title, total=1, bar_format=layout) as bar:
-        return finish(steps, lambda fraction: bar.update(fraction - bar.n))

@@ -175,7 +175,7 @@ class Design(Wavefront, Sampling, PhotonSieve):
         grid = FrequencyGrid.of_window(self.rows, self.cols)
         for plane, distance in enumerate(self.plane_distances_m()):
             pupil, sums = SampledPupil(self, self, distance, grid), bank[plane].sum((1, 2))
-            change = fft.irfft2(pupil.otfs(self.zernike_waves or ()) - pupil.otfs(), grid.period)
+            change = fft.irfft2(pupil.change(self.zernike_waves or ()), grid.period)
             psfs = np.maximum(bank[plane] + fft.fftshift(change, (1, 2)), 0)
             bank[plane] = psfs * (sums / psfs.sum((1, 2)))[:, None, None]
             yield (1 + (plane + 1) / len(bank)) / 2

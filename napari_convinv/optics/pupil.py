@@ -4,6 +4,7 @@ Sampling the pupil errs by about 1%. So only the *change* that an aberration mak
 here, and is added to the exact PSFs of the perfect sieve.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy import fft
 
+from napari_convinv.compiled import in_parallel
 from napari_convinv.optics.aperture import Aperture
 from napari_convinv.optics.sampling import Sampling
 from napari_convinv.optics.thin_lens import band_wavelengths, defocus_waves
@@ -95,6 +97,13 @@ class SampledPupil:
         self._amplitude = (
             amplitude / np.linalg.norm(amplitude, axis=(1, 2), keepdims=True)
         ).astype("f4")
+
+    def change(self, zernike_waves: tuple[float, ...]) -> Array:
+        """What this wavefront error adds to the OTFs."""
+        both = (zernike_waves, ())
+        shares = in_parallel(lambda first, last: [*map(self.otfs, both[first:last])], 2)
+        aberrated, perfect = itertools.chain(*shares)
+        return aberrated - perfect
 
     def otfs(self, zernike_waves: tuple[float, ...] | Array = (), offset_m: float = 0.0) -> Array:
         """``(S, *grid)``, with this wavefront error and the plane moved by `offset_m`."""

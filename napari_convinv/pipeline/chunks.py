@@ -270,15 +270,18 @@ class ChunkRun:
             return
         is_whole = not self.job.plan.is_cut and self.job.plan.kept(self.chunk) == self._window
         for state in self.solver.states(smoothing):
+            self._test_psf()
             if is_whole or state._make_image is None:
                 yield state
             else:
                 yield replace(state, _make_image=partial(self._piece, state))
-        if self._psf_test is not None and self.has_ended:
-            self._test_psf(self._psf_test)
+        self._test_psf()
 
-    def _test_psf(self, test: PsfTest) -> None:
-        self._psf_test, inputs = None, self.job.inputs
+    def _test_psf(self) -> None:
+        """Once, as the solve ends, so that it delays no picture."""
+        if self._psf_test is None or not self.has_ended:
+            return
+        test, self._psf_test, inputs = self._psf_test, None, self.job.inputs
         if (found := test.diagnostics(inputs.settings.psf_scale)) is not None:
             # One scale would act on the PSFs of all the channels.
             found = [replace(each, fix={}) if len(inputs.blurs) > 1 else each for each in found]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from napari_convinv.compiled import with_serial_blas
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.axes import Axes, StackIndex, values_of
@@ -57,7 +58,8 @@ def fit_psf(
         What is known of the PSF, which decides what is fitted: see the table below.
     settings, **options
         Those of `reconstruct` that describe the data, such as `boundary`, `axes`, `dark` and
-        `calibrate`. A `Microscope` needs `voxel_size_m`, unless a `Cube` states it.
+        `calibrate`. A `Microscope` needs `voxel_size_m`, unless a `Cube` states it. A given PSF
+        is first prepared as the ``psf_*`` settings say, so do not apply them to its fit again.
     shape
         The window of a `Microscope`'s PSF, or of the kernels when there is no start: by default
         31 x 31, or a third of a smaller frame.
@@ -128,7 +130,7 @@ def fit_psf_steps(
             steps = fit_unknown(frames, known.shape)
         else:
             steps = fit_parameters(frames, family, known.bank(channel), point_source)
-        fits.append((yield from map_yields(steps, overall)))
+        fits.append((yield from map_yields(with_serial_blas(steps), overall)))
     return known.merged(fits)
 
 
@@ -152,7 +154,11 @@ class _Start:
             raise ConvinvError(
                 "shape is for a Microscope or for no start: this has its own window."
             )
-        self._psf = start
+        self._psf, self._voxel = start, getattr(measurements, "voxel_size_m", None)
+        is_optics = isinstance(start, Microscope) or (isinstance(start, Design) and start.has_sieve)
+        self._instrument = start if is_optics else None
+        if is_optics or start is None:
+            settings = settings.without_psf_preparation()
         self.shape: tuple[int, ...] = ()
         self.families: list[Any] = []
         if isinstance(start, Design):
@@ -163,6 +169,7 @@ class _Start:
             )
             axes = _named_axes(measurements, settings, is_volume=np.size(voxel) == 3 and voxel[0])
             self.families = _microscopes(start, measurements, axes, voxel, shape, point_source)
+            self._voxel = (None, *voxel)[-3:]
             self._psf = _as_given([each.bank(each.start) for each in self.families], axes)
             settings = replace(settings, axes=axes.letters)
         elif start is None:
@@ -176,7 +183,7 @@ class _Start:
                 [None] * axes.length("c"),
             )
         self.inputs = inputs = resolve_inputs(measurements, self._psf, settings)
-        if isinstance(start, Design) and start.has_sieve:
+        if isinstance(start, Design) and is_optics:
             self.families = [SieveAberrations(start, self._psf.data) for _ in inputs.blurs]
         elif not self.families:
             self.families = [Widths(self.bank(channel)) for channel in range(len(inputs.blurs))]
@@ -187,9 +194,10 @@ class _Start:
         return psfs[len(psfs) // 2, psfs.shape[1] // 2] if psfs.ndim == 6 else psfs
 
     def cancelled(self) -> PsfFit:
-        instrument = self._start if isinstance(self._start, Design | Microscope) else None
         message, example = "The fit was cancelled, so the start is kept.", self.bank(0)[0, 0]
-        return PsfFit(self._psf, {}, message, False, False, instrument, examples=(example, example))
+        return PsfFit(
+            self._psf, {}, message, False, False, self._instrument, examples=(example, example)
+        )
 
     def merged(self, fits: list[PsfFit]) -> PsfFit:
         """The channels' fits as one, with its PSFs in the form of the start."""
@@ -210,8 +218,16 @@ class _Start:
             )
             if isinstance(self._psf, Cube):
                 psf = replace(self._psf, data=psf, axes=self._psf.axes if len(fits) == 1 else None)
-        is_optics = isinstance(start, Design | Microscope)
-        return replace(fit, psf=psf, instrument=fit.instrument or (start if is_optics else None))
+        instrument = fit.instrument or self._instrument
+        return replace(fit, psf=psf, instrument=instrument, labels=self._labels(psf))
+
+    def _labels(self, psf: Any) -> dict[str, Any]:
+        """Those of one PSF, or of one for each channel. A bank needs none."""
+        axes = self.inputs.axes
+        letters = "c" * (axes.length("c") > 1) + axes.only("zyx").letters
+        if isinstance(psf, Cube) or np.ndim(psf) != len(letters):
+            return {}
+        return {"axes": letters if len(letters) > 2 else None, "voxel_size_m": self._voxel}
 
     def _over_the_field(self, channel: int, fit: PsfFit) -> Array:
         if (psfs := self.inputs.blurs[channel].psfs).ndim < 6:

@@ -34,11 +34,11 @@ class KernelPrior(NamedTuple):
     """On its squared Laplacian. More gives less speckle, and wider kernels."""
 
 
-KERNEL_PRIOR: Fitted[KernelPrior] = KernelPrior(2.5e-3, 0.9, 2e-3)
-SCENE_POWER: Fitted[float] = 0.6
+KERNEL_PRIOR: Fitted[KernelPrior] = KernelPrior(2e-3, 1.6, 8e-3)
+SCENE_POWER: Fitted[float] = 0.2
 """P over the 1 / f^2 law that fits the lowest frequencies. Less gives sharper kernels."""
 _ROUNDS, _ITERATIONS, _IMPUTATION_STEPS = 8, 60, 40
-_FAINTEST = 1e-5
+_FAINTEST = 2e-5
 
 
 class BlindEstimate(NamedTuple):

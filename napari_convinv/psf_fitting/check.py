@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_convinv.compiled import serial_blas
 from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.optics.pupil import FrequencyGrid
 from napari_convinv.psf_fitting.likelihood import SceneLikelihood, fitting_patches, prepared_frames
@@ -23,7 +24,7 @@ Array = np.ndarray
 HARMFUL_WIDTH_ERROR: Fitted[tuple[float, float]] = (0.14, 1.5)
 """The log ratio of widths, and the standard errors, from which a PSF is reported. More misses more,
 with fewer false alarms."""
-DEFOCUS_THRESHOLD: Fitted[float] = 8.0
+DEFOCUS_THRESHOLD: Fitted[float] = 4.0
 """The same for the score statistic of the planes' focus, per plane."""
 _TESTED_SHAPES = (256, 256), (48, 96, 96)
 _FEWEST_PLANES, _MOST_VIEWS, _ITERATIONS, _STRETCH = 4, 3, 4, 0.01
@@ -53,6 +54,7 @@ class PsfTest:
         middle = frames[:, *(slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sizes)]
         return cls(middle.astype(np.float32), bank, periodic and middle.shape == frames.shape)
 
+    @serial_blas()
     def diagnostics(self, scale: tuple[float, ...] | None) -> list[Diagnostic] | None:
         """None if the data cannot tell. The PSFs have been widened by `scale` already."""
         bank, values = self.bank, prepared_frames(self.frames, self.bank)
@@ -62,7 +64,7 @@ class PsfTest:
         patches = fitting_patches(values.shape[1:], bank, periodic, quick=True)
         likelihood = SceneLikelihood(values, patches)
         if bank.shape[1] == 1:
-            return _diagnose_widths(likelihood, Widths(bank), scale or (1.0,))
+            return _diagnose_widths(likelihood, Widths(bank, with_aspect=False), scale or (1.0,))
         if finish(SceneFit(likelihood, _Defocus(bank)).score_test()) < DEFOCUS_THRESHOLD:
             return []
         message = (

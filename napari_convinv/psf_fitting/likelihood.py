@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_convinv.psf_fitting.parametrisation import Parametrisation
-from napari_convinv.registration.covariance import SpectralCovariance, mixed, product
+from napari_convinv.registration.covariance import SpectralCovariance, batched, mixed, product
 from napari_convinv.registration.patches import (
     SMALLEST_FRAME,
     PatchGrid,
@@ -45,7 +45,7 @@ NOISE_FALL_STD: Fitted[float] = 0.3
 """The prior on the fall of the noise's log power, from zero to the Nyquist frequency."""
 _SECTORS, _KNOT_STEP, _REFERENCE_FREQUENCY = 8, 0.4, 0.1
 _NOISE_STD, _LEVEL_STD = 2.0, 10.0
-_INFORMATION_SAMPLES = 400
+_INFORMATION_SAMPLES = 260
 _PATCH_SIDE, _VOLUME_PATCH, _WIDEST_PERIODIC = 96, (32, 48, 48), 256
 _QUICK_PATCH_SIDE, _QUICK_CYCLES = 64, 13
 _HIGHEST_FREQUENCY, _MANY_BANDS_FREQUENCY = 0.47, 0.3
@@ -163,6 +163,14 @@ class SceneLikelihood:
         scene, noise = np.split(step, [self._scene_basis.shape[1]])
         return float(np.abs([self._scene_basis @ scene, self._noise_basis @ noise]).max())
 
+    def anisotropy(self) -> float:
+        """The spread of the log power between directions, where blur hardly touches it."""
+        cycles = self.patches.frequencies / (2 * np.pi)
+        radius, sectors = np.linalg.norm(cycles, axis=1), _lateral_sectors(cycles)
+        low = radius < max(_REFERENCE_FREQUENCY, np.sort(radius)[: 8 * _SECTORS][-1])
+        logs = np.log(self._power[low, 0] * radius[low] ** 2 + 1e-30)
+        return float(np.std([logs[sectors[low] == each].mean() for each in set(sectors[low])]))
+
     def signal_samples(self, at: Evaluation) -> float:
         """The number of independent samples in which the scene outweighs the noise."""
         return self._count * float(np.sum(np.einsum("nkk->n", at.signal).real > at.noise.sum(1)))
@@ -178,7 +186,7 @@ class SceneLikelihood:
         else:
             total = signal.copy()
             total[:, *np.diag_indices(noise.shape[1])] += noise + error * self._power
-            root = np.linalg.inv(np.linalg.cholesky(total))
+            root = batched(lambda each: np.linalg.inv(np.linalg.cholesky(each)), total)
         precision = product(adjoint(root), root)
         log_determinant = -2 * np.log(np.einsum("nkk->nk", root).real).sum()
         misfit = np.vdot(self._sample, precision).real
@@ -233,7 +241,7 @@ class SceneLikelihood:
         information = summed(np.concatenate([traces[..., :own], *columns], 2))
         if not with_bands:
             return information
-        on_bands = (adjoint(otfs)[:, None] @ whitened @ otfs[:, None]).real
+        on_bands = batched(lambda h, x: (adjoint(h) @ x @ h).real, otfs[:, None], whitened)
         cross = summed(on_bands.reshape(count, own + 2, -1) * weights[:, None, None])
         gram = (adjoint(otfs) @ otfs).reshape(count, -1).astype(complex)
         pairs = ((gram.T * weights) @ gram.conj()).real.reshape(2 * model.bands.shape)
@@ -242,14 +250,18 @@ class SceneLikelihood:
         )
 
 
+def _lateral_sectors(cycles: Array) -> Array:
+    angles = np.arctan2(cycles[:, -2], cycles[:, -1]) / np.pi
+    return np.floor(angles * _SECTORS + 0.5).astype(int) % _SECTORS
+
+
 def _scene_basis(cycles: Array) -> tuple[Array, Array]:
     """The mean of the scene's log power over `scene_amplitude`'s, and a basis for the rest."""
     prior, radius = SCENE_SPECTRUM, np.linalg.norm(cycles, axis=1)
     x = np.log(radius / _REFERENCE_FREQUENCY)
     knots = np.arange(np.ceil(x.min() / _KNOT_STEP), x.max() / _KNOT_STEP) * _KNOT_STEP
     hinges = np.maximum(np.where(knots < 0, -1, 1) * (x[:, None] - knots), 0)
-    angles = np.arctan2(cycles[:, -2], cycles[:, -1]) / np.pi
-    sectors = np.floor(angles * _SECTORS + 0.5).astype(int) % _SECTORS
+    sectors = _lateral_sectors(cycles)
     if cycles.shape[1] == 3:
         elevation = np.minimum((4 * np.abs(cycles[:, 0]) / radius).astype(int), 3)
         sectors = np.where(elevation, _SECTORS - 1 + elevation, sectors)

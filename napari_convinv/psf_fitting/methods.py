@@ -12,7 +12,8 @@ from napari_convinv.psf_fitting.parametrisation import Parameter, ParameterEstim
 from napari_convinv.psf_fitting.point_source import fit_point_source
 from napari_convinv.psf_fitting.result import PsfFit
 from napari_convinv.psf_fitting.scoring import SceneFit
-from napari_convinv.psf_fitting.widths import UnknownBlur
+from napari_convinv.psf_fitting.unknown_blur import UnknownBlur
+from napari_convinv.psf_fitting.widths import Widths, fit_widths
 from napari_convinv.registration.patches import SMALLEST_FRAME, noise_variances
 from napari_convinv.steps import Steps, map_yields
 
@@ -49,6 +50,8 @@ def fit_parameters(
     """Fit `family`, whose bank is at first `start`, and keep what is significant."""
     if point_source:
         estimate = yield from fit_point_source(frames.values, family)
+    elif isinstance(family, Widths):
+        family, estimate = yield from fit_widths(frames.likelihood(start), start)
     else:
         estimate = yield from SceneFit(frames.likelihood(start), family).steps()
     is_determined = family.is_determined(estimate)

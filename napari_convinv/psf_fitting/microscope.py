@@ -19,6 +19,7 @@ DEPTH_STD_M, DEPTH_STD_FRACTION = 3e-6, 0.5
 _POINT_TERMS = (*range(len(TERM_NAMES), 19), 33)
 """The rest of the fifth radial order, and secondary and tertiary spherical aberration."""
 _EVEN_TERMS, _NUDGE = (0, 1, 2, 7), 0.2
+_DEFOCUS_SCAN = np.arange(0, 0.45, 0.025)
 
 
 class MicroscopeAberrations(Parametrisation):
@@ -65,7 +66,9 @@ class MicroscopeAberrations(Parametrisation):
     def candidates(self) -> list[Array]:
         """At a flat wavefront an image does not change with the even terms, to first order."""
         even = np.array([key in _EVEN_TERMS for key in self._keys])
-        return [self.start + _NUDGE * self.prior_std * even]
+        nudged = self.start + _NUDGE * self.prior_std * even
+        defocus = np.array([key == 0 for key in self._keys])
+        return [nudged + waves * defocus for waves in _DEFOCUS_SCAN[: None if defocus.any() else 1]]
 
     def bank(self, values: Array) -> Array:
         return self.instrument(values).point_image(self.voxel_size_m, self.shape)[None, None]

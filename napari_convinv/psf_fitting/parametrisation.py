@@ -18,7 +18,7 @@ Array = np.ndarray
 Z_SCORE_THRESHOLD: Fitted[float] = 2.0
 """The root mean square change, in standard errors, that a fit needs."""
 DETERMINED_FRACTION: Fitted[float] = 0.3
-"""The root mean square standard error, over the prior's, below which the data determines a fit."""
+"""The standard error, over the prior's, below which the data determines a parameter."""
 
 
 class Parameter(NamedTuple):
@@ -53,16 +53,22 @@ class Parametrisation(ABC):
         return ""
 
     def is_determined(self, estimate: "ParameterEstimate") -> bool:
-        """Whether the data says much more than the prior does."""
+        """Whether the data says much more than the prior does, of some of the parameters."""
         variances = np.diag(estimate.covariance) / self.prior_std**2
-        return not estimate.doubt and bool(variances.mean() < DETERMINED_FRACTION**2)
+        return not estimate.doubt and bool(np.quantile(variances, 0.25) < DETERMINED_FRACTION**2)
 
     def significant(self, estimate: "ParameterEstimate", point_source: bool = False) -> Array:
-        """The estimate's values if they pass Wald's test, and else the start."""
+        """The estimate's values if they pass Wald's test, and else the start.
+
+        Those of which the data says next to nothing keep their start.
+        """
         change = (estimate.values - self.start) / self.prior_std
         covariance = estimate.covariance / np.outer(self.prior_std, self.prior_std)
-        statistic = change @ np.linalg.pinv(covariance, hermitian=True) @ change / len(change)
-        return estimate.values if statistic > Z_SCORE_THRESHOLD**2 else self.start
+        known = (np.diag(covariance) < 0.5) | point_source
+        change, covariance = change[known], covariance[np.ix_(known, known)]
+        statistic = change @ np.linalg.pinv(covariance, hermitian=True) @ change
+        is_clear = statistic > Z_SCORE_THRESHOLD**2 * len(change)
+        return np.where(known & is_clear, estimate.values, self.start)
 
     def report(self, values: Array, covariance: Array) -> dict[str, Parameter]:
         """The parameters as a user reads them."""

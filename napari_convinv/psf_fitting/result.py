@@ -12,7 +12,7 @@ from napari_convinv.psf_fitting.parametrisation import Parameter
 
 @dataclass(frozen=True, eq=False)
 class PsfFit:
-    """The outcome of a fit. `str` gives its message, and a line for each parameter."""
+    """The outcome of a fit. `str` gives its message, its figures and its parameters."""
 
     psf: Any = field(repr=False)
     """As `reconstruct` takes it: a `Cube` for a `Design` or a `Cube`, and else an array."""
@@ -28,21 +28,29 @@ class PsfFit:
     """The fitted `Design` or `Microscope`, which has a `wavefront_map` and a `strehl_ratio`."""
     examples: tuple[np.ndarray | None, np.ndarray] = field(kw_only=True, repr=False)
     """The start's sharpest PSF, if there was a start, and the same one after the fit."""
+    labels: dict[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
+    """The axes and the voxel size of `cube`."""
 
     @property
-    def fwhm_px(self) -> tuple[float, ...]:
-        """The full width at half maximum of that fitted PSF, along each axis."""
-        return psf_width(self.examples[1])
-
     def cube(self) -> Cube:
         """`psf` as a `Cube`, to save or to show."""
-        if isinstance(self.psf, Cube):
-            return self.psf
-        axes = None
-        if self.examples[1].ndim == 3 and self.psf.ndim < 5:
-            axes = "czyx"[-self.psf.ndim :]
-        return Cube(self.psf, axes=axes, metadata={"role": "psf"})
+        is_cube = isinstance(self.psf, Cube)
+        return self.psf if is_cube else Cube(self.psf, metadata={"role": "psf"}, **self.labels)
+
+    def figures(self) -> list[str]:
+        """A line for the FWHM of each of the `examples`, and one for any Strehl ratio."""
+        lines = []
+        for title, psf in zip(("before", "after"), self.examples, strict=True):
+            if psf is not None:
+                widths = zip("zyx"[-psf.ndim :], psf_width(psf), strict=True)
+                lines.append(f"FWHM {title}: {', '.join(f'{a} {x:.2f}' for a, x in widths)} px")
+        if self.instrument is not None:
+            lines.append(f"Strehl ratio: {self.instrument.strehl_ratio():.2f}")
+        return lines
+
+    def parameter_lines(self) -> list[str]:
+        """Each parameter with its standard error."""
+        return [f"{name}: {x:.4g} +/- {error:.2g}" for name, (x, error) in self.parameters.items()]
 
     def __str__(self) -> str:
-        lines = (f"{name}: {x:.4g} +/- {error:.2g}" for name, (x, error) in self.parameters.items())
-        return "\n".join([self.message, *lines])
+        return "\n".join([self.message, *self.figures(), *self.parameter_lines()])

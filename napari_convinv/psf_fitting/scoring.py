@@ -5,6 +5,7 @@ found together. Taking turns would stall, since a common defocus trades against 
 """
 
 from copy import copy
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +24,11 @@ STANDARD_ERROR_FACTOR: Fitted[float] = 2.5
 # These are in standard deviations of the prior.
 _DIFFERENCE_STEP, _STALE_STEP = 0.01, 0.2
 _MOST_ITERATIONS, _BACKTRACKS, _TOLERANCE = 25, 4, 0.04
-_LARGEST_LOG_CHANGE, _RIDGE = 3.0, 1e-6
+_LARGEST_LOG_CHANGE, _RIDGE, _WEAK = 3.0, 1e-6, 1e-2
 # The model error allowed for, as a fraction of the power. It falls as the PSF improves: otherwise
 # the lowest frequencies, where H is nearly singular, would trap the fit.
-_FIRST_ERROR, _TESTED_ERROR, _LAST_ERROR, _ERROR_FALL = 1e-3, 1e-4, 3e-6, 0.25
-_FEWEST_SAMPLES = 20
+_FIRST_ERROR, _TESTED_ERROR, _LAST_ERROR, _ERROR_FALL = 1e-3, 1e-4, 1e-6, 0.2
+_FEWEST_SAMPLES, _FINALISTS = 20, 3
 
 
 class _Point(NamedTuple):
@@ -55,13 +56,15 @@ class SceneFit:
     def steps(self, iterations: int = _MOST_ITERATIONS) -> Steps[ParameterEstimate]:
         """Fit the scene's statistics at the start, try the candidates, and refine the best."""
         family, start = self._family, (yield from self._at_start())
-        point = start
+        best: list[_Point] = []
         for own in ((values - family.start) / family.prior_std for values in family.candidates()):
             if own.any():
                 yield 0.0
-                trial = self._at(own, start.nuisance, start.model.bands)
-                trial = self._step(self._step(trial, []), [])
-                point = min(point, trial, key=lambda each: each.cost)
+                # A wrong start distorts the nuisance parameters, so each begins from their prior.
+                best.append(self._step(self._step(self._at(own, None, start.model.bands), []), []))
+                best = sorted(best, key=attrgetter("cost"))[:_FINALISTS]
+        finalists = (self._step(self._step(each, []), []) for each in best)
+        point = min([start, *finalists], key=attrgetter("cost"))
         changes: list[Array] = []
         gain = start.cost - point.cost
         differenced_at, tolerance = point.own, _TOLERANCE * len(point.own)
@@ -76,8 +79,10 @@ class SceneFit:
                 point = self._evaluated(point.own, point.nuisance, point.model)
             elif before - point.cost < tolerance:
                 break
-        std, self.cost = STANDARD_ERROR_FACTOR * family.prior_std, point.cost
-        covariance = np.linalg.inv(self._newton(point, changes)[1])[: len(std), : len(std)]
+        std, self.cost = family.prior_std, point.cost
+        marginal = np.linalg.inv(self._newton(point, changes)[1])[: len(std), : len(std)]
+        information = (np.linalg.inv(marginal) - self._prior) / STANDARD_ERROR_FACTOR**2
+        covariance = np.linalg.inv(information + self._prior)
         values = family.start + family.prior_std * point.own
         doubt = family.doubt(self._likelihood.frame_count, point.model.bands)
         if self._likelihood.signal_samples(point.at) < _FEWEST_SAMPLES:
@@ -155,9 +160,10 @@ class SceneFit:
         jacobian = np.einsum("ai,bj->abij", identity, root)
         jacobian = (jacobian + jacobian.swapaxes(0, 1)).reshape(root.size, -1)[:, kept]
         transform = linalg.block_diag(np.eye(len(score)), jacobian)
-        # Where C tends to be singular, the curvature is that of the squaring (Burer and Monteiro).
+        # In C's weak components the curvature is that of the squaring (Burer and Monteiro).
         values, vectors = np.linalg.eigh(gradient.bands)
-        squaring = np.kron(2 * vectors * np.abs(values) @ vectors.T + identity, identity)
+        weak = np.linalg.inv(identity + model.bands / (_WEAK * np.trace(model.bands)))
+        squaring = np.kron(2 * vectors * np.abs(values) @ vectors.T + identity, weak)
         prior = linalg.block_diag(prior, squaring[np.ix_(kept, kept)])
         score = np.r_[score, gradient.bands.ravel() @ jacobian]
         return score, transform.T @ information @ transform + prior

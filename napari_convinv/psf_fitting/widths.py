@@ -1,104 +1,110 @@
-"""A given PSF's width along each axis, and the simple blurs that stand in for an unknown one."""
+"""A given PSF's width along each axis.
+
+A scene can be softer than usual, which passes for a wider PSF, but it can hardly be sharper. And a
+PSF that is too wide costs far more than one that is too narrow. So the tests here are one-sided.
+"""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_convinv.model.resampling import stretch_psfs
-from napari_convinv.optics.simple_blurs import SIMPLE_BLURS
+from napari_convinv.psf_fitting.likelihood import SceneLikelihood
 from napari_convinv.psf_fitting.parametrisation import Parameter, ParameterEstimate, Parametrisation
+from napari_convinv.psf_fitting.scoring import SceneFit
+from napari_convinv.steps import Steps, map_yields
 from napari_convinv.tuning import Fitted
 
 Array = np.ndarray
 
-WIDTH_Z_SCORES: Fitted[tuple[float, float, float]] = (1.1, 3.0, 2.0)
-"""The standard errors that a change of width, of aspect and of depth needs."""
-LEAST_WIDTH_ERROR: Fitted[float] = 0.06
-"""Added in quadrature for that test, since a scene's own sharpness passes for the PSF's."""
-_LOG_WIDTH_STD, _LOG_ASPECT_STD = 0.4, 0.2
-_SCAN = 0.13 * np.arange(-4, 5)
+
+class WidthTest(NamedTuple):
+    """All but the last are in standard errors."""
+
+    narrower: float
+    wider: float
+    """What a change needs."""
+    aspect: float
+    caution: float
+    """A changed width is set this much below its estimate."""
+    scene_error: float
+    """The most that the scene's softness adds in quadrature to the error of a log width."""
+
+
+WIDTH_TEST: Fitted[WidthTest] = WidthTest(1.2, 1.9, 2.8, 0.45, 0.1)
+ANISOTROPY_ERROR: Fitted[float] = 0.1
+"""The error of the log aspect, for each unit of `SceneLikelihood.anisotropy`."""
+_LOG_WIDTH_STD, _LOG_ASPECT_STD, _MOST_ERROR = 0.4, 0.2, 0.25
+# The scan's reach; and its step for a smooth MTF, and for one whose lobes must line up.
+_SCANNED, _COARSE_STEP, _FINE_STEP = 0.53, 0.26, 0.044
+_LEAST_LOBE = 0.02
 
 
 class Widths(Parametrisation):
-    """The logarithms of the lateral width, of the aspect and, in 3D, of the axial width."""
+    """The logarithms of the lateral width; in 3D of the axial one; and perhaps of the aspect."""
 
-    def __init__(self, bank: Array) -> None:
-        self._bank, count = bank, bank.ndim - 2
-        self.names, self.start = ("log_width", "log_aspect", "log_depth")[:count], np.zeros(count)
-        self.prior_std = np.array([_LOG_WIDTH_STD, _LOG_ASPECT_STD, _LOG_WIDTH_STD][:count])
-        self._to_axes = np.array([[0, 0, 1], [1, 1, 0], [1, -1, 0]])[-count:, :count]
+    def __init__(self, bank: Array, with_aspect: bool = True, near: Array | None = None) -> None:
+        self._bank, self._near, self._is_volume = bank, near, bank.ndim == 5
+        kept = np.flatnonzero([True, self._is_volume, with_aspect])
+        self.names = tuple(("log_width", "log_depth", "log_aspect")[i] for i in kept)
+        self.prior_std = np.array([_LOG_WIDTH_STD, _LOG_WIDTH_STD, _LOG_ASPECT_STD])[kept]
+        self.start = np.zeros(len(kept))
+        self._to_axes = np.array([[0, 1, 0], [1, 0, 1], [1, 0, -1]])[2 - bank.ndim :, kept]
 
     def factors(self, values: Array) -> Array:
         """By which each axis is stretched."""
         return np.exp(self._to_axes @ values)
 
     def candidates(self) -> list[Array]:
-        return [np.eye(len(self.start))[0] * width for width in _SCAN]
+        step = _FINE_STEP if _has_lobes(self._bank) else _COARSE_STEP
+        scan, units = (
+            step * np.arange(-(_SCANNED // step), _SCANNED / step),
+            np.eye(len(self.start)),
+        )
+        if self._near is None:
+            return [units[0] * width for width in scan]
+        pairs = itertools.product(scan, scan[np.abs(scan) < _SCANNED / 1.7])
+        return [self._near, *(units[0] * width + units[-1] * aspect for width, aspect in pairs)]
 
     def bank(self, values: Array) -> Array:
         return stretch_psfs(self._bank, self.factors(values))
 
     def is_determined(self, estimate: ParameterEstimate) -> bool:
-        """Whether the lateral width is; the other parameters are held unless significant."""
-        return not estimate.doubt and estimate.covariance[0, 0] < (0.6 * _LOG_WIDTH_STD) ** 2
+        """Whether the lateral width is. The others are held unless they are significant."""
+        return not estimate.doubt and estimate.covariance[0, 0] < _MOST_ERROR**2
 
     def significant(self, estimate: ParameterEstimate, point_source: bool = False) -> Array:
-        """Backward elimination: a parameter that fails its test is held, and the rest follow."""
-        values, covariance = estimate.values, estimate.covariance
-        for index in reversed(range(len(values))):
-            error = np.hypot(
-                covariance[index, index] ** 0.5, 0 if point_source else LEAST_WIDTH_ERROR
-            )
-            if abs(values[index]) < WIDTH_Z_SCORES[index] * error:
-                slopes = covariance[index] / covariance[index, index]
-                values = values - slopes * values[index]
-                covariance = covariance - np.outer(slopes, covariance[index])
-        return np.where(np.abs(values) > 1e-9, values, 0.0)
+        if point_source:
+            return super().significant(estimate)
+        values, errors = estimate.values.copy(), np.sqrt(np.diag(estimate.covariance))
+        # The zeros of an MTF give a small error, and no scene imitates them.
+        z_scores = values / np.minimum(np.hypot(errors, WIDTH_TEST.scene_error), 3 * errors + 0.02)
+        is_clear = (z_scores < -WIDTH_TEST.narrower) | (z_scores > WIDTH_TEST.wider)
+        if "log_aspect" in self.names:
+            is_clear[0], is_clear[-1], errors[-1] = True, True, 0.0
+        return np.where(is_clear, values - WIDTH_TEST.caution * errors, 0.0)
 
     def report(self, values: Array, covariance: Array) -> dict[str, Parameter]:
         errors = np.sqrt(np.diag(self._to_axes @ covariance @ self._to_axes.T))
-        pairs = zip("zyx"[-len(values) :], self.factors(values), errors, strict=True)
+        pairs = zip("zyx"[-len(errors) :], self.factors(values), errors, strict=True)
         return {f"{a}_scale": Parameter(float(f), float(f * error)) for a, f, error in pairs}
 
 
-class UnknownBlur(Parametrisation):
-    """One of `KINDS`, by its log FWHM in pixels; a streak's angle, or a volume's log depth."""
+def _has_lobes(bank: Array) -> bool:
+    """Whether the MTF of a lone image's PSF rises again along the rows or the columns."""
+    if bank.ndim > 4 or bank.shape[:2] != (1, 1):
+        return False
+    mtfs = (np.abs(np.fft.rfft(bank[0, 0].sum(axis), 4 * max(bank.shape))) for axis in (0, 1))
+    return any(np.max(mtf - np.minimum.accumulate(mtf)) > _LEAST_LOBE * mtf[0] for mtf in mtfs)
 
-    KINDS = ("gaussian", "moffat", "airy", "defocus-disc", "streak")
 
-    def __init__(self, kind: str, shape: tuple[int, ...]) -> None:
-        self.kind, self._shape = kind, shape
-        second = ("axial_fwhm_px",) if len(shape) == 3 else ("angle_rad",) * (kind == "streak")
-        self.names = ("fwhm_px", *second)
-        self.start = np.array([np.log(3), np.log(3) * (len(shape) == 3)])[: len(self.names)]
-        self.prior_std = np.ones(len(self.names))
-
-    def candidates(self) -> list[Array]:
-        is_compact = self.kind in ("defocus-disc", "streak")
-        widest = max(self._shape[-2:]) / (1 if is_compact else 2.5)
-        widths = np.arange(np.log(1.5), np.log(widest), 0.1 if is_compact else 0.3)
-        angles = np.arange(-8, 8) * np.pi / 16
-        rest = [angles] if self.kind == "streak" else [[each] for each in self.start[1:]]
-        return [np.array(each) for each in itertools.product(widths, *rest)]
-
-    def bank(self, values: Array) -> Array:
-        width, offsets = np.exp(values[0]), [np.arange(n) - n // 2 for n in self._shape]
-        places = offsets[-1] + 1j * offsets[-2][:, None]
-        if self.kind == "streak":
-            places = places * np.exp(-1j * values[1])
-            beyond = np.maximum(np.abs(places.real) - width / 2, 0)
-            psf = np.exp(-(places.imag**2 + beyond**2) / 0.5)
-        elif self.kind == "moffat":
-            psf = (1 + (2**0.4 - 1) * np.abs(2 * places / width) ** 2) ** -2.5
-        else:
-            psf = SIMPLE_BLURS[self.kind](np.abs(places), width, 1.0)
-        if len(offsets) == 3:
-            psf = np.multiply.outer(0.5 ** ((2 * offsets[0] / np.exp(values[1])) ** 2), psf)
-        return (psf / psf.sum())[None, None]
-
-    def report(self, values: Array, covariance: Array) -> dict[str, Parameter]:
-        found = super().report(values, covariance)
-        for name, (value, error) in found.items():
-            if name.endswith("_px"):
-                found[name] = Parameter(float(np.exp(value)), float(np.exp(value) * error))
-        return found
+def fit_widths(likelihood: SceneLikelihood, bank: Array) -> Steps[tuple[Widths, ParameterEstimate]]:
+    """Fit equal lateral widths, and then unequal ones, which are kept if they are significant."""
+    equal = Widths(bank, with_aspect=False)
+    first = yield from map_yields(SceneFit(likelihood, equal).steps(), lambda done: done / 2)
+    unequal = Widths(bank, near=np.append(first.values, 0.0))
+    second = yield from map_yields(SceneFit(likelihood, unequal).steps(), lambda x: (1 + x) / 2)
+    error = np.hypot(second.covariance[-1, -1] ** 0.5, ANISOTROPY_ERROR * likelihood.anisotropy())
+    is_unequal = abs(second.values[-1]) > WIDTH_TEST.aspect * max(error, 0.02)
+    return (unequal, second) if is_unequal else (equal, first)

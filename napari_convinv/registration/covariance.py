@@ -5,9 +5,12 @@ integrated out. At each frequency the spectra z of the K frames then have the co
 ``P H C H^H + noise``. Registration moves z under it; a PSF fit changes H.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
+from napari_convinv.compiled import in_parallel
 from napari_convinv.registration.patches import PatchGrid, adjoint
 from napari_convinv.tuning import Fitted
 
@@ -55,13 +58,25 @@ class SpectralCovariance:
     def _on_bands(self, matrices: Array) -> Array:
         """The sum over frequencies of ``P H^H matrices H``."""
         flat = self.otfs.reshape(-1, len(self.bands))
-        weighted = self.patches.leakage_adjoint(matrices) @ self.otfs
+        weighted = product(self.patches.leakage_adjoint(matrices), self.otfs)
         return (adjoint(flat) @ weighted.reshape(flat.shape)).real.astype(float)
 
 
 def product(first: Array, second: Array) -> Array:
     """``first @ second``, which for one frame or one band is far quicker element by element."""
-    return first * second if first.shape[-1] == 1 else first @ second
+    if first.shape[-1] == 1:
+        return first * second
+    return first @ second if second.ndim == 2 else batched(np.matmul, first, second)
+
+
+def batched(function: Callable[..., Array], *stacks: Array) -> Array:
+    """`function` of stacks of small matrices, with their first axis shared among the threads."""
+
+    def on_share(start: int, stop: int) -> Array:
+        return function(*(each[start:stop] for each in stacks))
+
+    parts = in_parallel(on_share, len(stacks[0]), size=max(each.size for each in stacks))
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
 def mixed(otfs: Array, matrix: Array) -> Array:

@@ -262,6 +262,11 @@ class Settings(Options):
             own["magnification"] = None
         return replace(self, **own | changes)
 
+    def without_psf_preparation(self) -> "Settings":
+        """These settings with those for preparing a PSF at their defaults."""
+        names = (name for name in self.changed() if name.startswith("psf_"))
+        return replace(self, **{name: getattr(Settings, name) for name in names})
+
     def arrays(self) -> dict[str, Any]:
         """The settings that are images, such as masks and dark frames, by name."""
         return {

@@ -39,6 +39,7 @@ class ReconstructDock(ReconstructWidget):
         self.inputs.change.show()
         self.inputs.change.clicked.connect(self._back_to_data)
         self.job.running_changed.connect(self._show_work)
+        self.verdict.offer_fit(self._offer_fit)
         self.steps.turned.connect(self._turned)
         self._leave_empty_start()
 
@@ -62,10 +63,21 @@ class ReconstructDock(ReconstructWidget):
         return pages
 
     def _psf_step(self) -> PsfSources:
-        sources = PsfSources(self.viewer, self.inputs.measurements)
+        sources = PsfSources(self.viewer, self.inputs, lambda: self.form.value(1.0))
+        sources.fitted.connect(self._reset_psf_preparation)
         sources.made.connect(self._psf_made)
         sources.file_asked.connect(self.opener.ask_files)
         return sources
+
+    def _offer_fit(self) -> None:
+        """A bank whose planes are misplaced can only be mended from its design."""
+        panel = self.steps.turn_to("PSF").pages.turn_to("Fit PSF")
+        shape = layer_shape(self.inputs.psf.layer) if self.inputs.psf.layer else ()
+        is_sieve = len(shape) == 4 and min(shape[:2]) > 1 and not self.inputs.letters()
+        panel.choose("sieve" if is_sieve else "layer")
+
+    def _reset_psf_preparation(self) -> None:
+        self.form.set_value(self.form.value(1.0).without_psf_preparation())
 
     def _learn_step(self) -> LearnWidget:
         learner = LearnWidget(self.viewer)

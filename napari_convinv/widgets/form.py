@@ -62,6 +62,12 @@ class OptionsForm(QWidget):
         """The form as an instance of its class."""
         return self._type(**self.values())
 
+    def hide_fields(self, names: Collection[str]) -> None:
+        """Show all the fields but these."""
+        for name, field in self.fields.items():
+            if isinstance(rows := field.parent(), Rows):
+                rows.show_row(field, name not in names)
+
     def set_values(self, values: Mapping[str, Any]) -> None:
         """Show those of `values` that are on the form; `changed` is emitted once."""
         blocked = self.blockSignals(True)

@@ -47,13 +47,11 @@ class GreyPicture(QLabel):
         self.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self._height = height
 
-    def show_levels(self, levels: np.ndarray) -> None:
+    def show_levels(self, levels: np.ndarray, width: int = PANEL_WIDTH - 50) -> None:
         """Show `levels`, from 0 for black to 1 for white."""
         grey, (rows, cols) = (255 * np.nan_to_num(levels)).astype(np.uint8).tobytes(), levels.shape
         pixmap = QPixmap.fromImage(QImage(grey, cols, rows, cols, QImage.Format.Format_Grayscale8))
-        self.setPixmap(
-            pixmap.scaled(PANEL_WIDTH - 50, self._height, Qt.AspectRatioMode.KeepAspectRatio)
-        )
+        self.setPixmap(pixmap.scaled(width, self._height, Qt.AspectRatioMode.KeepAspectRatio))
 
 
 class Section(QWidget):

@@ -87,7 +87,7 @@ def test_tiles_are_as_good_as_the_whole(psf, scene, tiled, solves, boundary):
     assert len(solves) == 6 and record["weight"] == pytest.approx(whole.weight, rel=0.2)
     (shared,) = {settings.adaptive for settings in solves}
     assert Choices.from_numbers(shared, *psf.shape[:2]).weight == pytest.approx(record["weight"])
-    assert record["verdict"] == {"trusted": True, "sentence": "The model explains the data."}
+    assert record["verdict"]["trusted"] and "near the noise" in record["verdict"]["sentence"]
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])

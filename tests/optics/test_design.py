@@ -100,3 +100,35 @@ def test_separability_is_the_svd_of_the_transfer_matrix():
     np.testing.assert_allclose(values[:, 9], np.linalg.svd(block, compute_uv=False) / 3)
     np.testing.assert_allclose(values[:, 0], [1, 0, 0], atol=1e-12)
     assert not separability(bank[:2]).values[2].any()
+
+
+@pytest.mark.parametrize("pixel_size_m", [7.5e-6, 15e-6])
+def test_a_defocus_term_is_a_moved_plane(pixel_size_m):
+    """One depth of focus is a quarter of a wave at the rim."""
+    design = Design(
+        wavelengths_nm=(550,), rows=65, cols=64, pixel_size_m=pixel_size_m, pixel_integration=True
+    )
+    moved = replace(design, plane_offsets_m=(-2 * design.depth_of_focus_m(550),)).bank().data
+    aberrated = replace(design, zernike_waves=(0.5 / 12**0.5,)).bank().data
+    assert np.linalg.norm(aberrated - moved) < 0.05 * np.linalg.norm(moved)
+
+
+def test_aberrated_psfs_are_those_of_a_finely_sampled_pupil():
+    design = Design(wavelengths_nm=(550,), rows=64, cols=64, zernike_waves=(0, 0.05, 0, 0.08))
+    y, x = np.meshgrid(*[4 * np.fft.fftfreq(1024)] * 2, indexing="ij")
+    waves = 0.05 * 6**0.5 * 2 * x * y + 0.08 * 8**0.5 * (3 * (x * x + y * y) - 2) * y
+    light = abs(np.fft.ifft2((np.hypot(x, y) < 1) * np.exp(2j * np.pi * waves))) ** 2
+    expected = np.fft.fftshift(light.reshape(16, 64, 16, 64).sum((0, 2))) / light.sum()
+    np.testing.assert_allclose(design.bank().data[0, 0], expected, atol=0.01 * expected.max())
+    assert design.strehl_ratio() == pytest.approx(expected[32, 32] / (np.pi / 16), abs=0.01)
+
+
+def test_zernike_terms_are_orthonormal():
+    maps = np.array([Design(zernike_waves=tuple(each)).wavefront_map(301) for each in np.eye(42)])
+    inside = maps[:, np.isfinite(maps[0])]
+    np.testing.assert_allclose(inside @ inside.T / inside.shape[1], np.eye(42), atol=0.01)
+
+
+def test_plane_offsets_must_match_the_planes():
+    with pytest.raises(ConvinvError, match="2 values for 16 planes"):
+        Design(plane_offsets_m=(0, 1e-5))

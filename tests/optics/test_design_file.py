@@ -28,6 +28,8 @@ def test_a_design_survives_saving(tmp_path):
 
 def test_a_version_1_file_opens():
     assert load_design(ROOT / "tests" / "fixtures" / "design_v1.json") == ODD
+    aberrated = load_design(ROOT / "tests" / "fixtures" / "design_v2.json")
+    assert aberrated.zernike_waves == (0, 0.05) and aberrated.plane_offsets_m == (1e-5, -2e-5)
 
 
 @pytest.mark.parametrize("name", PRESETS)
@@ -42,7 +44,7 @@ def test_the_examples_are_the_presets(name):
         (b"{,", "not valid JSON at line 1"),
         (b"[1]", "not a design"),
         ({"design": []}, "not a design"),
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"design": {"diamter_m": 1}}, "diamter_m"),
         ({"design": {"diameter_m": -1}}, "bad.json: diameter_m"),
     ],

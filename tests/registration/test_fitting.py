@@ -6,12 +6,13 @@ from scipy import ndimage
 
 import napari_convinv as ci
 from napari_convinv.registration.fitting import fit_calibration
+from napari_convinv.registration.geometry import motion_patches
 from napari_convinv.registration.likelihood import (
     GaussianCost,
+    MotionCovariance,
     ScaleMixtureCost,
-    SpectralCovariance,
 )
-from napari_convinv.registration.patches import PatchGrid
+from napari_convinv.registration.patches import weighted_otfs
 from napari_convinv.samples import make_sample
 from napari_convinv.steps import finish
 
@@ -119,8 +120,8 @@ def test_a_changing_background_is_not_taken_for_a_gain(scene, streaks, measure):
 @pytest.mark.parametrize("kind", [GaussianCost, ScaleMixtureCost])
 def test_derivatives_match_differences(scene, planes, measure, kind):
     frames = measure(scene(96, 4), planes)[0].astype(np.float32)
-    patches, zero = PatchGrid(frames.shape[1:], 4, False, False), np.zeros((4, 4))
-    model = SpectralCovariance(planes, patches, np.full(4, 1e-4))
+    patches, zero = motion_patches(frames.shape[1:], 4, False, False), np.zeros((4, 4))
+    model = MotionCovariance(weighted_otfs(planes, *patches.grid.axes), patches, np.full(4, 1e-4))
     cost = kind(model, patches, patches.spectra(frames), zero, zero, 0.5)
     at, step = np.random.default_rng(0).normal(0, [[[0.2]], [[0.01]]], (2, 4, 4))
     (_, gradient), ahead, behind = (cost._objective(at + sign * step) for sign in (0, 1, -1))

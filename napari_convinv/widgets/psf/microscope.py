@@ -13,7 +13,7 @@ from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
-from napari_convinv.widgets.qt_utils import Note, Rows
+from napari_convinv.widgets.qt_utils import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +42,16 @@ class MicroscopePanel(PsfSource):
         measurements.changed.connect(self.guarded(self._fill))
         self.guarded(self._fill)()
 
+    def voxel_size_m(self) -> tuple[Any, ...]:
+        """``(z, y, x)`` as typed; z is None for a 2D PSF."""
+        if (size := self.voxel.value()).pixel_nm is None:
+            raise ConvinvError(
+                "The pixels' size in the sample is not known: type it under Microscope."
+            )
+        return size.spacing_nm and size.spacing_nm / 1e9, *[size.pixel_nm / 1e9] * 2
+
     def recipe(self) -> tuple[str, Callable[[], Cube]]:
-        microscope, size = self.form.value(), self.voxel.value()
-        if size.pixel_nm is None:
-            raise ConvinvError("The pixels' size in the sample is not known: type it above.")
-        voxel = (size.spacing_nm and size.spacing_nm / 1e9, *[size.pixel_nm / 1e9] * 2)
+        microscope, voxel = self.form.value(), self.voxel_size_m()
         typed = [microscope.wavelength_nm]
         emissions = self._emissions if self._emissions[:1] == typed else typed
         layer = self.measurements.layer
@@ -65,10 +70,7 @@ class MicroscopePanel(PsfSource):
         return f"{microscope.kind} PSF, NA {microscope.numerical_aperture:g}", work
 
     def _show_used(self) -> None:
-        unused = Microscope.unused_by(self.form.fields["kind"].value())
-        for name, field in self.form.fields.items():
-            if isinstance(rows := field.parent(), Rows):
-                rows.show_row(field, name not in unused)
+        self.form.hide_fields(Microscope.unused_by(self.form.fields["kind"].value()))
 
     def _fill(self) -> None:
         voxel: tuple[Any, ...] = (None, None, None)

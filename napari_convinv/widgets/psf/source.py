@@ -78,7 +78,7 @@ class PsfSource(Workbench):
             self._show_refusal(error)
 
     def _show(self, made: _Made) -> None:
-        self._picture.show_levels(_sections(made.psf.data[0]))
+        self._picture.show_levels(sections(made.psf.data[0]))
         self.widths.setText(_widths(made.psf))
         self.cautions.setText("\n".join(map(plain, made.cautions)))
 
@@ -106,9 +106,11 @@ def _make(work: Callable[[], Cube]) -> _Made:
     return _Made(psf, list(dict.fromkeys(said)))
 
 
-def _sections(psf: np.ndarray) -> np.ndarray:
-    """From 0 to 1: the PSF's middle plane, and beside it the section along depth, if it has one."""
+def sections(psf: np.ndarray, across: bool = True) -> np.ndarray:
+    """From 0 to 1: the PSF's middle plane, and the section along depth beside or below it."""
     views = [psf] if psf.ndim == 2 else [psf[len(psf) // 2], psf[:, :, psf.shape[2] // 2].T]
+    if not across:
+        return np.sqrt(np.clip(np.vstack([views[0], *(x.T for x in views[1:])]) / psf.max(), 0, 1))
     return np.sqrt(np.clip(np.hstack(views) / psf.max(), 0, 1))
 
 

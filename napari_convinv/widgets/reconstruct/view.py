@@ -111,7 +111,8 @@ class ReconstructView(Panel):
         result = None if outcome is None else outcome.result
         self.corrections.show_calibration(result and result.calibration)
         self.verdict.show_verdict(
-            None if outcome is None or outcome.baseline else outcome.result.verdict
+            None if outcome is None or outcome.baseline else outcome.result.verdict,
+            result is not None and any(each.code == "psf-mismatch" for each in result.diagnostics),
         )
         if result is not None:
             self.warnings.show_diagnostics(beside_verdict(result.diagnostics))

@@ -1,6 +1,6 @@
 """A run's diagnostics, one line each, and its verdict; with a button for every fix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 from typing import Any
 
@@ -101,15 +101,23 @@ class VerdictView(QWidget):
         self.sentence = Note(name="verdict")
         self._button = button("", "cure", lambda: self.fix_chosen.emit(self._fix))
         self._button.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self._fit, self._can_fit = button("Fit PSF…", "offer_fit"), False
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(3)
         layout.addWidget(self.sentence)
         layout.addWidget(self._button)
+        layout.addWidget(self._fit)
         self.hide()
 
-    def show_verdict(self, verdict: Any) -> None:
+    def offer_fit(self, action: Callable[[], None]) -> None:
+        """From now on, show a button for `action` with a verdict that blames the PSF."""
+        self._fit.clicked.connect(lambda: action())
+        self._can_fit = True
+
+    def show_verdict(self, verdict: Any, blames_psf: bool = False) -> None:
         """Show a result's verdict, or nothing for None."""
+        self._fit.setVisible(blames_psf and self._can_fit)
         self.setVisible(verdict is not None)
         self._fix = {} if verdict is None else dict(verdict.cure)
         self._button.setVisible(bool(self._fix))

@@ -121,7 +121,7 @@ def judge_residual(misfit: Any, measurements: Any) -> ResidualCheck:
     kind: Any = "noise" if error is None else "overfit" if error.code == "overfit" else "structure"
     correlation = max(_correlation(np.nan_to_num(values[k].astype(float))) for k in judged)
     check = ResidualCheck(kind, found.excess, correlation)
-    check.verdict = Verdict.of(found.diagnostics or ())
+    check.verdict = Verdict.of(found.diagnostics or (), found.tested_psf)
     return check
 
 

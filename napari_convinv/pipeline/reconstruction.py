@@ -137,7 +137,11 @@ class Reconstruction:
             raise ConvinvError("There is no image yet: run at least one iteration first.")
         fits = filter(None, map(pooled_fit, by_stack(results).values()))
         excess = max((fit.excess for fit in fits), default=np.nan)
-        return Residual.of(self._merger.residual(core), diagnose(self._job.inputs, results), excess)
+        found, tested = (
+            diagnose(self._job.inputs, results),
+            any(x.tested_psf for x in results.values()),
+        )
+        return Residual.of(self._merger.residual(core), found, excess, tested)
 
     def snapshot(self) -> Snapshot:
         """Arrays from which a new `Reconstruction` goes on exactly as this one would."""

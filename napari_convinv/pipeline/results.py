@@ -165,14 +165,18 @@ class Residual(np.ndarray):
     """
 
     diagnostics: tuple[Diagnostic, ...] | None = None
-    excess = np.nan
+    excess, tested_psf = np.nan, False
 
     @classmethod
     def of(
-        cls, values: np.ndarray, diagnostics: tuple[Diagnostic, ...], excess: float
+        cls,
+        values: np.ndarray,
+        diagnostics: tuple[Diagnostic, ...],
+        excess: float,
+        tested_psf: bool = False,
     ) -> "Residual":
         residual = values.view(cls)
-        residual.diagnostics, residual.excess = diagnostics, excess
+        residual.diagnostics, residual.excess, residual.tested_psf = diagnostics, excess, tested_psf
         return residual
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_convinv.compiled import serial_blas
 from napari_convinv.diagnostics import Diagnostic
+from napari_convinv.estimation.fixed_patterns import jpeg_variance
 from napari_convinv.optics.pupil import FrequencyGrid
 from napari_convinv.psf_fitting.likelihood import SceneLikelihood, fitting_patches, prepared_frames
 from napari_convinv.psf_fitting.parametrisation import Parametrisation, scaled_otfs
@@ -21,9 +22,9 @@ from napari_convinv.tuning import Fitted
 
 Array = np.ndarray
 
-HARMFUL_WIDTH_ERROR: Fitted[tuple[float, float]] = (0.14, 1.5)
-"""The log ratio of widths, and the standard errors, from which a PSF is reported. More misses more,
-with fewer false alarms."""
+HARMFUL_WIDTH_ERROR: Fitted[tuple[float, float, float]] = (0.17, 2.5, 3.5)
+"""The log ratio of widths from which a PSF is reported; and the standard errors, if it is too wide
+and if it is too narrow. More misses more, with fewer false alarms."""
 DEFOCUS_THRESHOLD: Fitted[float] = 4.0
 """The same for the score statistic of the planes' focus, per plane."""
 _TESTED_SHAPES = (256, 256), (48, 96, 96)
@@ -46,7 +47,8 @@ class PsfTest:
         lit = np.asarray(bank.reshape(*bank.shape[:2], -1).any(2))
         if lit.sum(1).max() == 1:
             band = int(np.argmax(lit[len(lit) // 2]))
-            views = np.flatnonzero(lit[:, band])[:_MOST_VIEWS]
+            measured = np.isfinite(frames.reshape(len(frames), -1)[:, ::7]).any(1)
+            views = np.flatnonzero(lit[:, band] & measured)[:_MOST_VIEWS]
             frames, bank = frames[views], bank[views, band : band + 1]
         elif len(bank) < max(bank.shape[1], _FEWEST_PLANES) or bank.ndim > 4:
             return None
@@ -58,7 +60,8 @@ class PsfTest:
     def diagnostics(self, scale: tuple[float, ...] | None) -> list[Diagnostic] | None:
         """None if the data cannot tell. The PSFs have been widened by `scale` already."""
         bank, values = self.bank, prepared_frames(self.frames, self.bank)
-        if values is None:
+        # Compression removes fine detail and noise alike, which no PSF accounts for.
+        if values is None or jpeg_variance(values.reshape(-1, *values.shape[-2:])):
             return None
         periodic = self.periodic and values.shape == self.frames.shape
         patches = fitting_patches(values.shape[1:], bank, periodic, quick=True)
@@ -80,11 +83,16 @@ def _diagnose_widths(
     estimate = finish(SceneFit(likelihood, family).steps(_ITERATIONS))
     if not family.is_determined(estimate):
         return None
-    values, errors = family.significant(estimate), np.sqrt(np.diag(estimate.covariance))
-    least, z_score = HARMFUL_WIDTH_ERROR
-    if np.all(np.abs(values) < np.maximum(least, z_score * errors)):
+    values, errors = estimate.values, np.sqrt(np.diag(estimate.covariance))
+    least, too_wide, too_narrow = HARMFUL_WIDTH_ERROR
+    # A specimen is often softer than its voxels, which looks the same.
+    too_narrow = np.inf if "log_depth" in family.names else too_narrow
+    is_wrong = np.abs(values) > np.maximum(
+        least, np.where(values < 0, too_wide, too_narrow) * errors
+    )
+    factors = family.factors(family.significant(estimate))
+    if not np.any(is_wrong) or np.all(factors == 1):
         return []
-    factors = family.factors(values)
     listed = " by ".join(dict.fromkeys(f"{each:.2f}" for each in factors))
     message = (
         f"A PSF {listed} times as wide explains the data clearly better: set psf_scale, or use "

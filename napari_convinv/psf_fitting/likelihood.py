@@ -2,7 +2,7 @@
 
 The frames' spectra have the covariance ``V = exp(B b) signal + exp(D d) noise``, where `signal` is
 that of `SpectralCovariance`. A scene's spectrum is no exact power law, nor is noise always white,
-so b and d are nuisance parameters with Gaussian priors. They are why a smooth MTF is uncertain,
+so b and d are nuisance parameters with priors. They are why a smooth MTF is uncertain,
 and one with zeros is not.
 """
 
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_convinv.estimation.fixed_patterns import stripe_variances
 from napari_convinv.psf_fitting.parametrisation import Parametrisation
 from napari_convinv.registration.covariance import SpectralCovariance, batched, mixed, product
 from napari_convinv.registration.patches import (
@@ -43,10 +44,12 @@ class SpectrumPrior(NamedTuple):
 SCENE_SPECTRUM: Fitted[SpectrumPrior] = SpectrumPrior(0.3, 0.2, 0.15, 0.7, 0.05)
 NOISE_FALL_STD: Fitted[float] = 0.3
 """The prior on the fall of the noise's log power, from zero to the Nyquist frequency."""
+_FALL_DEGREES = 6  # Heavy tails, since resampled noise falls a hundredfold.
 _SECTORS, _KNOT_STEP, _REFERENCE_FREQUENCY = 8, 0.4, 0.1
-_NOISE_STD, _LEVEL_STD = 2.0, 10.0
+_NOISE_STD, _LEVEL_STD, _STRIPE_DISCOUNT = 2.0, 10.0, 100.0
 _INFORMATION_SAMPLES = 260
-_PATCH_SIDE, _VOLUME_PATCH, _WIDEST_PERIODIC = 96, (32, 48, 48), 256
+_PATCH_SIDE, _WIDEST_PERIODIC = 96, 256
+_VOLUME_PATCHES = (32, 48, 48), (16, 32, 32)
 _QUICK_PATCH_SIDE, _QUICK_CYCLES = 64, 13
 _HIGHEST_FREQUENCY, _MANY_BANDS_FREQUENCY = 0.47, 0.3
 
@@ -75,9 +78,22 @@ class Gradient(NamedTuple):
     bands: Array
 
 
+def nuisance_cost(nuisance: Array) -> float:
+    """The negative log of their prior: normal, but Student's t for the last, the noise's fall."""
+    fall = (_FALL_DEGREES + 1) / 2 * np.log1p(nuisance[-1] ** 2 / _FALL_DEGREES)
+    return float(nuisance[:-1] @ nuisance[:-1] / 2 + fall)
+
+
+def nuisance_precision(nuisance: Array) -> Array:
+    """That of the Gaussian which has the same gradient here, as in reweighted least squares."""
+    fall = (_FALL_DEGREES + 1) / (_FALL_DEGREES + nuisance[-1] ** 2)
+    return np.append(np.ones(len(nuisance) - 1), fall)
+
+
 def prepared_frames(frames: Array, bank: Array) -> Array | None:
     """The part that all frames saw, with its outliers inpainted; None if too little is left."""
-    if min(frames.shape[-2:]) < SMALLEST_FRAME or np.isfinite(frames).mean() < 0.5:
+    measured = [np.isfinite(frame).mean() for frame in frames]
+    if min(frames.shape[-2:]) < SMALLEST_FRAME or min(measured, default=0) < 0.5:
         return None
     if frames.ndim == 4:
         planes = common_area(frames.reshape(-1, *frames.shape[2:]))
@@ -96,7 +112,9 @@ def fitting_patches(
     side = np.clip(min(bank.shape[-2:]), _PATCH_SIDE, 128 if is_large else 192)
     side = _QUICK_PATCH_SIDE if quick and not is_large and side == _PATCH_SIDE else side
     periodic &= not quick or is_large
-    size = np.minimum(frame, frame if periodic else _VOLUME_PATCH if len(frame) == 3 else side)
+    size = np.minimum(
+        frame, frame if periodic else _VOLUME_PATCHES[quick] if len(frame) == 3 else side
+    )
     counts = np.minimum(np.ceil(2 * (frame - size) / size).astype(int) + 1, 8)
     highest: Array | float = _HIGHEST_FREQUENCY
     if is_large:
@@ -108,7 +126,7 @@ class SceneLikelihood:
     """For complete frames ``(K, *frame)`` of about unit contrast.
 
     The frames were shrunk by `scales`, and still have the shifts and gains of `motion`. The
-    nuisance parameters are in units of their prior, which is therefore a standard normal.
+    nuisance parameters are in units of their prior's scale.
     """
 
     def __init__(
@@ -135,6 +153,10 @@ class SceneLikelihood:
         self._count = 1.0 if patches.periodic else float(np.prod(lengths - 0.5))
         """The number of independent samples at each frequency."""
         self._power = np.einsum("nkk->n", self._sample).real[:, None] / len(frames)
+        # Offsets of whole rows or columns put their power on the axes, which are then discounted.
+        on_axes = np.abs(patches.cycles[:, -2:]).min(1) <= 1
+        striped = any(stripe_variances(frames.reshape(-1, *frames.shape[-2:])))
+        self._floor = _STRIPE_DISCOUNT * self._power * (on_axes & striped)[:, None]
         self._noise = noise_variances(frames.reshape(len(frames), -1, frames.shape[-1])) + 1e-10
         places = np.linspace(0, 1, _INFORMATION_SAMPLES, False) ** 2
         self.sampled = np.unique((places * len(spectra)).astype(int))
@@ -182,15 +204,15 @@ class SceneLikelihood:
         signal = model.signal * scale[:, None, None]
         noise = np.outer(np.exp(self._noise_basis @ noise), self._noise)
         if noise.shape[1] == 1:
-            root = (signal.real + (noise + error * self._power)[..., None]) ** -0.5
+            root = (signal.real + (noise + self._floor + error * self._power)[..., None]) ** -0.5
         else:
             total = signal.copy()
-            total[:, *np.diag_indices(noise.shape[1])] += noise + error * self._power
+            total[:, *np.diag_indices(noise.shape[1])] += noise + self._floor + error * self._power
             root = batched(lambda each: np.linalg.inv(np.linalg.cholesky(each)), total)
         precision = product(adjoint(root), root)
         log_determinant = -2 * np.log(np.einsum("nkk->nk", root).real).sum()
         misfit = np.vdot(self._sample, precision).real
-        cost = self._count * (log_determinant + misfit) + nuisance @ nuisance / 2
+        cost = self._count * (log_determinant + misfit) + nuisance_cost(nuisance)
         return Evaluation(float(cost), scale, signal, noise, precision, root)
 
     def outer(self, at: Evaluation) -> Array:

@@ -37,7 +37,7 @@ class FittedFrames(NamedTuple):
         if (values := prepared_frames(self.values, bank)) is None:
             raise ConvinvError(
                 f"Too little of the frames is usable: a fit needs {SMALLEST_FRAME} pixels a side "
-                "that all of them measured, and that are not all equal."
+                "that all of them measured. Crop them, or leave out those that are blank."
             )
         periodic = self.periodic and values.shape == self.values.shape
         patches = fitting_patches(values.shape[1:], bank, periodic)

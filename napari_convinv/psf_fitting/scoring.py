@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from napari_convinv.psf_fitting.likelihood import Evaluation, SceneLikelihood
+from napari_convinv.psf_fitting.likelihood import Evaluation, SceneLikelihood, nuisance_precision
 from napari_convinv.psf_fitting.parametrisation import ParameterEstimate, Parametrisation
 from napari_convinv.registration.covariance import SpectralCovariance
 from napari_convinv.steps import Steps
@@ -146,14 +146,15 @@ class SceneFit:
         likelihood, model, count = self._likelihood, point.model, len(changes)
         gradient, prior = likelihood.gradient(model, point.at, bool(changes)), self._prior[:count]
         sampled = np.zeros((len(likelihood.sampled), count, *model.otfs.shape[-2:]), np.complex64)
-        score = np.r_[-prior @ point.own, gradient.nuisance - point.nuisance]
+        weights = nuisance_precision(point.nuisance)
+        score = np.r_[-prior @ point.own, gradient.nuisance - weights * point.nuisance]
         for index, (change, frame) in enumerate(zip(changes, self._family.frame_of, strict=False)):
             rows = np.s_[..., slice(frame, frame + 1) if frame >= 0 else slice(None), :]
             score[index] += np.vdot(gradient.otfs[rows], change[rows]).real
             sampled[:, index][rows] = model.patches.at_frequencies(change[rows], likelihood.sampled)
         root, free = _band_root(model.bands, bool(changes))
         information = likelihood.information(model, point.at, sampled, bool(free.any()))
-        prior = linalg.block_diag(prior[:, :count], np.eye(len(point.nuisance)))
+        prior = linalg.block_diag(prior[:, :count], np.diag(weights))
         if not free.any():
             return score, information + prior
         identity, kept = np.eye(len(root)), free.ravel()

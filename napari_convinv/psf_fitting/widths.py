@@ -29,10 +29,13 @@ class WidthTest(NamedTuple):
     caution: float
     """A changed width is set this much below its estimate."""
     scene_error: float
-    """The most that the scene's softness adds in quadrature to the error of a log width."""
+    """The most that the scene's softness adds in quadrature to the error of a log width.
+
+    It is doubled in a volume.
+    """
 
 
-WIDTH_TEST: Fitted[WidthTest] = WidthTest(1.2, 1.9, 2.8, 0.45, 0.1)
+WIDTH_TEST: Fitted[WidthTest] = WidthTest(1.0, 1.8, 2.8, 0.5, 0.1)
 ANISOTROPY_ERROR: Fitted[float] = 0.1
 """The error of the log aspect, for each unit of `SceneLikelihood.anisotropy`."""
 _LOG_WIDTH_STD, _LOG_ASPECT_STD, _MOST_ERROR = 0.4, 0.2, 0.25
@@ -79,7 +82,8 @@ class Widths(Parametrisation):
             return super().significant(estimate)
         values, errors = estimate.values.copy(), np.sqrt(np.diag(estimate.covariance))
         # The zeros of an MTF give a small error, and no scene imitates them.
-        z_scores = values / np.minimum(np.hypot(errors, WIDTH_TEST.scene_error), 3 * errors + 0.02)
+        softness = WIDTH_TEST.scene_error * (1 + self._is_volume)
+        z_scores = values / np.minimum(np.hypot(errors, softness), 3 * errors + 0.02)
         is_clear = (z_scores < -WIDTH_TEST.narrower) | (z_scores > WIDTH_TEST.wider)
         if "log_aspect" in self.names:
             is_clear[0], is_clear[-1], errors[-1] = True, True, 0.0

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from napari_convinv.model.resampling import stretch_psfs
-from napari_convinv.psf_fitting.likelihood import SceneLikelihood
+from napari_convinv.psf_fitting.likelihood import SceneLikelihood, nuisance_cost
 from napari_convinv.registration.covariance import SpectralCovariance
 from napari_convinv.registration.patches import PatchGrid
 
@@ -33,7 +33,7 @@ def test_the_cost_is_that_of_a_complex_normal():
         v = (signal + np.diag(noise)) / 2
         normal = stats.multivariate_normal(cov=np.block([[v.real, -v.imag], [v.imag, v.real]]))
         total -= normal.logpdf(np.r_[z.real, z.imag]) + 3 * np.log(np.pi)
-    assert at.cost == pytest.approx(total + nuisance @ nuisance / 2, rel=1e-6)
+    assert at.cost == pytest.approx(total + nuisance_cost(nuisance), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_the_gradient_matches_differences(periodic, frame):
     def cost(t):
         moved = SpectralCovariance(model.otfs + t * otfs, model.patches, model.bands + t * bands)
         at = nuisance + t * others
-        return likelihood.evaluate(moved, at, 1e-3).cost - at @ at / 2
+        return likelihood.evaluate(moved, at, 1e-3).cost - nuisance_cost(at)
 
     slope = np.vdot(gradient.otfs, otfs).real + np.vdot(gradient.bands, bands)
     assert -(cost(1e-6) - cost(-1e-6)) / 2e-6 == pytest.approx(

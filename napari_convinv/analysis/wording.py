@@ -13,6 +13,7 @@ _VALUE = r"""["']?([\w+-]+(?:\.\d[\w+-]*)?)["']?"""
 _PHRASES = {
     r"=? \(--[\w-]+\)": "",
     r"read it with read_psf or read_series": "set role to PSF bank",
+    r" or fit_psf": "",
     r"\bnonnegative\b": "Non-negative",
 }
 

@@ -1,10 +1,13 @@
 """The window that holds one PSF, in 2D or 3D, and the PSF's width in it."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from napari_convinv.errors import ConvinvError
+
+_PLATEAU = 0.85
 
 
 def checked_shape(shape: Any, ndim: int, whose: str, name: str = "shape") -> tuple[int, ...]:
@@ -58,4 +61,9 @@ def psf_width(psf: Any) -> tuple[float, ...]:
     """
     values = np.asarray(psf)
     peak = tuple(map(int, np.unravel_index(np.argmax(values), values.shape)))
+    # A flat top, such as a defocus disc's, is measured through its middle.
+    top = np.argwhere(values >= _PLATEAU * values[peak])
+    middle = tuple(map(int, np.rint(top.mean(0)))) if len(top) else peak
+    if math.dist(middle, peak) > 1.5 and values[middle] >= _PLATEAU * values[peak]:
+        peak = middle
     return tuple(map(float, widths_at(values, peak)))

@@ -129,11 +129,12 @@ class Job:
         return np.broadcast_to(True, shape) if given is None else given[0] != 0
 
     def read(
-        self, source: RegisteredStack, chunk: Chunk, dark: tuple[bool, ...] = NO_SIDES
+        self, source: RegisteredStack, chunk: Chunk, dark: tuple[bool, ...] = NO_SIDES, rim: int = 0
     ) -> tuple[Frames, Window, Settings]:
         """A chunk's frames, the window that they cover, and its settings.
 
-        The scene ends at the image's `dark` sides, and at all four if it has a support.
+        The scene ends at the image's `dark` sides, and at all four if it has a support. The window
+        grows by `rim` pixels on every side.
         """
         plan, settings, index = self.plan, source.settings, chunk.stack
         partitions, (rows, cols) = (plan.rows, plan.cols), plan.window(chunk)
@@ -142,6 +143,7 @@ class Job:
             settings = replace(settings, boundary="open", band_means=None)
             shift = math.ceil(source.largest_shift_px)
             rows, cols = plan.rows.grown(rows, shift), plan.cols.grown(cols, shift)
+        rows, cols = (range(span.start - rim, span.stop + rim) for span in (rows, cols))
         frames, dark = source.read(rows, cols), (True,) * 4 if has_support else dark
         last = plan.rows.count - 1, plan.cols.count - 1
         touches = chunk.down == 0, chunk.down == last[0], chunk.across == 0, chunk.across == last[1]
@@ -212,6 +214,7 @@ class ChunkRun:
         """What is known before the solve."""
         self._window, self._null_means = job.plan.window(chunk), np.empty(0)
         self._brightness, self._stopwatch = 1.0, Stopwatch()
+        self._rim = 0
         self._psf_test: PsfTest | None = None
         self.solver: ChunkSolver | None = None
 
@@ -256,6 +259,8 @@ class ChunkRun:
         if self.solver is None:
             raise ConvinvError("There is nothing to save yet: run at least one iteration first.")
         snapshot, calibration = self.solver.snapshot(), self._found.calibration
+        if self._rim:
+            snapshot["rim"] = np.array(self._rim)
         if calibration is not None:
             snapshot["calibration"] = np.array(calibration)
             snapshot["calibration_doubt"] = np.array(calibration.doubt)
@@ -301,7 +306,11 @@ class ChunkRun:
     def _prepare(self, source: RegisteredStack) -> None:
         """Read the chunk, and make its solver with whatever the chunks share."""
         job, guide, snapshot = self.job, self._guide, self._snapshot
-        frames, self._window, settings = job.read(source, self.chunk, guide.dark_sides)
+        if snapshot is not None:
+            self._rim = int(snapshot.get("rim", 0))
+        elif not (job.plan.is_cut or "support" in job.inputs.arrays):
+            self._rim = source.rim_px
+        frames, self._window, settings = job.read(source, self.chunk, guide.dark_sides, self._rim)
         diagnostics = tuple(source.diagnostics())
         self._found = ChunkResult(calibration=source.calibration, diagnostics=diagnostics)
         if job.plan.is_cut and is_empty(frames, settings):

@@ -56,6 +56,7 @@ def fit_parameters(
         estimate = yield from SceneFit(frames.likelihood(start), family).steps()
     is_determined = family.is_determined(estimate)
     values = family.significant(estimate, point_source) if is_determined else family.start
+    values = np.where(values == family.start, values, [float(f"{each:.5g}") for each in values])
     is_changed = not np.array_equal(values, family.start)
     message = "The fitted PSF explains the data clearly better than the start."
     if not is_determined:

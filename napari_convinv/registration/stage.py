@@ -55,6 +55,17 @@ class RegisteredStack:
         """How far the PSFs were shifted, and so a frame's pixels from the scene that they see."""
         return 0.0 if self._is_resampled else float(np.abs(self._geometry()[0].shifts_px).max())
 
+    @property
+    def rim_px(self) -> int:
+        """How far the least magnified frames see beyond the mean field, if a run may use that.
+
+        It makes up for the field that the most magnified frames lack.
+        """
+        settings, smallest = self.settings, self._geometry()[1].min()
+        if self.stack.is_periodic or not settings.is_automatic or settings.band_means is not None:
+            return 0
+        return int(max(self.stack.raw.shape[-2:]) / 2 * (1 / smallest - 1))
+
     def read(self, rows: range, cols: range) -> Frames:
         """The corrected and registered measurements of a window."""
         if not self._is_resampled:

@@ -193,3 +193,8 @@ def test_real_beads_agree_with_each_other(shared):
     kept = ci.find_points(beads).kept
     first, second = (ci.psf_from_points(beads, (15, 31, 31), half) for half in (kept[:2], kept[2:]))
     assert len(kept) == 4 and np.linalg.norm(first - second) < 0.15 * np.linalg.norm(first)
+
+
+def test_a_flat_top_is_measured_through_its_middle():
+    disc = np.clip(5.5 - np.hypot(*np.mgrid[-8:9, -8:9]), 0, 1)
+    assert ci.psf_width(disc) == pytest.approx((10, 10))

@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import napari_convinv as ci
-from napari_convinv.batch import BatchOptions, run_batch
+from napari_convinv.batch import BatchOptions, Checkpoint, run_batch
 from napari_convinv.cli import main
 from napari_convinv.optics import Design
 
@@ -203,3 +204,17 @@ def test_a_designed_bank_brings_its_magnification(scene, tmp_path, monkeypatch):
         flags = "--prior tv --weight 0.01 --max-iterations 1 -o out.npz --overwrite"
         assert main(f"reconstruct {name} --psf {psf}.npz {flags}".split()) == 0
         assert ci.load_settings("out.npz").magnification == used
+
+
+def test_a_default_run_solves_for_the_rim_of_the_least_magnified_frames(tmp_path):
+    scene = ndimage.gaussian_filter(np.random.default_rng(0).random((64, 64)), 1.5)
+    psf, factors = np.tile(np.outer([1, 2, 1], [1, 2, 1]) / 16, (3, 1, 1)), (0.85, 1, 1.15)
+    y = ci.simulate(scene, psf, 40, magnification=factors)
+    problem = y, psf, ci.make_settings(magnification=factors, max_iterations=8, tolerance=0)
+    states = Checkpoint(tmp_path / "run", *problem).states()
+    next(state for state in states if state.iteration == 3)
+    states.close()
+    list((resumed := Checkpoint(tmp_path / "run", *problem)).states())
+    assert resumed.run.snapshot()["rim"] == 5 and resumed.run.residual().shape == y.shape
+    np.testing.assert_allclose(resumed.run.result().image, ci.reconstruct(*problem).image, 1e-3)
+    assert ci.psnr(scene[None], resumed.run.result().image) > ci.psnr(scene[None], y[1:2]) + 3

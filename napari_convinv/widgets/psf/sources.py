@@ -35,6 +35,7 @@ class PsfSources(QWidget):
         self._inputs, self._settings = inputs, settings
         self._measurements = measurements = inputs.measurements
         self.pages = Pages("psf_sources")
+        self.pages.bar.setStyleSheet("QTabBar::tab { padding: 3px 1px; }")
         self.pages.add(
             {
                 "Beads, stars": lambda: self._heard(PointsPanel(viewer, measurements)),

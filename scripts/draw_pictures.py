@@ -88,6 +88,15 @@ def moving_frames():
     side_by_side("moving-frames", panels)
 
 
+def fit_psf():
+    left = follow("fit-psf")
+    kernels = np.vstack([np.hstack(row) for row in left["fit"].psf.reshape(2, 3, 15, 15)])
+    image = left["result"].image[0]
+    kernels = np.sqrt(kernels / kernels.max()) * image.max()
+    panels = {"One frame": left["burst"].data[0], "Fitted kernels": kernels, "Deconvolved": image}
+    side_by_side("fit-psf", panels)
+
+
 def batch():
     follow("batch")
     paths = {"Measured": "nights/night1.fits", "Reconstructed": "results/night1.ome.tif"}
@@ -185,7 +194,7 @@ def light_path():
 
 
 if __name__ == "__main__":
-    drawings = sieve, microscope, telescope, moving_frames, batch, symptoms, light_path
+    drawings = sieve, microscope, telescope, moving_frames, fit_psf, batch, symptoms, light_path
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         write_files(folder)
         for drawing in drawings:

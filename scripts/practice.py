@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 import napari_convinv as ci
+from napari_convinv.optics import PRESETS
 from napari_convinv.samples import make_sample
 
 
@@ -28,6 +29,8 @@ def write_files(folder, size=96):
         "sky.fits": sky(max(2 * size, 128), random),
         "frames.ome.tif": drifting.measurements,
         "frames_psf.npz": drifting.psf,
+        "burst.ome.tif": burst(drifting.truth.data[8], random),
+        "pinhole.fits": pinhole(random),
         "nights_psf.npz": solar.psf,
     }
     for night in (1, 2):
@@ -43,6 +46,23 @@ def beads(psfs, random):
     light = np.array([signal.fftconvolve(points, psf, "same") for psf in psfs.data])
     counts = random.poisson(light + 20).astype(np.uint16)
     return replace(psfs, data=counts, metadata={"synthetic": True})
+
+
+def burst(scene, random, count=6):
+    """Frames of `scene`, each shaken along its own path."""
+    paths, edges = random.normal(size=(count, 2, 60)).cumsum(2).cumsum(2), np.arange(-7.5, 8)
+    paths -= paths.mean(2, keepdims=True)
+    paths *= 5 / np.abs(paths).max((1, 2), keepdims=True)
+    kernels = np.array([np.histogram2d(*path, [edges, edges])[0] / 60 for path in paths])
+    frames = ci.simulate(np.asarray(scene), ndimage.gaussian_filter(kernels, (0, 0.4, 0.4)), 35)
+    return ci.Cube(frames, metadata={"synthetic": True})
+
+
+def pinhole(random):
+    """A million photons a line, through an aberrated solar sieve."""
+    design = replace(PRESETS["solar"], zernike_waves=tuple(random.normal(0, 0.035, 8)))
+    counts = random.poisson(1e6 * design.bank().data.sum(1) + 5)
+    return ci.Cube(counts.astype(np.float32), metadata={"synthetic": True})
 
 
 def sky(size, random):

@@ -71,7 +71,7 @@ def command_page():
     # Reconstruct comes first, so that the flags which others share are listed there.
     for name, summary in sorted(cli._COMMANDS.items(), key=lambda item: item[0] != "reconstruct"):
         parser = argparse.ArgumentParser(add_help=False)
-        import_module(f"{cli.__name__}.{name}").add_arguments(parser)
+        import_module(f"{cli.__name__}.{name.replace('-', '_')}").add_arguments(parser)
         yield f"## convinv {name}\n\n{summary}"
         for group in parser._action_groups:
             rows = tuple(flag_row(action) for action in group._group_actions if action.help)

@@ -85,21 +85,31 @@ def _interpolation(size: int, new_size: int, shift: float, factor: float) -> np.
     return fft.irfft(spectra, new_size, axis=0)
 
 
-def stretch_psfs(bank: np.ndarray, factors: Any) -> np.ndarray:
-    """Widen PSFs about their origin, by a factor for each of the last axes. Their sums are kept.
+def stretch_psfs(bank: np.ndarray, factors: Any, growth: float | None = None) -> np.ndarray:
+    """Widen each PSF about its core, by a factor for each of the last axes. Its sum is kept.
 
     Quintic splines interpolate the square root, which is smoother than a barely sampled PSF is.
+    The window grows by `growth`, or else enough to hold all of the old one.
     """
-    axes, roots = tuple(range(-len(factors), 0)), np.sign(bank) * np.sqrt(np.abs(bank))
-    for axis, factor in zip(axes, factors, strict=True):
-        size = bank.shape[axis]
-        radius = math.ceil(size // 2 * factor - 0.01)
-        places = np.arange(-radius, radius + 1) / factor + size // 2
-        matrix = _unit_splines(size)(np.clip(places, -1, size)).astype(roots.dtype)
-        matrix *= np.clip(1 + np.minimum(places, size - 1 - places), 0, 1)[:, None]
-        roots = (roots.swapaxes(axis, -1) @ matrix.T).swapaxes(axis, -1)
-    stretched, sums = roots * np.abs(roots), bank.sum(axes, keepdims=True)
-    return stretched * (sums / np.where(sums, stretched.sum(axes, keepdims=True), 1))
+    window = bank.shape[-len(factors) :]
+    psfs, axes = bank.reshape(-1, *window), tuple(range(1, len(window) + 1))
+    roots = np.sign(psfs) * np.sqrt(np.abs(psfs))
+    for axis, size, factor in zip(axes, window, factors, strict=True):
+        profiles = np.sum(psfs**2, tuple(set(axes) - {axis}), float)
+        centres = np.round(profiles @ (np.arange(size) - size // 2) / (profiles.sum(1) + 1e-300), 1)
+        reach = size // 2 * factor + np.abs(centres).max() * abs(1 - factor)
+        radius = math.ceil((size // 2 * growth if growth else reach) - 0.01)
+        lines = roots.swapaxes(axis, -1)
+        moved = np.empty((*lines.shape[:-1], 2 * radius + 1), roots.dtype)
+        for centre in np.unique(centres):
+            places = (np.arange(-radius, radius + 1) - centre) / factor + centre + size // 2
+            matrix = _unit_splines(size)(np.clip(places, -1, size)).T
+            matrix *= np.clip(1 + np.minimum(places, size - 1 - places), 0, 1)
+            moved[centres == centre] = lines[centres == centre] @ matrix.astype(roots.dtype)
+        roots = moved.swapaxes(axis, -1)
+    stretched, sums = roots * np.abs(roots), psfs.sum(axes, keepdims=True)
+    stretched *= sums / np.where(sums, stretched.sum(axes, keepdims=True), 1)
+    return stretched.reshape(*bank.shape[: -len(window)], *stretched.shape[1:])
 
 
 @lru_cache(maxsize=4)

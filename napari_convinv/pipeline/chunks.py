@@ -23,8 +23,8 @@ from napari_convinv.pipeline.resources import solve_cost
 from napari_convinv.pipeline.results import ChunkResult, State
 from napari_convinv.pipeline.solver import ChunkSolver
 from napari_convinv.preprocess.stack import Frames, Stack, Window, screen
-from napari_convinv.psf_fitting.check import PsfTest
-from napari_convinv.registration.stage import RegisteredStack, register
+from napari_convinv.psf_fitting.check import TESTED_SIDE, PsfTest
+from napari_convinv.registration.stage import RegisteredStack, middle, register
 from napari_convinv.solver.settings import Settings
 from napari_convinv.steps import Stopwatch, map_yields
 
@@ -287,9 +287,9 @@ class ChunkRun:
         if self._psf_test is None or not self.has_ended:
             return
         test, self._psf_test, inputs = self._psf_test, None, self.job.inputs
-        if (found := test.diagnostics(inputs.settings.psf_scale)) is not None:
-            # One scale would act on the PSFs of all the channels.
-            found = [replace(each, fix={}) if len(inputs.blurs) > 1 else each for each in found]
+        # One scale would act on the PSFs of all the channels.
+        scale = None if len(inputs.blurs) > 1 else inputs.settings.psf_scale or (1.0,)
+        if (found := test.diagnostics(scale)) is not None:
             diagnostics = (*self._found.diagnostics, *found)
             self._found = replace(self._found, diagnostics=diagnostics, tested_psf=True)
 
@@ -320,7 +320,10 @@ class ChunkRun:
         place = chunk.stack.t, chunk.down, chunk.across
         if settings.is_automatic and place == (0, plan.rows.count // 2, plan.cols.count // 2):
             periodic = settings.boundary == "periodic"
-            self._psf_test = PsfTest.of(frames.values, frames.blur.psfs, periodic)
+            tested = frames
+            if plan.is_tiled or self._rim:
+                tested = source.read(*(middle(span, TESTED_SIDE) for span in source.stack.whole))
+            self._psf_test = PsfTest.of(tested.values, tested.blur.psfs, periodic)
         if shared := job.stored("estimates", self.chunk.stack.c):
             if guide.mean and settings.noise == "poisson" and not shared.choices:
                 self._brightness = mean_of(frames) / guide.mean

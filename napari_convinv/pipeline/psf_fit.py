@@ -11,15 +11,15 @@ from scipy import ndimage
 
 from napari_convinv.compiled import with_serial_blas
 from napari_convinv.cube import Cube
-from napari_convinv.errors import ConvinvError
+from napari_convinv.errors import ConvinvError, NoSignalError
 from napari_convinv.model.axes import Axes, StackIndex, values_of
 from napari_convinv.model.psf import blurred_axes
 from napari_convinv.model.resampling import stretch_psfs
 from napari_convinv.optics import Design, Microscope
 from napari_convinv.optics.window import checked_shape
 from napari_convinv.pipeline.inputs import Inputs, resolve_inputs
-from napari_convinv.preprocess.stack import Stack, Window, screen
-from napari_convinv.psf_fitting.methods import FittedFrames, fit_parameters, fit_unknown
+from napari_convinv.preprocess.stack import Stack, screen
+from napari_convinv.psf_fitting.methods import FittedFrames, fit_parameters, fit_unknown, unfitted
 from napari_convinv.psf_fitting.microscope import MicroscopeAberrations
 from napari_convinv.psf_fitting.parametrisation import Parametrisation
 from napari_convinv.psf_fitting.result import PsfFit
@@ -52,8 +52,8 @@ def fit_psf(
     Parameters
     ----------
     measurements
-        As for `reconstruct`. A large frame is fitted where it has most detail, a movie at its first
-        time, and each channel by itself.
+        As for `reconstruct`. A large frame is fitted where it has most detail, a movie at its
+        middle time, and each channel by itself.
     start
         What is known of the PSF, which decides what is fitted: see the table below.
     settings, **options
@@ -124,8 +124,14 @@ def fit_psf_steps(
         return (done := max(done, (len(fits) + fraction) / len(inputs.blurs)))
 
     for channel, family in enumerate(known.families):
-        is_scene = family is not None and not point_source
-        frames = yield from map_yields(_read(inputs, channel, is_scene), lambda _: done)
+        reading = _read(inputs, channel, family is None, point_source)
+        try:
+            frames = yield from map_yields(reading, lambda _: done)
+        except NoSignalError as error:
+            if len(inputs.blurs) == 1:
+                raise
+            fits.append(unfitted(known.bank(channel), str(error)))
+            continue
         if family is None:
             steps = fit_unknown(frames, known.shape)
         else:
@@ -156,6 +162,7 @@ class _Start:
             )
         self._psf, self._voxel = start, getattr(measurements, "voxel_size_m", None)
         is_optics = isinstance(start, Microscope) or (isinstance(start, Design) and start.has_sieve)
+        self._has_axes = bool(settings.axes or getattr(measurements, "axes", None))
         self._instrument = start if is_optics else None
         if is_optics or start is None:
             settings = settings.without_psf_preparation()
@@ -175,7 +182,9 @@ class _Start:
         elif start is None:
             if point_source:
                 raise ConvinvError("A point source with no start is measured by psf_from_points.")
-            axes = _named_axes(measurements, settings, is_volume=np.size(shape) == 3)
+            axes = _named_axes(
+                measurements, settings, is_volume=np.size(shape) == 3 or settings.voxel_size_m
+            )
             self.shape = _kernel_shape(shape, axes.stack_shape[1:])
             self._psf = np.ones((axes.length("k"), 1, *[1] * len(self.shape)))
             settings, self.families = (
@@ -194,14 +203,13 @@ class _Start:
         return psfs[len(psfs) // 2, psfs.shape[1] // 2] if psfs.ndim == 6 else psfs
 
     def cancelled(self) -> PsfFit:
-        message, example = "The fit was cancelled, so the start is kept.", self.bank(0)[0, 0]
-        return PsfFit(
-            self._psf, {}, message, False, False, self._instrument, examples=(example, example)
-        )
+        fit = unfitted(self.bank(0), "The fit was cancelled, so the start is kept.")
+        return replace(fit, psf=self._psf, instrument=self._instrument)
 
     def merged(self, fits: list[PsfFit]) -> PsfFit:
         """The channels' fits as one, with its PSFs in the form of the start."""
-        fit, psf, start = fits[0], self._psf, self._start
+        psf, start, settings = self._psf, self._start, self.inputs.settings
+        fit = next((each for each in fits if each.is_changed), fits[0])
         if len(fits) > 1:
             named = ((c, *item) for c, each in enumerate(fits) for item in each.parameters.items())
             fit = replace(
@@ -211,13 +219,15 @@ class _Start:
                 is_determined=all(each.is_determined for each in fits),
                 is_changed=any(each.is_changed for each in fits),
             )
-        if fit.is_changed or start is None:
+        if fit.is_changed or start is None or settings != settings.without_psf_preparation():
             banks = [self._over_the_field(channel, each) for channel, each in enumerate(fits)]
             psf = _as_given(
                 banks, self.inputs.axes, like=None if start is None else self.inputs.psf
             )
-            if isinstance(self._psf, Cube):
+            if isinstance(self._psf, Cube) and (len(fits) == 1 or psf.ndim < 5):
                 psf = replace(self._psf, data=psf, axes=self._psf.axes if len(fits) == 1 else None)
+        if settings.is_volume and not self._has_axes:
+            fit = replace(fit, message=f"{fit.message} Reconstruct with axes='{settings.axes}'.")
         instrument = fit.instrument or self._instrument
         return replace(fit, psf=psf, instrument=instrument, labels=self._labels(psf))
 
@@ -232,7 +242,8 @@ class _Start:
     def _over_the_field(self, channel: int, fit: PsfFit) -> Array:
         if (psfs := self.inputs.blurs[channel].psfs).ndim < 6:
             return fit.psf
-        return stretch_psfs(psfs, [each.value for each in fit.parameters.values()])
+        factors = [each.value for each in fit.parameters.values()]
+        return stretch_psfs(psfs, factors) if fit.is_changed else psfs
 
 
 def _named_axes(measurements: Any, settings: Settings, is_volume: Any) -> Axes:
@@ -312,18 +323,26 @@ def _as_given(banks: list[Array], axes: Axes, like: Array | None = None) -> Arra
     return np.moveaxis(psfs.reshape(*lead, *window), range(-count, 0), places)
 
 
-def _read(inputs: Inputs, channel: int, is_registered: bool) -> Steps[FittedFrames]:
-    """A channel's first stack, preprocessed as a run would, on the crop that is fitted."""
-    stack, blur = inputs.stack(StackIndex(0, channel)), inputs.blurs[channel]
-    settings = inputs.channel_settings(channel)
+def _read(inputs: Inputs, channel: int, is_blind: bool, point_source: bool) -> Steps[FittedFrames]:
+    """A channel's middle stack, preprocessed as a run would, on the crop that is fitted."""
+    stack, blur = (
+        inputs.stack(StackIndex(inputs.axes.length("t") // 2, channel)),
+        inputs.blurs[channel],
+    )
+    settings, is_registered = inputs.channel_settings(channel), not (is_blind or point_source)
     if min(stack.raw.shape[-2:]) < SMALLEST_FRAME and is_registered:
         raise ConvinvError(f"A fit needs frames of at least {SMALLEST_FRAME} pixels a side.")
     side = _SIDE if is_registered and stack.raw.ndim == 3 else _SMALLER_SIDE
-    window = _most_detailed(stack, side)
+    window = rows, cols = stack.whole
+    if max(len(rows), len(cols)) > side:
+        centre = _brightest(stack) if point_source else _most_detailed(stack, side)
+        last = np.maximum([len(rows) - side, len(cols) - side], 0)
+        top, left = np.clip(centre - side // 2, 0, last)
+        window = rows[top : top + side], cols[left : left + side]
     is_cut = window != stack.whole
     raw = stack.read(*window)[0]
     if not (np.isfinite(raw).any() and np.nanmax(raw) > np.nanmin(raw)):
-        raise ConvinvError("The image is flat, so it shows no blur: give one that has detail.")
+        raise NoSignalError("The image is flat, so it shows no blur: give one that has detail.")
     periodic = stack.is_periodic and not is_cut
     if not is_registered:
         # A blind fit has no PSF by which to judge faults, and a point source is mostly blank.
@@ -335,15 +354,26 @@ def _read(inputs: Inputs, channel: int, is_registered: bool) -> Steps[FittedFram
     return FittedFrames(source.read(*window).values, periodic, *source.psf_geometry())
 
 
-def _most_detailed(stack: Stack, side: int) -> Window:
-    """The window in which a subsampled copy of the stack varies most."""
+def _most_detailed(stack: Stack, side: int) -> Array:
+    """The centre of the window in which a subsampled copy of the stack varies most."""
     rows, cols = stack.whole
-    if max(len(rows), len(cols)) <= side:
-        return rows, cols
     step = math.ceil(max(len(rows), len(cols)) / _SURVEY_SIDE)
-    image = stack.read(rows[::step], cols[::step])[0]
-    image = np.nan_to_num(np.fmax.reduce(image.reshape(-1, *image.shape[-2:])), nan=0.0)
-    detail = ndimage.gaussian_filter(ndimage.laplace(image) ** 2, side / step / 4, mode="constant")
-    centre = np.array(np.unravel_index(detail.argmax(), detail.shape)) * step
-    top, left = np.clip(centre - side // 2, 0, np.maximum([len(rows) - side, len(cols) - side], 0))
-    return rows[top : top + side], cols[left : left + side]
+    detail = ndimage.laplace(_projection(stack, rows[::step], cols[::step])) ** 2
+    detail = ndimage.gaussian_filter(detail, side / step / 4, mode="constant")
+    return np.array(np.unravel_index(detail.argmax(), detail.shape)) * step
+
+
+def _brightest(stack: Stack) -> Array:
+    """Where the brightest spot is that is more than a hot pixel. It is read in strips."""
+    (rows, cols), peaks = stack.whole, []
+    for top in rows[::_SURVEY_SIDE]:
+        spots = ndimage.minimum_filter(_projection(stack, rows[top : top + _SURVEY_SIDE], cols), 2)
+        row, col = np.unravel_index(spots.argmax(), spots.shape)
+        peaks.append((spots[row, col], top + row, col))
+    return np.array(max(peaks)[1:])
+
+
+def _projection(stack: Stack, rows: range, cols: range) -> Array:
+    """The maximum over a window's frames and planes."""
+    values = stack.read(rows, cols)[0]
+    return np.nan_to_num(np.fmax.reduce(values.reshape(-1, *values.shape[-2:])))

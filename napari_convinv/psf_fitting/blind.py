@@ -150,11 +150,13 @@ class _Burst:
             costs += np.abs(scene) ** 2 / self._power
             slopes = (otfs * roughness - residual * (scene.conj() / noise)) * self._multiplicity
             gradient = 2 * (self._dfts[0].conj().T @ slopes @ self._dfts[1].conj()).real
-            sparse, weight = (
-                np.sqrt(down @ values @ across + _FAINTEST),
-                prior.sparsity * self._pixels,
+            # Sparsity is of each kernel at unit sum, or it would favour one frame over the rest.
+            gains, weight = values.sum((1, 2), keepdims=True), prior.sparsity * self._pixels
+            sparse = np.sqrt(down @ (values / gains) @ across + _FAINTEST)
+            shrinkage = down @ (weight / 2 / sparse) @ across / gains
+            gradient = (
+                gradient + shrinkage - np.sum(shrinkage * values, (1, 2), keepdims=True) / gains
             )
-            gradient = gradient + down @ (weight / 2 / sparse) @ across
             gradient -= np.vdot(gradient, values) / count
             cost = np.sum(costs * self._multiplicity, dtype=float) + weight * sparse.sum()
             return cost, (2 * unit * roots * gradient).ravel()

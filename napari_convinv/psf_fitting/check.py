@@ -16,7 +16,8 @@ from napari_convinv.optics.pupil import FrequencyGrid
 from napari_convinv.psf_fitting.likelihood import SceneLikelihood, fitting_patches, prepared_frames
 from napari_convinv.psf_fitting.parametrisation import Parametrisation, scaled_otfs
 from napari_convinv.psf_fitting.scoring import SceneFit
-from napari_convinv.psf_fitting.widths import Widths
+from napari_convinv.psf_fitting.widths import Widths, telling_views
+from napari_convinv.registration.patches import SMALLEST_FRAME
 from napari_convinv.steps import finish
 from napari_convinv.tuning import Fitted
 
@@ -27,7 +28,8 @@ HARMFUL_WIDTH_ERROR: Fitted[tuple[float, float, float]] = (0.17, 2.5, 3.5)
 and if it is too narrow. More misses more, with fewer false alarms."""
 DEFOCUS_THRESHOLD: Fitted[float] = 4.0
 """The same for the score statistic of the planes' focus, per plane."""
-_TESTED_SHAPES = (256, 256), (48, 96, 96)
+TESTED_SIDE = 256
+_TESTED_SHAPES = (TESTED_SIDE, TESTED_SIDE), (48, 96, 96)
 _FEWEST_PLANES, _MOST_VIEWS, _ITERATIONS, _STRETCH = 4, 3, 4, 0.01
 
 
@@ -44,21 +46,21 @@ class PsfTest:
         """For registered ``(K, *frame)`` frames, which may have NaN; None if it has no power."""
         if bank.ndim > 5 or np.any(np.greater(bank.shape[2:], 2 * np.array(frames.shape[1:]))):
             return None
-        lit = np.asarray(bank.reshape(*bank.shape[:2], -1).any(2))
-        if lit.sum(1).max() == 1:
-            band = int(np.argmax(lit[len(lit) // 2]))
-            measured = np.isfinite(frames.reshape(len(frames), -1)[:, ::7]).any(1)
-            views = np.flatnonzero(lit[:, band] & measured)[:_MOST_VIEWS]
-            frames, bank = frames[views], bank[views, band : band + 1]
-        elif len(bank) < max(bank.shape[1], _FEWEST_PLANES) or bank.ndim > 4:
-            return None
         sizes = zip(frames.shape[1:], _TESTED_SHAPES[frames.ndim - 3], strict=True)
         middle = frames[:, *(slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sizes)]
-        return cls(middle.astype(np.float32), bank, periodic and middle.shape == frames.shape)
+        periodic &= middle.shape == frames.shape
+        if min(middle.shape[-2:]) < SMALLEST_FRAME:
+            return None
+        views, bands = telling_views(middle, bank)
+        if (bank := bank[:, bands]).shape[1] == 1:
+            middle, bank = middle[views[:_MOST_VIEWS]], bank[views[:_MOST_VIEWS]]
+        elif len(bank) < max(bank.shape[1], _FEWEST_PLANES) or bank.ndim > 4:
+            return None
+        return cls(middle.astype(np.float32), bank, periodic)
 
     @serial_blas()
     def diagnostics(self, scale: tuple[float, ...] | None) -> list[Diagnostic] | None:
-        """None if the data cannot tell. The PSFs have been widened by `scale` already."""
+        """None if the data cannot tell. There is a fix if the `scale` in force is given."""
         bank, values = self.bank, prepared_frames(self.frames, self.bank)
         # Compression removes fine detail and noise alike, which no PSF accounts for.
         if values is None or jpeg_variance(values.reshape(-1, *values.shape[-2:])):
@@ -67,7 +69,7 @@ class PsfTest:
         patches = fitting_patches(values.shape[1:], bank, periodic, quick=True)
         likelihood = SceneLikelihood(values, patches)
         if bank.shape[1] == 1:
-            return _diagnose_widths(likelihood, Widths(bank, with_aspect=False), scale or (1.0,))
+            return _diagnose_widths(likelihood, Widths(bank, with_aspect=False), scale)
         if finish(SceneFit(likelihood, _Defocus(bank)).score_test()) < DEFOCUS_THRESHOLD:
             return []
         message = (
@@ -78,7 +80,7 @@ class PsfTest:
 
 
 def _diagnose_widths(
-    likelihood: SceneLikelihood, family: Widths, scale: tuple[float, ...]
+    likelihood: SceneLikelihood, family: Widths, scale: tuple[float, ...] | None
 ) -> list[Diagnostic] | None:
     estimate = finish(SceneFit(likelihood, family).steps(_ITERATIONS))
     if not family.is_determined(estimate):
@@ -95,15 +97,14 @@ def _diagnose_widths(
         return []
     listed = " by ".join(dict.fromkeys(f"{each:.2f}" for each in factors))
     message = (
-        f"A PSF {listed} times as wide explains the data clearly better: set psf_scale, or use "
-        "Fit PSF or fit_psf."
+        f"A PSF {listed} times as wide explains the data clearly better: use Fit PSF or fit_psf"
     )
+    if scale is None:
+        return [Diagnostic("psf-mismatch", "error", f"{message}.")]
     factors[-len(scale) * (len(scale) > 1) :] *= scale
-    return [
-        Diagnostic(
-            "psf-mismatch", "error", message, {"psf_scale": tuple(factors.round(3).tolist())}
-        )
-    ]
+    fix = tuple(factors.round(3).tolist())
+    message += f", or set psf_scale to {', '.join(map(str, fix))}."
+    return [Diagnostic("psf-mismatch", "error", message, {"psf_scale": fix})]
 
 
 class _Defocus(Parametrisation):

@@ -95,11 +95,8 @@ def prepared_frames(frames: Array, bank: Array) -> Array | None:
     measured = [np.isfinite(frame).mean() for frame in frames]
     if min(frames.shape[-2:]) < SMALLEST_FRAME or min(measured, default=0) < 0.5:
         return None
-    if frames.ndim == 4:
-        planes = common_area(frames.reshape(-1, *frames.shape[2:]))
-        values = planes.reshape(*frames.shape[:2], *planes.shape[1:])
-    else:
-        values = common_area(without_outliers(frames, bank))
+    planes = common_area(without_outliers(frames, bank).reshape(-1, *frames.shape[-2:]))
+    values = planes.reshape(*frames.shape[:-2], *planes.shape[1:])
     return values if min(values.shape[-2:]) >= SMALLEST_FRAME and values.any() else None
 
 

@@ -13,14 +13,17 @@ from napari_convinv.psf_fitting.point_source import fit_point_source
 from napari_convinv.psf_fitting.result import PsfFit
 from napari_convinv.psf_fitting.scoring import SceneFit
 from napari_convinv.psf_fitting.unknown_blur import UnknownBlur
-from napari_convinv.psf_fitting.widths import Widths, fit_widths
+from napari_convinv.psf_fitting.widths import Widths, fit_widths, telling_views
 from napari_convinv.registration.patches import SMALLEST_FRAME, noise_variances
+from napari_convinv.registration.transform import without_outliers
 from napari_convinv.steps import Steps, map_yields
 
 Array = np.ndarray
 
 _MOST_UNEXPLAINED, _MOST_AT_RIM, _LEAST_DIVERSITY = 0.25, 0.08, 1.5
-_MOST_WIDTH_ERROR = 0.5
+_SHARPEST = np.outer([1, 3, 1], [1, 3, 1]) / 25
+"""What is sharper than this PSF is a hot pixel."""
+_MOST_WIDTH_ERROR, _POINT_GROWTH = 0.5, 1.5
 
 
 class FittedFrames(NamedTuple):
@@ -32,6 +35,11 @@ class FittedFrames(NamedTuple):
     scales: Array | None = None
     motion: tuple[Array, Array] | None = None
     """What registration does to the PSFs: see `SceneLikelihood`."""
+
+    def subset(self, views: Array) -> "FittedFrames":
+        scales = None if self.scales is None else self.scales[views]
+        motion = self.motion and (self.motion[0][views], self.motion[1][views])
+        return FittedFrames(self.values[views], self.periodic, scales, motion)
 
     def likelihood(self, bank: Array) -> SceneLikelihood:
         if (values := prepared_frames(self.values, bank)) is None:
@@ -49,9 +57,13 @@ def fit_parameters(
 ) -> Steps[PsfFit]:
     """Fit `family`, whose bank is at first `start`, and keep what is significant."""
     if point_source:
+        family = Widths(start, growth=_POINT_GROWTH) if isinstance(family, Widths) else family
         estimate = yield from fit_point_source(frames.values, family)
     elif isinstance(family, Widths):
-        family, estimate = yield from fit_widths(frames.likelihood(start), start)
+        views, bands = telling_views(frames.values, start)
+        part = start[views, bands]
+        fitted, estimate = yield from fit_widths(frames.subset(views).likelihood(part), part)
+        family = Widths(start, with_aspect="log_aspect" in fitted.names)
     else:
         estimate = yield from SceneFit(frames.likelihood(start), family).steps()
     is_determined = family.is_determined(estimate)
@@ -85,11 +97,21 @@ def fit_parameters(
     )
 
 
+def unfitted(bank: Array, message: str) -> PsfFit:
+    """The start, with the reason why there is no fit."""
+    return PsfFit(bank, {}, message, False, False, examples=(bank[0, 0], bank[0, 0]))
+
+
 def fit_unknown(frames: FittedFrames, shape: tuple[int, ...]) -> Steps[PsfFit]:
     """A kernel for each frame of a burst; or one simple blur, if there is nothing to compare."""
     values = frames.values
-    if values.ndim == 3 and _differ(values):
-        return (yield from _fit_burst(frames, shape))
+    for index, frame in enumerate(values):
+        if len(np.unique(frame[np.isfinite(frame)])) < 2:
+            raise ConvinvError(f"Frame {index} is blank: leave it out.")
+    if values.ndim == 3:
+        values = without_outliers(values, np.broadcast_to(_SHARPEST, (len(values), 1, 3, 3)))
+        if _differ(values):
+            return (yield from _fit_burst(frames._replace(values=values), shape))
     mean = FittedFrames(values.mean(0, keepdims=True), frames.periodic)
     return (yield from _fit_simple_blur(mean, shape, len(values)))
 
@@ -111,7 +133,7 @@ def _fit_burst(frames: FittedFrames, shape: tuple[int, ...]) -> Steps[PsfFit]:
         reason = (
             f"no one scene explains the frames through kernels of {shape[0]} x {shape[1]} pixels"
         )
-        return _no_blur(shape, len(kernels), reason)
+        return _no_blur(shape, len(kernels), f"{reason} (a larger shape may)")
     # The halves' errors are independent, so half their difference is that of their mean.
     first, second = map(_rms_radii, halves)
     error = float(np.sqrt(np.mean((first - second) ** 2)) / 2)

@@ -15,7 +15,7 @@ from napari_convinv.tuning import Fitted
 Array = np.ndarray
 
 
-Z_SCORE_THRESHOLD: Fitted[float] = 2.0
+CHANGE_THRESHOLD: Fitted[float] = 2.0
 """The root mean square change, in standard errors, that a fit needs."""
 DETERMINED_FRACTION: Fitted[float] = 0.3
 """The standard error, over the prior's, below which the data determines a parameter."""
@@ -67,7 +67,7 @@ class Parametrisation(ABC):
         known = (np.diag(covariance) < 0.5) | point_source
         change, covariance = change[known], covariance[np.ix_(known, known)]
         statistic = change @ np.linalg.pinv(covariance, hermitian=True) @ change
-        is_clear = statistic > Z_SCORE_THRESHOLD**2 * len(change)
+        is_clear = statistic > CHANGE_THRESHOLD**2 * len(change)
         return np.where(known & is_clear, estimate.values, self.start)
 
     def report(self, values: Array, covariance: Array) -> dict[str, Parameter]:

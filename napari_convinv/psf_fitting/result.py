@@ -25,7 +25,10 @@ class PsfFit:
     is_changed: bool = True
     """False if `psf` is the start: as the data does not determine another, or agrees with it."""
     instrument: Any = field(default=None, repr=False)
-    """The fitted `Design` or `Microscope`, which has a `wavefront_map` and a `strehl_ratio`."""
+    """The fitted `Design` or `Microscope`, which has a `wavefront_map` and a `strehl_ratio`.
+
+    Of several channels, this and `examples` are those of the first that changed.
+    """
     examples: tuple[np.ndarray | None, np.ndarray] = field(kw_only=True, repr=False)
     """The start's sharpest PSF, if there was a start, and the same one after the fit."""
     labels: dict[str, Any] = field(default_factory=dict, kw_only=True, repr=False)

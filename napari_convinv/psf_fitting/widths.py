@@ -13,6 +13,7 @@ from napari_convinv.model.resampling import stretch_psfs
 from napari_convinv.psf_fitting.likelihood import SceneLikelihood
 from napari_convinv.psf_fitting.parametrisation import Parameter, ParameterEstimate, Parametrisation
 from napari_convinv.psf_fitting.scoring import SceneFit
+from napari_convinv.registration.patches import second_differences
 from napari_convinv.steps import Steps, map_yields
 from napari_convinv.tuning import Fitted
 
@@ -41,13 +42,22 @@ ANISOTROPY_ERROR: Fitted[float] = 0.1
 _LOG_WIDTH_STD, _LOG_ASPECT_STD, _MOST_ERROR = 0.4, 0.2, 0.25
 # The scan's reach; and its step for a smooth MTF, and for one whose lobes must line up.
 _SCANNED, _COARSE_STEP, _FINE_STEP = 0.53, 0.26, 0.044
-_LEAST_LOBE = 0.02
+_LEAST_LOBE, _SHARED_NOISE = 0.02, 0.5
+_ALIASED = 1.6  # The squared difference over the square; that of a white spectrum is 2.
 
 
 class Widths(Parametrisation):
     """The logarithms of the lateral width; in 3D of the axial one; and perhaps of the aspect."""
 
-    def __init__(self, bank: Array, with_aspect: bool = True, near: Array | None = None) -> None:
+    def __init__(
+        self,
+        bank: Array,
+        with_aspect: bool = True,
+        near: Array | None = None,
+        growth: float | None = None,
+    ) -> None:
+        """A search also begins `near` some values. With a `growth`, the window has one size."""
+        self._growth = growth
         self._bank, self._near, self._is_volume = bank, near, bank.ndim == 5
         kept = np.flatnonzero([True, self._is_volume, with_aspect])
         self.names = tuple(("log_width", "log_depth", "log_aspect")[i] for i in kept)
@@ -71,7 +81,13 @@ class Widths(Parametrisation):
         return [self._near, *(units[0] * width + units[-1] * aspect for width, aspect in pairs)]
 
     def bank(self, values: Array) -> Array:
-        return stretch_psfs(self._bank, self.factors(values))
+        return stretch_psfs(self._bank, self.factors(values), self._growth)
+
+    def doubt(self, frames: int, bands: Array) -> str:
+        """A PSF whose spectrum hardly falls towards the Nyquist frequency has no width to scale."""
+        squares = [np.sum(np.diff(self._bank, axis=axis) ** 2) for axis in (-2, -1)]
+        is_aliased = min(squares) > _ALIASED * np.sum(self._bank**2)
+        return "the start is too finely structured to be stretched" * bool(is_aliased)
 
     def is_determined(self, estimate: ParameterEstimate) -> bool:
         """Whether the lateral width is. The others are held unless they are significant."""
@@ -101,6 +117,26 @@ def _has_lobes(bank: Array) -> bool:
         return False
     mtfs = (np.abs(np.fft.rfft(bank[0, 0].sum(axis), 4 * max(bank.shape))) for axis in (0, 1))
     return any(np.max(mtf - np.minimum.accumulate(mtf)) > _LEAST_LOBE * mtf[0] for mtf in mtfs)
+
+
+def telling_views(frames: Array, bank: Array) -> tuple[Array, slice]:
+    """The frames and the bands on which to fit widths.
+
+    Bands that do not mix are represented by the middle one. Blank frames are left out; so are those
+    that share their noise with another, such as a grey image's colours, as that would seem detail.
+    """
+    lit = np.asarray(bank.reshape(*bank.shape[:2], -1).any(2))
+    if lit.sum(1).max() > 1:
+        return np.arange(len(frames)), slice(None)
+    band = int(np.argmax(lit[len(lit) // 2]))
+    kept: list[int] = []
+    details = np.nan_to_num(second_differences(frames[..., :128, :128])).reshape(len(frames), -1)
+    details /= np.linalg.norm(details, axis=1, keepdims=True) + 1e-30
+    for view in np.flatnonzero(lit[:, band]).tolist():
+        is_new = (details[kept] @ details[view]).max(initial=0) < _SHARED_NOISE
+        if is_new and np.isfinite(frames[view]).mean() > 0.5:
+            kept.append(view)
+    return np.array(kept, int), slice(band, band + 1)
 
 
 def fit_widths(likelihood: SceneLikelihood, bank: Array) -> Steps[tuple[Widths, ParameterEstimate]]:

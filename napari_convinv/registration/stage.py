@@ -137,12 +137,13 @@ def register(
         doubt = f"Nothing was calibrated, since {reason}."
         return Calibration.none(blur.frames, doubt) if asked is True else None
     if is_cut:
-        window = _middle(window[0]), _middle(window[1])
+        window = middle(window[0], _FITTED_SIDE), middle(window[1], _FITTED_SIDE)
     periodic = stack.is_periodic and window == stack.whole
     frames = RegisteredStack.of(stack, blur, None, settings, not periodic).read(*window)
     return (yield from fit_calibration(frames.values, frames.blur.psfs, periodic, asked is True))
 
 
-def _middle(span: range) -> range:
-    margin = max(len(span) - _FITTED_SIDE, 0) // 2
+def middle(span: range, length: int) -> range:
+    """The middle of `span`, if that is longer than `length`."""
+    margin = max(len(span) - length, 0) // 2
     return range(span.start + margin, span.stop - margin)

@@ -218,3 +218,51 @@ def test_progress_rises_and_a_fit_can_be_cancelled(photo):
 def test_bad_input_is_refused(image, start, options, words):
     with pytest.raises(ci.ConvinvError, match=words):
         ci.fit_psf(image, start, **options)
+
+
+def gaussian(width, side=21):
+    return ndimage.gaussian_filter(np.pad([[1.0]], side // 2), width, truncate=8)
+
+
+def test_a_star_gives_an_arrays_widths_even_in_a_large_frame():
+    frame = np.pad(1e5 * gaussian((1.5, 2.5), 41), ((700, 900), (1203, 100))) + 20
+    fit = ci.fit_psf(np.random.default_rng(0).poisson(frame), gaussian(2), point_source=True)
+    assert scales(fit) == pytest.approx([0.75, 1.25], rel=0.02)
+
+
+def test_an_off_centre_psf_stays_where_it_is(leaves, seen):
+    actual, start = (np.roll(np.pad(disc(radius), 3), (3, -2), (0, 1)) for radius in (3, 4.5))
+    psf = (fit := ci.fit_psf(seen(leaves(0), actual), start)).psf
+    centre = np.subtract(ndimage.center_of_mass(psf), np.array(psf.shape) // 2)
+    assert scales(fit) == pytest.approx([3 / 4.5] * 2, rel=0.05)
+    np.testing.assert_allclose(centre, (3, -2), atol=0.05)
+
+
+@pytest.mark.parametrize("mixing", [np.ones((3, 1)), np.eye(3)])
+def test_copies_of_one_frame_count_once(photo, mixing):
+    fit = ci.fit_psf([photo] * 3, mixing[..., None, None] * disc(5))
+    assert scales(fit) == pytest.approx([0.8, 0.8], rel=0.05) and fit.psf.shape[:2] == mixing.shape
+
+
+def test_a_kept_start_is_as_it_was_prepared(photo):
+    fit = ci.fit_psf(photo, 7 * disc(4), psf_normalise=True)
+    assert not fit.is_changed and fit.psf.sum() == pytest.approx(1)
+
+
+def test_a_speckle_psf_is_not_stretched(leaves):
+    psf = (np.random.default_rng(2).random((96, 96)) > 0.98) / 184
+    result = ci.reconstruct(ci.simulate(leaves(0, 96), psf, 40), psf)
+    assert "psf-mismatch" not in codes(result) and not result.tested_psf
+
+
+def test_a_burst_of_smooth_blurs_survives_hot_pixels(leaves, seen):
+    frames = np.array([seen(leaves(0, 116), gaussian(width), 1) for width in (0.8, 2, 1.3)])
+    frames[:, 40, 50] += 5000
+    radii = scales(ci.fit_psf(frames, shape=(15, 15)))
+    assert np.square(radii[1]) - np.square(radii[0]) == pytest.approx(2 * (4 - 0.64), rel=0.2)
+
+
+def test_a_blank_channel_keeps_its_start(photo):
+    with pytest.warns(UserWarning, match="Channel 1: The image is flat"):
+        fit = ci.fit_psf([photo, 0 * photo], disc(5), axes="cyx")
+    assert ci.psf_width(fit.psf[0])[0] < 9 < ci.psf_width(fit.psf[1])[0]

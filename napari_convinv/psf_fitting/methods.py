@@ -170,7 +170,7 @@ def _fit_simple_blur(frames: FittedFrames, shape: tuple[int, ...], count: int) -
         return _no_blur(shape, count, estimate.doubt or "the image has too little detail")
     bank = family.bank(estimate.values)
     message = (
-        f"Of the simple blurs, a {family.kind} explains the image best. One image cannot tell its "
+        f"Of the simple blurs, {family.kind!r} explains the image best. One image cannot tell its "
         "blur from a soft scene: measure the PSF if you can."
     )
     parameters = family.report(estimate.values, estimate.covariance)

@@ -22,12 +22,12 @@ Array = np.ndarray
 STANDARD_ERROR_FACTOR: Fitted[float] = 2.5
 """The true errors over Fisher's, on scenes that are neither Gaussian nor stationary."""
 # These are in standard deviations of the prior.
-_DIFFERENCE_STEP, _STALE_STEP = 0.01, 0.2
-_MOST_ITERATIONS, _BACKTRACKS, _TOLERANCE = 25, 4, 0.04
+_DIFFERENCE_STEP, _STALE_STEP = 0.01, 0.35
+_MOST_ITERATIONS, _BACKTRACKS, _TOLERANCE = 25, 4, 0.03
 _LARGEST_LOG_CHANGE, _RIDGE, _WEAK = 3.0, 1e-6, 1e-2
 # The model error allowed for, as a fraction of the power. It falls as the PSF improves: otherwise
 # the lowest frequencies, where H is nearly singular, would trap the fit.
-_FIRST_ERROR, _TESTED_ERROR, _LAST_ERROR, _ERROR_FALL = 1e-3, 1e-4, 1e-6, 0.2
+_FIRST_ERROR, _TESTED_ERROR, _LAST_ERROR, _ERROR_FALL = 1e-3, 1e-4, 1e-6, 0.1
 _FEWEST_SAMPLES, _FINALISTS = 20, 3
 
 
@@ -67,7 +67,7 @@ class SceneFit:
         point = min([start, *finalists], key=attrgetter("cost"))
         changes: list[Array] = []
         gain = start.cost - point.cost
-        differenced_at, tolerance = point.own, _TOLERANCE * len(point.own)
+        differenced_at, tolerance = point.own, _TOLERANCE * len(point.own) ** 1.5
         for count in range(iterations):
             if np.abs(point.own - differenced_at)[family.frame_of < 0].max() > _STALE_STEP:
                 changes, differenced_at = [], point.own

@@ -78,11 +78,12 @@ def fit_psf(
 
     Examples
     --------
-    >>> disc = np.clip(4 - np.hypot(*np.mgrid[-6:7, -6:7]), 0, 1)
-    >>> scene = np.random.default_rng(0).normal(size=(96, 96)).cumsum(0).cumsum(1)
-    >>> fit = fit_psf(simulate(np.sign(scene), disc / disc.sum(), 40), disc / disc.sum())
-    >>> fit.is_changed, list(fit.parameters)
-    (False, ['y_scale', 'x_scale'])
+    >>> radius = np.hypot(*np.mgrid[-8:9, -8:9])
+    >>> actual, believed = np.clip(4.5 - radius, 0, 1) / 50, np.clip(5.5 - radius, 0, 1) / 79
+    >>> scene = np.random.default_rng(0).normal(size=(128, 128)).cumsum(0)
+    >>> fit = fit_psf(simulate(scene + scene.T, actual, 45), believed)
+    >>> round(fit.parameters["x_scale"].value, 1)
+    0.8
     """
     steps = fit_psf_steps(measurements, start, settings, shape, point_source, **options)
     while True:

@@ -47,7 +47,7 @@ NOISE_FALL_STD: Fitted[float] = 0.3
 _FALL_DEGREES = 6  # Heavy tails, since resampled noise falls a hundredfold.
 _SECTORS, _KNOT_STEP, _REFERENCE_FREQUENCY = 8, 0.4, 0.1
 _NOISE_STD, _LEVEL_STD, _STRIPE_DISCOUNT = 2.0, 10.0, 100.0
-_INFORMATION_SAMPLES = 260
+_INFORMATION_SAMPLES, _FEWEST_SAMPLES, _LEAST_INTERIOR = 260, 20, 0.02
 _PATCH_SIDE, _WIDEST_PERIODIC = 96, 256
 _VOLUME_PATCHES = (32, 48, 48), (16, 32, 32)
 _QUICK_PATCH_SIDE, _QUICK_CYCLES = 64, 13
@@ -154,6 +154,7 @@ class SceneLikelihood:
         on_axes = np.abs(patches.cycles[:, -2:]).min(1) <= 1
         striped = any(stripe_variances(frames.reshape(-1, *frames.shape[-2:])))
         self._floor = _STRIPE_DISCOUNT * self._power * (on_axes & striped)[:, None]
+        self._interior = 1.0 if patches.periodic else _interior_fraction(frames, patches.size)
         self._noise = noise_variances(frames.reshape(len(frames), -1, frames.shape[-1])) + 1e-10
         places = np.linspace(0, 1, _INFORMATION_SAMPLES, False) ** 2
         self.sampled = np.unique((places * len(spectra)).astype(int))
@@ -190,9 +191,13 @@ class SceneLikelihood:
         logs = np.log(self._power[low, 0] * radius[low] ** 2 + 1e-30)
         return float(np.std([logs[sectors[low] == each].mean() for each in set(sectors[low])]))
 
-    def signal_samples(self, at: Evaluation) -> float:
-        """The number of independent samples in which the scene outweighs the noise."""
-        return self._count * float(np.sum(np.einsum("nkk->n", at.signal).real > at.noise.sum(1)))
+    def doubt(self, at: Evaluation) -> str:
+        """Why these frames cannot tell any PSF, or ""."""
+        is_signal = np.einsum("nkk->n", at.signal).real > at.noise.sum(1)
+        if self._count * is_signal.sum() < _FEWEST_SAMPLES:
+            return "too little of the scene stands above the noise"
+        # There the taper changes within a PSF's width, which fills in the MTF's zeros.
+        return "the scene's detail is all at the frame's edge" * (self._interior < _LEAST_INTERIOR)
 
     def evaluate(self, model: SpectralCovariance, nuisance: Array, error: float) -> Evaluation:
         """The fraction `error` of the frames' power is taken to be model error, like noise."""
@@ -267,6 +272,17 @@ class SceneLikelihood:
         return np.block(
             [[information, cross], [cross.T, pairs.swapaxes(1, 2).reshape(len(cross.T), -1)]]
         )
+
+
+def _interior_fraction(frames: Array, size: Array) -> float:
+    """How much of the gradients' energy the patches' tapers let through."""
+    plane = frames.reshape(-1, *frames.shape[-2:]).mean(0)
+    energy = np.sum(np.square(np.gradient(plane)), 0)
+    depths = (np.minimum(np.arange(n), np.arange(n)[::-1]) + 1 for n in plane.shape)
+    down, across = (
+        np.sin(np.pi * np.minimum(d / n, 0.5)) ** 4 for d, n in zip(depths, size[-2:], strict=True)
+    )
+    return float(down @ energy @ across / (energy.sum() + 1e-30))
 
 
 def _lateral_sectors(cycles: Array) -> Array:

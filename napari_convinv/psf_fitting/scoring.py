@@ -28,7 +28,7 @@ _LARGEST_LOG_CHANGE, _RIDGE, _WEAK = 3.0, 1e-6, 1e-2
 # The model error allowed for, as a fraction of the power. It falls as the PSF improves: otherwise
 # the lowest frequencies, where H is nearly singular, would trap the fit.
 _FIRST_ERROR, _TESTED_ERROR, _LAST_ERROR, _ERROR_FALL = 1e-3, 1e-4, 1e-6, 0.1
-_FEWEST_SAMPLES, _FINALISTS = 20, 3
+_FINALISTS = 3
 
 
 class _Point(NamedTuple):
@@ -85,8 +85,7 @@ class SceneFit:
         covariance = np.linalg.inv(information + self._prior)
         values = family.start + family.prior_std * point.own
         doubt = family.doubt(self._likelihood.frame_count, point.model.bands)
-        if self._likelihood.signal_samples(point.at) < _FEWEST_SAMPLES:
-            doubt = "too little of the scene stands above the noise"
+        doubt = self._likelihood.doubt(point.at) or doubt
         return ParameterEstimate(values, covariance * np.outer(std, std), gain, doubt)
 
     def score_test(self) -> Steps[float]:

@@ -266,3 +266,10 @@ def test_a_blank_channel_keeps_its_start(photo):
     with pytest.warns(UserWarning, match="Channel 1: The image is flat"):
         fit = ci.fit_psf([photo, 0 * photo], disc(5), axes="cyx")
     assert ci.psf_width(fit.psf[0])[0] < 9 < ci.psf_width(fit.psf[1])[0]
+
+
+@pytest.mark.filterwarnings("ignore:The data does not determine")
+@pytest.mark.parametrize("seed", range(5))
+def test_detail_at_the_frames_edge_does_not_change_a_right_psf(seed):
+    scene = np.sign(np.random.default_rng(seed).normal(size=(96, 96)).cumsum(0).cumsum(1))
+    assert not ci.fit_psf(ci.simulate(scene, disc(3.5), 40), disc(3.5)).is_changed

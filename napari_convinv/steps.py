@@ -36,7 +36,7 @@ class Stopwatch:
 
     seconds = 0.0
 
-    def timed(self, steps: Iterator[S]) -> Iterator[S]:
+    def timed(self, steps: Iterator[S]) -> Generator[S, None, None]:
         while True:
             began = time.perf_counter()
             try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_convinv.compiled import in_parallel, kernel
 from napari_convinv.kernels.differences import Scales, neighbour_plane
-from napari_convinv.kernels.splits import Split, accumulate_norms, add_to_totals, parallel_sum
+from napari_convinv.kernels.splits import Split, add_to_totals, filtered_update, parallel_sum
 
 Array = np.ndarray
 
@@ -86,10 +86,9 @@ def _filter(
             value, floor = laplacian[j], relative * (max(x[j], zero) + offset)
             v = u[j] + t[j] + relaxation * (value - t[j])
             new_dual = v / (one + ratio * (gain * energy[j] + floor * floor))
-            after = v - new_dual
-            cost += after * new_dual
-            norms = accumulate_norms(norms, value, t[j], after, new_dual)
-            w[j], t[j], u[j] = penalty * (after - new_dual - value), after, new_dual
+            w[j], t[j], u[j], cost, norms = filtered_update(
+                value, t[j], v, new_dual, penalty, cost, norms
+            )
         add_to_totals(totals, penalty * cost / 2, norms)
     return totals
 

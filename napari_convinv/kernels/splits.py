@@ -135,6 +135,16 @@ def _relax(start: int, stop: int, arrays: tuple, params: tuple) -> None:
         u[j] += t[j] + params[1] * (a[j] - t[j])
 
 
+@inlined
+def filtered_update(
+    value: Any, before: Any, argument: Any, residual: Any, penalty: Any, cost: Any, norms: tuple
+) -> tuple:
+    """One element's part of the right-hand side, its t and its u; and the updated sums."""
+    after = argument - residual
+    norms = accumulate_norms(norms, value, before, after, residual)
+    return penalty * (after - residual - value), after, residual, cost + after * residual, norms
+
+
 @kernel
 def _subtract_residual(start: int, stop: int, arrays: tuple, params: tuple) -> Array:
     """Given the filter's residual e of that argument v, set ``t = v - e`` and ``u = e``."""
@@ -144,11 +154,9 @@ def _subtract_residual(start: int, stop: int, arrays: tuple, params: tuple) -> A
         a, t, u, e = values[first:last], split[first:last], dual[first:last], removed[first:last]
         cost, norms = zero, (zero, zero, zero, zero)
         for j in range(last - first):
-            value, new_dual = a[j], e[j]
-            after = u[j] - new_dual
-            cost += after * new_dual
-            norms = accumulate_norms(norms, value, t[j], after, new_dual)
-            a[j], t[j], u[j] = penalty * (after - new_dual - value), after, new_dual
+            a[j], t[j], u[j], cost, norms = filtered_update(
+                a[j], t[j], u[j], e[j], penalty, cost, norms
+            )
         add_to_totals(totals, penalty * cost / 2, norms)
     return totals
 

@@ -16,7 +16,7 @@ from napari_convinv.kernels.differences import (
 )
 from napari_convinv.kernels.lanes import LANES, load, splat, store
 from napari_convinv.kernels.laplacian import by_band
-from napari_convinv.kernels.splits import Split, accumulate_norms, add_to_totals
+from napari_convinv.kernels.splits import Split, add_to_totals, filtered_update
 
 Array = np.ndarray
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
@@ -106,11 +106,9 @@ def _planar_step(
                 g, t, u = field[axis, i], split[plane, axis, i], dual[plane, axis, i]
                 removed, w = tensor[axis], out[axis, i]
                 for j in range(cols):
-                    value, new_dual = g[j], removed[j]
-                    after = u[j] - new_dual
-                    cost += after * new_dual
-                    norms = accumulate_norms(norms, value, t[j], after, new_dual)
-                    w[j], t[j], u[j] = penalty * (after - new_dual - value), after, new_dual
+                    w[j], t[j], u[j], cost, norms = filtered_update(
+                        g[j], t[j], u[j], removed[j], penalty, cost, norms
+                    )
             add_to_totals(totals, penalty * cost / 2, norms)
         add_adjoint(out, out[0], scales, rhs[plane])
     return totals, deferred
@@ -186,11 +184,9 @@ def _filter_plane(
             a, t, u = field[axis, i], split[axis, i], dual[axis, i]
             v, removed = rows[1 + axis], rows[4 + axis]
             for j in range(cols):
-                value, new_dual = a[j], removed[j]
-                after = v[j] - new_dual
-                cost += after * new_dual
-                norms = accumulate_norms(norms, value, t[j], after, new_dual)
-                a[j], t[j], u[j] = penalty * (after - new_dual - value), after, new_dual
+                a[j], t[j], u[j], cost, norms = filtered_update(
+                    a[j], t[j], v[j], removed[j], penalty, cost, norms
+                )
         add_to_totals(totals, penalty * cost / 2, norms)
 
 

@@ -96,7 +96,7 @@ class Design(Wavefront, Sampling, PhotonSieve):
                 "choose planes at each band's 'focus', or 'even' ones."
             )
         if self.has_sieve and (offsets := self.plane_offsets_m):
-            if len(offsets) != (count := len(self._nominal_distances_m())):
+            if len(offsets) != (count := len(self.nominal_distances_m())):
                 raise ConvinvError(
                     f"plane_offsets_m has {len(offsets)} values for {count} planes: give one for "
                     "each, or none."
@@ -122,9 +122,11 @@ class Design(Wavefront, Sampling, PhotonSieve):
 
     def plane_distances_m(self) -> np.ndarray:
         """The distance from the sieve to each detector plane, with its offset."""
-        return self._nominal_distances_m() + ((self.has_sieve and self.plane_offsets_m) or 0.0)
+        offsets = self.plane_offsets_m if self.has_sieve else None
+        return self.nominal_distances_m() + (offsets or 0.0)
 
-    def _nominal_distances_m(self) -> np.ndarray:
+    def nominal_distances_m(self) -> np.ndarray:
+        """Where each detector plane is meant to be, without its offset."""
         if isinstance(self.distances_m, tuple):
             return np.array(self.distances_m)
         focal = self.focal_length_m(self.wavelengths_nm)

@@ -76,7 +76,7 @@ class SampledPupil:
             np.eye(len(sampling.wavelengths_nm))[bands[kept].astype(int)].T * weights[kept]
         )
         self._defocus, radii = defocus[kept], radii[kept]
-        self._defocus_a_metre = -(sieve.diameter_m**2) / (8 * wavelengths[kept] * distance_m**2)
+        self._defocus_per_m = -(sieve.diameter_m**2) / (8 * wavelengths[kept] * distance_m**2)
         fewest = _FEWEST_SAMPLES / (radii.min() * min(grid.period))
         finer = math.ceil(max(min(blurs[kept].max(), _NEGLIGIBLE_BLUR) / widest_blur, fewest))
         self._axes, self._shape, self._lags = [], [], []
@@ -108,7 +108,7 @@ class SampledPupil:
     def otfs(self, zernike_waves: tuple[float, ...] | Array = (), offset_m: float = 0.0) -> Array:
         """``(S, *grid)``, with this wavefront error and the plane moved by `offset_m`."""
         polynomial = np.tile(zernike_polynomial(zernike_waves), (len(self._defocus), 1, 1))
-        polynomial[:, (0, 2), (2, 0)] += (self._defocus + self._defocus_a_metre * offset_m)[:, None]
+        polynomial[:, (0, 2), (2, 0)] += (self._defocus + self._defocus_per_m * offset_m)[:, None]
         down, across = (polyvander(axis, polynomial.shape[1] - 1) for axis in self._axes)
         phase = (2 * np.pi * down @ polynomial).astype("f4") @ across.mT.astype("f4")
         pupil = np.empty(phase.shape, np.complex64)

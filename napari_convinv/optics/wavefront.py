@@ -1,9 +1,8 @@
 """Wavefront error as Zernike polynomials, in Noll's order and each of unit RMS over the pupil."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
-from typing import Self
 
 import numpy as np
 from numpy.polynomial.polynomial import polygrid2d
@@ -48,10 +47,6 @@ class Wavefront(Options):
     def is_aberrated(self) -> bool:
         return any(self.zernike_waves or ())
 
-    def without_aberration(self) -> Self:
-        """The same optics with a flat wavefront."""
-        return replace(self, zernike_waves=None)
-
     def wavefront_map(self, size: int = _SAMPLES) -> Array:
         """The wavefront error in waves, as ``(size, size)`` with NaN outside the pupil."""
         axis = (2 * np.arange(size) + 1) / size - 1
@@ -81,16 +76,15 @@ def zernike_polynomial(waves: tuple[float, ...] | Array) -> Array:
 
 @cache
 def _noll_term(index: int) -> Array:
+    """One term's coefficients: a part of ``(x + iy)^frequency``, times powers of ``x^2 + y^2``."""
     order = (math.isqrt(8 * index - 7) - 1) // 2
     place = index - order * (order + 1) // 2
     frequency = place - (place + order) % 2
     power = np.ones((1, 1), complex)
     for _ in range(frequency):
         power = convolve2d(power, [[0, 1], [1j, 0]])
-    power, total = (
-        (power.imag if frequency and index % 2 else power.real),
-        np.zeros([order + 1] * 2),
-    )
+    power = power.imag if frequency and index % 2 else power.real
+    total = np.zeros((order + 1, order + 1))
     for step in range((order - frequency) // 2, -1, -1):
         factor = math.comb(order - step, step)
         factor *= (-1) ** step * math.comb(order - 2 * step, (order - frequency) // 2 - step)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv.compiled import serial_blas
+from napari_convinv.compiled import with_serial_blas
 from napari_convinv.diagnostics import Diagnostic, warnings_of
 from napari_convinv.errors import ConvinvError, NoSignalError
 from napari_convinv.estimation.stage import Snapshot
@@ -108,13 +108,7 @@ class Reconstruction:
         Calling it again goes on from the current image, with another `smoothing` if given. A run
         that was stopped completes its iterations; one that had ended takes as many again.
         """
-        steps = self._stopwatch.timed(self._states(smoothing))
-        while True:
-            with serial_blas():
-                state = next(steps, None)
-            if state is None:
-                return
-            yield state
+        yield from with_serial_blas(self._stopwatch.timed(self._states(smoothing)))
 
     def result(self) -> Result | None:
         """The outcome so far, or None before there is an image."""
@@ -137,10 +131,8 @@ class Reconstruction:
             raise ConvinvError("There is no image yet: run at least one iteration first.")
         fits = filter(None, map(pooled_fit, by_stack(results).values()))
         excess = max((fit.excess for fit in fits), default=np.nan)
-        found, tested = (
-            diagnose(self._job.inputs, results),
-            any(x.tested_psf for x in results.values()),
-        )
+        found = diagnose(self._job.inputs, results)
+        tested = any(each.tested_psf for each in results.values())
         return Residual.of(self._merger.residual(core), found, excess, tested)
 
     def snapshot(self) -> Snapshot:

@@ -139,7 +139,6 @@ class Result:
     """What an adaptive run of one channel estimated, its noise model included. Else None."""
     background: float = field(default=0.0, kw_only=True)
     """The mean of the background that was used, in the measurements' units. `image` includes it."""
-
     tested_psf: bool = field(default=False, repr=False, kw_only=True)
     """Whether the PSF was tested against nearby ones, as a default run that ends tries to."""
 

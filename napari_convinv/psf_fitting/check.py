@@ -16,7 +16,7 @@ from napari_convinv.optics.pupil import FrequencyGrid
 from napari_convinv.psf_fitting.likelihood import SceneLikelihood, fitting_patches, prepared_frames
 from napari_convinv.psf_fitting.parametrisation import Parametrisation, scaled_otfs
 from napari_convinv.psf_fitting.scoring import SceneFit
-from napari_convinv.psf_fitting.widths import Widths, telling_views
+from napari_convinv.psf_fitting.widths import Widths, informative_views
 from napari_convinv.registration.patches import SMALLEST_FRAME
 from napari_convinv.steps import finish
 from napari_convinv.tuning import Fitted
@@ -51,7 +51,7 @@ class PsfTest:
         periodic &= middle.shape == frames.shape
         if min(middle.shape[-2:]) < SMALLEST_FRAME:
             return None
-        views, bands = telling_views(middle, bank)
+        views, bands = informative_views(middle, bank)
         if (bank := bank[:, bands]).shape[1] == 1:
             middle, bank = middle[views[:_MOST_VIEWS]], bank[views[:_MOST_VIEWS]]
         elif len(bank) < max(bank.shape[1], _FEWEST_PLANES) or bank.ndim > 4:

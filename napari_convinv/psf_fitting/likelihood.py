@@ -42,9 +42,9 @@ class SpectrumPrior(NamedTuple):
 
 
 SCENE_SPECTRUM: Fitted[SpectrumPrior] = SpectrumPrior(0.3, 0.2, 0.15, 0.7, 0.05)
-NOISE_FALL_STD: Fitted[float] = 0.3
-"""The prior on the fall of the noise's log power, from zero to the Nyquist frequency."""
-_FALL_DEGREES = 6  # Heavy tails, since resampled noise falls a hundredfold.
+NOISE_ROLLOFF_STD: Fitted[float] = 0.3
+"""The prior on the roll-off of the noise's log power, from zero to the Nyquist frequency."""
+_ROLLOFF_DOF = 6  # Heavy tails, since resampled noise falls a hundredfold.
 _SECTORS, _KNOT_STEP, _REFERENCE_FREQUENCY = 8, 0.4, 0.1
 _NOISE_STD, _LEVEL_STD, _STRIPE_DISCOUNT = 2.0, 10.0, 100.0
 _INFORMATION_SAMPLES, _FEWEST_SAMPLES, _LEAST_INTERIOR = 260, 20, 0.02
@@ -79,15 +79,15 @@ class Gradient(NamedTuple):
 
 
 def nuisance_cost(nuisance: Array) -> float:
-    """The negative log of their prior: normal, but Student's t for the last, the noise's fall."""
-    fall = (_FALL_DEGREES + 1) / 2 * np.log1p(nuisance[-1] ** 2 / _FALL_DEGREES)
-    return float(nuisance[:-1] @ nuisance[:-1] / 2 + fall)
+    """The negative log of their prior: normal, but Student's t for the last, the noise roll-off."""
+    rolloff = (_ROLLOFF_DOF + 1) / 2 * np.log1p(nuisance[-1] ** 2 / _ROLLOFF_DOF)
+    return float(nuisance[:-1] @ nuisance[:-1] / 2 + rolloff)
 
 
 def nuisance_precision(nuisance: Array) -> Array:
     """That of the Gaussian which has the same gradient here, as in reweighted least squares."""
-    fall = (_FALL_DEGREES + 1) / (_FALL_DEGREES + nuisance[-1] ** 2)
-    return np.append(np.ones(len(nuisance) - 1), fall)
+    rolloff = (_ROLLOFF_DOF + 1) / (_ROLLOFF_DOF + nuisance[-1] ** 2)
+    return np.append(np.ones(len(nuisance) - 1), rolloff)
 
 
 def prepared_frames(frames: Array, bank: Array) -> Array | None:
@@ -161,9 +161,9 @@ class SceneLikelihood:
         """The frequencies of `information`: all of the lowest, and fewer and fewer of the rest."""
         cycles = patches.frequencies / (2 * np.pi)
         self._mean, self._scene_basis = _scene_basis(cycles)
-        # Among several frames, a fall would soak up the PSF's error and be slow to let it go.
-        fall = NOISE_FALL_STD * (1 - 4 * np.sum(cycles[:, -2:] ** 2, 1)) * (len(frames) == 1)
-        self._noise_basis = np.c_[np.full(len(cycles), _NOISE_STD), fall]
+        # Among several frames, a roll-off would soak up the PSF's error and be slow to let it go.
+        rolloff = NOISE_ROLLOFF_STD * (1 - 4 * np.sum(cycles[:, -2:] ** 2, 1)) * (len(frames) == 1)
+        self._noise_basis = np.c_[np.full(len(cycles), _NOISE_STD), rolloff]
 
     def weighted_otfs(self, family: Parametrisation, values: Array) -> Array:
         """``sqrt(P) H``, as `SpectralCovariance` takes it."""

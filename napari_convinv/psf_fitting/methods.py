@@ -13,7 +13,7 @@ from napari_convinv.psf_fitting.point_source import fit_point_source
 from napari_convinv.psf_fitting.result import PsfFit
 from napari_convinv.psf_fitting.scoring import SceneFit
 from napari_convinv.psf_fitting.unknown_blur import UnknownBlur
-from napari_convinv.psf_fitting.widths import Widths, fit_widths, telling_views
+from napari_convinv.psf_fitting.widths import Widths, fit_widths, informative_views
 from napari_convinv.registration.patches import SMALLEST_FRAME, noise_variances
 from napari_convinv.registration.transform import without_outliers
 from napari_convinv.steps import Steps, map_yields
@@ -60,7 +60,7 @@ def fit_parameters(
         family = Widths(start, growth=_POINT_GROWTH) if isinstance(family, Widths) else family
         estimate = yield from fit_point_source(frames.values, family)
     elif isinstance(family, Widths):
-        views, bands = telling_views(frames.values, start)
+        views, bands = informative_views(frames.values, start)
         part = start[views, bands]
         fitted, estimate = yield from fit_widths(frames.subset(views).likelihood(part), part)
         family = Widths(start, with_aspect="log_aspect" in fitted.names)

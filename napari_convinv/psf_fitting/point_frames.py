@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage, optimize, signal
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.registration.patches import second_differences
 from napari_convinv.steps import Steps
 
 Array = np.ndarray
@@ -24,7 +25,7 @@ class Noise(NamedTuple):
     @classmethod
     def of(cls, residual: Array, level: Array) -> "Noise":
         """By gamma regression of the residual's finest detail on the signal's level."""
-        squares = fine_detail(residual) ** 2
+        squares = _padded_second_differences(residual) ** 2
         known = np.isfinite(squares + level)
         squares, level = squares[known], np.maximum(level[known], 0)
         least = 1e-10 * level.max(initial=0) ** 2 + 1e-30
@@ -42,11 +43,11 @@ class Noise(NamedTuple):
         return 1 / (max(self.floor, self.gain**2) + self.gain * np.maximum(level, 0))
 
 
-def fine_detail(images: Array) -> Array:
-    """Second differences along both axes of each image, which keep white noise's variance."""
-    for axis in (-2, -1):
-        images = ndimage.correlate1d(images, [1, -2, 1], axis, mode="constant", cval=np.nan)
-    return images / 6
+def _padded_second_differences(images: Array) -> Array:
+    """`second_differences` in the shape of the images, with NaN on their edges."""
+    detail = np.full_like(images, np.nan)
+    detail[..., 1:-1, 1:-1] = second_differences(images)
+    return detail
 
 
 def check_frames(frames: Array, bank: Array) -> None:
@@ -89,7 +90,7 @@ def cropped_to_source(frames: Array, bank: Array) -> Steps[Array]:
         part = np.sign(part) * np.sqrt(np.abs(part))
         score, centre = max(_match(part - part.mean(), np.sqrt(np.abs(psf))) for psf in psfs)
         centres.append(corner + centre)
-        sigmas.append(score / (np.sqrt(np.mean(fine_detail(part)[..., 1:-1, 1:-1] ** 2)) + 1e-9))
+        sigmas.append(score / (np.sqrt(np.mean(second_differences(part) ** 2)) + 1e-9))
         yield len(centres) / len(frames)
     surest = centres[np.argmax(sigmas)]
     crops = np.array(
@@ -98,7 +99,7 @@ def cropped_to_source(frames: Array, bank: Array) -> Steps[Array]:
             for frame, centre, sigma in zip(frames, centres, sigmas, strict=True)
         ]
     )
-    if np.isfinite(fine_detail(crops)).sum() < _FEWEST_PIXELS:
+    if np.isfinite(second_differences(crops)).sum() < _FEWEST_PIXELS:
         raise ConvinvError(
             "Too many pixels around the source are left out to measure their noise: leave out "
             "fewer, or choose another source."

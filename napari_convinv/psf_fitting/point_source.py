@@ -21,9 +21,9 @@ from napari_convinv.psf_fitting.point_frames import (
     Noise,
     check_frames,
     cropped_to_source,
-    fine_detail,
     smoothed,
 )
+from napari_convinv.registration.patches import second_differences
 from napari_convinv.steps import Steps, map_yields
 
 Array = np.ndarray
@@ -105,7 +105,7 @@ class _Problem:
         """The residual's power beyond its noise, as a part of the signal's."""
         residual = np.where(np.isfinite(self.frames), self.residual(state), np.nan)
         pixels = np.isfinite(residual).sum()
-        noise = np.nanmean(fine_detail(residual) ** 2) * (pixels + 5 * np.sqrt(pixels))
+        noise = np.nanmean(second_differences(residual) ** 2) * (pixels + 5 * np.sqrt(pixels))
         excess = max(np.nansum(residual**2) - noise, 0)
         return float(excess / (excess + self.explained(state) + 1e-30))
 

@@ -27,7 +27,7 @@ class WidthTest(NamedTuple):
     wider: float
     """What a change needs."""
     aspect: float
-    caution: float
+    downward_bias: float
     """A changed width is set this much below its estimate."""
     scene_error: float
     """The most that the scene's softness adds in quadrature to the error of a log width.
@@ -71,10 +71,8 @@ class Widths(Parametrisation):
 
     def candidates(self) -> list[Array]:
         step = _FINE_STEP if _has_lobes(self._bank) else _COARSE_STEP
-        scan, units = (
-            step * np.arange(-(_SCANNED // step), _SCANNED / step),
-            np.eye(len(self.start)),
-        )
+        scan = step * np.arange(-(_SCANNED // step), _SCANNED / step)
+        units = np.eye(len(self.start))
         if self._near is None:
             return [units[0] * width for width in scan]
         pairs = itertools.product(scan, scan[np.abs(scan) < _SCANNED / 1.7])
@@ -103,7 +101,7 @@ class Widths(Parametrisation):
         is_clear = (z_scores < -WIDTH_TEST.narrower) | (z_scores > WIDTH_TEST.wider)
         if "log_aspect" in self.names:
             is_clear[0], is_clear[-1], errors[-1] = True, True, 0.0
-        return np.where(is_clear, values - WIDTH_TEST.caution * errors, 0.0)
+        return np.where(is_clear, values - WIDTH_TEST.downward_bias * errors, 0.0)
 
     def report(self, values: Array, covariance: Array) -> dict[str, Parameter]:
         errors = np.sqrt(np.diag(self._to_axes @ covariance @ self._to_axes.T))
@@ -119,7 +117,7 @@ def _has_lobes(bank: Array) -> bool:
     return any(np.max(mtf - np.minimum.accumulate(mtf)) > _LEAST_LOBE * mtf[0] for mtf in mtfs)
 
 
-def telling_views(frames: Array, bank: Array) -> tuple[Array, slice]:
+def informative_views(frames: Array, bank: Array) -> tuple[Array, slice]:
     """The frames and the bands on which to fit widths.
 
     Bands that do not mix are represented by the middle one. Blank frames are left out; so are those

@@ -91,7 +91,7 @@ class DesignForm(QWidget):
         self.blockSignals(True)
         self.planes.setCurrentIndex(self.planes.findData("typed" if typed else design.distances_m))
         for name, value in vars(design).items():
-            self._show(name, _nominal(design) if name == "distances_m" else value)
+            self._show(name, design.nominal_distances_m() if name == "distances_m" else value)
         self.blockSignals(False)
         self._edited()
 
@@ -111,7 +111,7 @@ class DesignForm(QWidget):
 
     def _planes_chosen(self) -> None:
         if self.planes.currentData() == "typed":
-            self._show("distances_m", [float(f"{d:.7g}") for d in _nominal(self._last)])
+            self._show("distances_m", [float(f"{d:.7g}") for d in self._last.nominal_distances_m()])
         self._edited()
 
     def _edited(self) -> None:
@@ -123,10 +123,6 @@ class DesignForm(QWidget):
             for part in (editor, cast(QWidget, form.labelForField(editor))):
                 part.setHidden(name in hidden)
         self.changed.emit()
-
-
-def _nominal(design: Design) -> np.ndarray:
-    return replace(design, plane_offsets_m=None).plane_distances_m()
 
 
 def _as_typed(spec: Spec) -> Spec:

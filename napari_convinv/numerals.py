@@ -1,4 +1,4 @@
-"""Numbers as people type them and spreadsheets save them, with either decimal mark."""
+"""Numbers as people read and type them, and as spreadsheets save them with either decimal mark."""
 
 import re
 from collections.abc import Sequence
@@ -10,6 +10,33 @@ DIGITS = r"[+-]?[.,]?\d(?:[\d.,]|['\u2019\xa0\u202f](?=\d{3}(?!\d)))*(?:[eE][+-]
 """Finds a number in a table, whatever its decimal and thousands marks."""
 _PAIR = re.compile(r"[+-]?(\d+),(\d+)(?:[eE][+-]?\d+)?[^\d,]*(?:-1)?")
 _THOUSANDS = re.compile(r"(?<![\d.])(?:[1-9],\d{3}|\d+[, \xa0\u202f]0\d\d)(?![\d.]\d*,|\d)")
+_LENGTH_UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
+
+
+def format_length(metres: float, digits: int = 4) -> str:
+    """A length in nm, µm, mm or m, whichever suits it, to `digits` significant figures.
+
+    Examples
+    --------
+    >>> format_length(1.25e-7), format_length(6.5e-6), format_length(0.025)
+    ('125 nm', '6.5 µm', '25 mm')
+    """
+    return format_lengths([metres], digits=digits)
+
+
+def format_lengths(metres: Sequence[float], separator: str = ", ", digits: int = 4) -> str:
+    """Several lengths in the one unit that suits the largest.
+
+    Examples
+    --------
+    >>> format_lengths([3e-7, 6.5e-8, 6.5e-8], " x ")
+    '300 x 65 x 65 nm'
+    """
+    # Rounded before the unit is chosen, so that 999.99 nm becomes 1 µm.
+    rounded = [float(f"{each:.{digits}g}") for each in metres]
+    largest = max(map(abs, rounded), default=0.0) or 1e-6
+    scale, unit = next((pair for pair in _LENGTH_UNITS if largest >= pair[0]), _LENGTH_UNITS[-1])
+    return f"{separator.join(f'{each / scale:.12g}' for each in rounded)} {unit}"
 
 
 def with_decimal_points(text: str, wanted: Literal["one", "list", "either"]) -> str:

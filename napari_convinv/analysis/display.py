@@ -1,22 +1,60 @@
 """What it takes to show a result fairly beside its measurements."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+ASINH_RANGE = 100
+"""An asinh stretch's range over its softening, below which it is nearly linear."""
 _CONTRAST_SAMPLES = 20_000
+# A sky is nearly black on a linear scale: this percentile is below this grey level.
+_SKY_PERCENTILE, _SKY_GREY = 85, 0.1
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Maps intensities to grey levels between two `limits`: linearly, or by asinh for a sky."""
+
+    limits: tuple[float, float]
+    is_asinh: bool = False
+
+    @classmethod
+    def of(cls, image: np.ndarray) -> "Stretch":
+        """Asinh for bright sources on a faint background whose noise is not clipped at zero."""
+        low, high = limits = contrast_limits(image)
+        if not (sample := _finite_sample(image)).size:
+            return cls(limits)
+        dark, median, bright = np.percentile(sample, (5, 50, _SKY_PERCENTILE))
+        is_sky = dark < median and bright - low < _SKY_GREY * (high - low)
+        return cls((float(dark), high), True) if is_sky else cls(limits)
+
+    @property
+    def softening(self) -> float | None:
+        low, high = self.limits
+        return (high - low) / ASINH_RANGE if self.is_asinh else None
+
+    def __call__(self, values: Any) -> np.ndarray:
+        """Grey levels from 0 to 1."""
+        low, high = self.limits
+        linear = np.clip((np.asarray(values) - low) / (high - low), 0, 1)
+        if not self.is_asinh:
+            return linear
+        return np.arcsinh(ASINH_RANGE * linear) / np.arcsinh(ASINH_RANGE)
 
 
 def contrast_limits(image: np.ndarray) -> tuple[float, float]:
     """A range that a few hot or missing pixels do not stretch."""
-    flat = image.reshape(-1)
-    sample = flat[:: flat.size // _CONTRAST_SAMPLES | 1]
-    sample = sample[np.isfinite(sample)]
-    if not sample.size:
+    if not (sample := _finite_sample(image)).size:
         return 0.0, 1.0
     low, high = map(float, np.percentile(sample, (0.1, 99.9)))
-    high = high if high > low else float(np.nanmax(flat))
+    high = high if high > low else float(np.nanmax(image))
     return (low, high) if high > low else (low, low + (abs(low) or 1))
+
+
+def _finite_sample(image: np.ndarray) -> np.ndarray:
+    sample = image.flat[:: image.size // _CONTRAST_SAMPLES | 1]
+    return sample[np.isfinite(sample)]
 
 
 def before_image(measurements: Any, image: np.ndarray, dark: Any = None) -> np.ndarray:

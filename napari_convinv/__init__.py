@@ -1,4 +1,4 @@
-"""Deconvolution of superimposed blur: recover the slices x_s from y_k = sum_s h_ks * x_s + noise.
+"""Deconvolution and spectral reconstruction: recover x_s from y_k = sum_s h_ks * x_s + noise.
 
 Cubes are ``(bands, rows, cols)``. A PSF bank is ``(measurements, bands, rows, cols)`` with its
 origin at ``(rows // 2, cols // 2)``. The public names are listed once, in ``__init__.pyi``, where

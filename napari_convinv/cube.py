@@ -110,8 +110,8 @@ def checked_letters(axes: str) -> str:
     letters = axes.lower()
     if not set("yx") <= set(letters) <= set(AXIS_NAMES) or len(set(letters)) < len(letters):
         raise ConvinvError(
-            f"axes cannot be {axes!r}: give each axis its own letter, with y and x among them. "
-            "z, y and x are blurred, k counts measurements that mix, c channels and t times."
+            f"axes cannot be {axes!r}: give each axis its own letter, with y and x among them. z, "
+            "y and x are spatial, k indexes multiplexed frames, c channels and t time points."
         )
     return letters
 
@@ -141,7 +141,9 @@ def _with_axes(data: Any, axes: Any, inherited: bool) -> tuple[Any, str | None]:
         return (data[:, :][None] if len(shape) == 2 else data), axes
     letters = checked_letters(str(axes))
     if len(letters) != len(shape):
-        raise ConvinvError(f"axes cannot be {axes!r} for the shape {shape}: give a letter an axis.")
+        raise ConvinvError(
+            f"axes cannot be {axes!r} for the shape {shape}: give one letter for each axis."
+        )
     wanted = letters.replace("y", "").replace("x", "") + "yx"
     if wanted != letters:
         data = data.transpose([letters.index(letter) for letter in wanted])
@@ -175,10 +177,12 @@ def _checked_wavelengths(values: Any, bands: int) -> np.ndarray:
     try:
         wavelengths = np.array(values, dtype=float).ravel()
     except (TypeError, ValueError):
-        raise ConvinvError("The wavelengths are not numbers: give one a band, in nm.") from None
+        raise ConvinvError(
+            "The wavelengths are not numbers: give one for each band, in nm."
+        ) from None
     if wavelengths.size != bands:
         raise ConvinvError(
-            f"There are {wavelengths.size} wavelengths for {bands} bands: give one a band."
+            f"There are {wavelengths.size} wavelengths for {bands} bands: give one for each band."
         )
     if not np.all(np.isfinite(wavelengths) & (wavelengths > 0)):
         raise ConvinvError("A wavelength is zero, negative or missing: give values above 0.")

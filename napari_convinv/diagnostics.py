@@ -22,31 +22,31 @@ TITLES = {
     "psf-off-centre": "The PSF is off centre.",
     "psf-sum": "The PSF's sum is far from 1.",
     "psf-zero-band": "A band's PSFs are all zero.",
-    "psf-pixel-size": "The PSF has another pixel size.",
-    "psf-plane-spacing": "The PSF has another plane spacing.",
+    "psf-pixel-size": "The PSF's pixel size differs from the image's.",
+    "psf-plane-spacing": "The PSF's z step differs from the image's.",
     # The measurements.
-    "saturated-pixels": "Saturated pixels were left out.",
+    "saturated-pixels": "Saturated pixels were masked.",
     "blank-frames": "A frame is blank.",
     "constant-fill": "Part of the frame is a constant fill.",
     "clipped-pixels": "The highlights are clipped.",
-    "not-periodic": "The frame does not wrap around.",
+    "not-periodic": "The image is not periodic.",
     "outlier-pixels": "There are hot or dead pixels.",
     "negative-values": "The measurements are well below zero.",
     "no-signal": "A channel or time has no usable signal.",
     # The estimates.
     "registration-uncertain": "The frames could not be fully registered.",
     "registration-varies": "The registration differs between channels or times.",
-    "uneven-noise": "The noise differs between the measurements.",
-    "band-means-undetermined": "A band may be off by a constant level.",
+    "uneven-noise": "The noise level differs between the frames.",
+    "band-means-undetermined": "A band may have a constant offset.",
     # Chunks.
     "dark-border": "The scene was taken to be dark outside the frame.",
     "empty-tiles": "Some tiles have no usable pixel.",
-    "incomplete": "The run was stopped before every chunk was solved.",
-    "earlier-release": "An earlier release, which began these tiles, found something.",
+    "incomplete": "The run was stopped before every tile, channel and time point was solved.",
+    "earlier-release": "The earlier release that began these tiles gave a warning.",
     # The fit.
-    "psf-mismatch": "A nearby PSF explains the data clearly better.",
+    "psf-mismatch": "A refitted PSF explains the data clearly better.",
     "poor-fit": "The model does not explain the data.",
-    "overfit": "The image has absorbed the noise.",
+    "overfit": "The result is under-regularised: noise is amplified.",
     "unchecked": "The image has not been checked against the data.",
     # Batches.
     "file-assumption": "Something was assumed in reading the file.",
@@ -108,7 +108,7 @@ class Verdict:
         if error := first_error(diagnostics):
             return cls(False, error.message, dict(error.fix))
         psf = (
-            ", and no nearby PSF fits clearly better" if tested_psf else ". The PSF was not tested"
+            ", and no refitted PSF is clearly better" if tested_psf else ". The PSF was not tested"
         )
         return cls(True, f"The residual is near the noise level{psf}.")
 

@@ -2,7 +2,7 @@
 
 
 class ConvinvError(ValueError):
-    """A refusal. Its message is one line that names the cause and the cure."""
+    """A refusal. Its message is one line that names the cause and the fix."""
 
 
 class NoSignalError(ConvinvError):

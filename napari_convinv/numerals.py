@@ -13,6 +13,12 @@ _THOUSANDS = re.compile(r"(?<![\d.])(?:[1-9],\d{3}|\d+[, \xa0\u202f]0\d\d)(?![\d
 _LENGTH_UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
 
 
+def length_unit(metres: float) -> tuple[float, str]:
+    """The unit that suits a length: its size in metres, and its symbol. Zero is in µm."""
+    size = abs(metres) or 1e-6
+    return next((pair for pair in _LENGTH_UNITS if size >= pair[0]), _LENGTH_UNITS[-1])
+
+
 def format_length(metres: float, digits: int = 4) -> str:
     """A length in nm, µm, mm or m, whichever suits it, to `digits` significant figures.
 
@@ -34,8 +40,7 @@ def format_lengths(metres: Sequence[float], separator: str = ", ", digits: int =
     """
     # Rounded before the unit is chosen, so that 999.99 nm becomes 1 µm.
     rounded = [float(f"{each:.{digits}g}") for each in metres]
-    largest = max(map(abs, rounded), default=0.0) or 1e-6
-    scale, unit = next((pair for pair in _LENGTH_UNITS if largest >= pair[0]), _LENGTH_UNITS[-1])
+    scale, unit = length_unit(max(map(abs, rounded), default=0.0))
     return f"{separator.join(f'{each / scale:.12g}' for each in rounded)} {unit}"
 
 

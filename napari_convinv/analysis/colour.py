@@ -115,7 +115,9 @@ def _wavelengths(cube: Any, given: ArrayLike | None) -> np.ndarray | None:
         return None
     nm, count = np.array(given, float, ndmin=1), as_bands(cube).shape[0]
     if nm.shape != (count,):
-        raise ConvinvError(f"There are {nm.size} wavelengths for {count} bands: give one a band.")
+        raise ConvinvError(
+            f"There are {nm.size} wavelengths for {count} bands: give one for each band."
+        )
     return nm
 
 

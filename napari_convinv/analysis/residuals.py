@@ -22,7 +22,7 @@ class _Figures(NamedTuple):
     kind: Literal["noise", "structure", "overfit"]
     """It is "noise" exactly if the `verdict` trusts the result."""
     level: float
-    """How many times the noise the model misses the data by."""
+    """The residual's size, in noise levels."""
     correlation: float
     """The largest correlation of nearby pixels in any measurement; about 0 for white noise."""
 
@@ -34,7 +34,7 @@ class ResidualCheck(_Figures):
 
     def __str__(self) -> str:
         if self.verdict.trusted:
-            level = f"{self.level:.2g} times its level"
+            level = f"{self.level:.2g} times the noise level"
             return f"{self.verdict} The residual looks like noise, at {level}."
         is_large = self.level > EXCESS_THRESHOLD
         return "The residual is not just noise. " * is_large + str(self.verdict)

@@ -4,6 +4,7 @@ import re
 from dataclasses import is_dataclass
 from typing import Any
 
+from napari_convinv.numerals import format_lengths
 from napari_convinv.options import Options, Spec, describe
 from napari_convinv.solver.settings import Settings
 
@@ -61,6 +62,8 @@ def setting_words(spec: Spec, value: Any) -> str:
     """A setting's value as a person would write it."""
     if isinstance(value, bool):
         return "on" if value else "off"
+    if spec.unit == "m" and isinstance(value, float | tuple):
+        return format_lengths(value if isinstance(value, tuple) else [value])
     if isinstance(value, tuple):
         return f"{', '.join(f'{each:g}' for each in value)} {spec.unit}".strip()
     if isinstance(value, float):

@@ -85,7 +85,7 @@ def solve_in_chunks(
             ]
             noun = "tiles" if plan.is_tiled else "pieces"
             yield from execute(f"Solving {noun}", _solve_chunk, left, len(plan.chunks) - len(left))
-            return (yield from on_pool(here, f"Joining the {noun}", _join, [(job,)]))[0]
+            return (yield from on_pool(here, f"Merging the {noun}", _join, [(job,)]))[0]
         except SchedulerError:
             raise
         except Exception as error:

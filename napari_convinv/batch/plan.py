@@ -102,7 +102,7 @@ class Planner:
         entries: list[Entry | Progress] = []
         selection = self._shared.selection
         for count, (name, source) in enumerate(self._sources.items()):
-            looking = Progress("Looking at the files", count, len(self._sources), name)
+            looking = Progress("Checking the files", count, len(self._sources), name)
             yield looking
             try:
                 named, origins = open_named(source, self._shared), []

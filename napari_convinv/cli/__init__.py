@@ -21,13 +21,13 @@ from napari_convinv.version import __version__
 
 _COMMANDS = {
     "demo": "Reconstruct a synthetic sample, and write the result and a picture.",
-    "psf": "Make PSFs: of a sieve, a simple blur or a microscope, or from beads or stars.",
-    "fit-psf": "Fit the PSF to the measurements: its widths, its aberrations, or blindly.",
-    "simulate": "Blur a scene through a PSF bank and add noise.",
-    "reconstruct": "Recover the bands from measurements.",
-    "learn": "Train a dictionary.",
-    "batch": "Reconstruct many files, or a very large image, on Dask.",
-    "info": "Say what a file holds.",
+    "psf": "Compute the PSFs of a sieve, a microscope or a model, or measure beads or stars.",
+    "fit-psf": "Estimate the PSF's width or aberrations from the data, or a blind PSF.",
+    "simulate": "Simulate measurements: convolve a scene with PSFs and add noise.",
+    "reconstruct": "Deconvolve an image or a stack, or reconstruct a spectral cube.",
+    "learn": "Train a dictionary for the sparse-coding priors.",
+    "batch": "Deconvolve many files, or a very large image, with Dask.",
+    "info": "Show a file's shape, axes, pixel size and metadata.",
 }
 
 
@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # A code page lacks most letters.
     words = list(sys.argv[1:] if argv is None else argv)
-    parser = _Parser(prog="convinv", description="Undo superimposed blur in image stacks.")
+    parser = _Parser(prog="convinv", description="Deconvolution and spectral reconstruction.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     try:

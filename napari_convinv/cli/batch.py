@@ -27,10 +27,16 @@ from napari_convinv.solver.settings import Settings
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "sources", nargs="+", action=Paths, metavar="MEASUREMENTS", help="Folders, or files."
+        "sources",
+        nargs="+",
+        action=Paths,
+        metavar="MEASUREMENTS",
+        help="The files to deconvolve, or folders of them.",
     )
-    parser.add_argument("--psf", action=Paths, required=True, help="The PSF bank's file.")
-    parser.add_argument("-o", "--output", type=Path, required=True, help="The results' folder.")
+    parser.add_argument(
+        "--psf", action=Paths, required=True, help="The file of the PSF or PSF bank."
+    )
+    parser.add_argument("-o", "--output", type=Path, required=True, help="The output folder.")
     add_quiet(parser)
     parser.add_argument(
         "--sweep",
@@ -57,7 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
         with closing(events):
             _follow(events, counts, arguments.quiet)
     except KeyboardInterrupt:
-        _say(f"Interrupted: {_summary(counts)}. Run the same command again to go on.")
+        _say(f"Interrupted: {_summary(counts)}. Run the same command again to resume.")
         return stop.status
     print(f"{_summary(counts)}, in {arguments.output}")
     return 1 if counts["failed"] else 0

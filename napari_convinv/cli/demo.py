@@ -24,7 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sample", choices=SAMPLE_NAMES, default="visible", help="Default: visible."
     )
-    parser.add_argument("--size", type=int, metavar="N", help="Pixels a side; smaller is quicker.")
+    parser.add_argument(
+        "--size",
+        type=int,
+        metavar="N",
+        help="The width of the sample in pixels; smaller is faster.",
+    )
     add_output(parser, "The folder to write in. Default: convinv-demo.", "convinv-demo")
     add_quiet(parser)
     add_settings_flags(parser)
@@ -41,7 +46,10 @@ def run(arguments: argparse.Namespace) -> int:
     sample = make_sample(arguments.sample, arguments.size)
     settings = settings_for(sample.measurements, arguments)
     solver = Reconstruction(sample.measurements, sample.psf, settings)
-    print(f"Reconstructing the synthetic {arguments.sample} sample. A first run compiles as well.")
+    print(
+        f"Reconstructing the synthetic {arguments.sample} sample. The first run also compiles the "
+        "kernels."
+    )
     result, stopped = watch(solver, solver.states(), arguments.quiet)
     write_cube(cube_path, result_cube(result, scene_like(sample.measurements, sample.psf)))
     cubes = (sample.measurements.data, result.image, sample.truth.data)

@@ -15,8 +15,15 @@ from napari_convinv.pipeline.inputs import bank_magnification
 
 def add_inputs(parser: argparse.ArgumentParser, name: str) -> None:
     """Add the cube called `name`, the PSF, and the flags that say how to read them."""
-    parser.add_argument("source", action=Paths, metavar=name.upper(), help="A file or a folder.")
-    parser.add_argument("--psf", action=Paths, required=True, help="A PSF, a stack or a bank.")
+    parser.add_argument(
+        "source",
+        action=Paths,
+        metavar=name.upper(),
+        help="The input: a file, or a folder of images.",
+    )
+    parser.add_argument(
+        "--psf", action=Paths, required=True, help="The file of the PSF, PSF stack or PSF bank."
+    )
     group = parser.add_argument_group(f"reading the {name}")
     add_flags(group, Selection, exclude=("role", "measurements", "axes"))
     add_psf_flags(parser)
@@ -26,9 +33,14 @@ def add_psf_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that say how to read the file of ``--psf``."""
     group = parser.add_argument_group("reading the PSF")
     group.add_argument("--psf-dataset", metavar="NAME", help="The array to read from the file.")
-    group.add_argument("--psf-band-axis", type=int, metavar="N", help="Its axis of bands.")
     group.add_argument(
-        "--psf-measurements", type=int, metavar="K", help="Split a flat stack into K measurements."
+        "--psf-band-axis", type=int, metavar="N", help="The index of its spectral axis."
+    )
+    group.add_argument(
+        "--psf-measurements",
+        type=int,
+        metavar="K",
+        help="Split a stack of PSFs into K measurements.",
     )
 
 

@@ -24,16 +24,23 @@ _OF_THE_DATA = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", action=Paths, metavar="MEASUREMENTS", help="A file or a folder.")
-    starts = parser.add_argument_group("start; with none, the fit is blind")
+    parser.add_argument(
+        "source",
+        action=Paths,
+        metavar="MEASUREMENTS",
+        help="The input: a file, or a folder of images.",
+    )
+    starts = parser.add_argument_group("initial PSF; with none, the fit is blind")
     start = starts.add_mutually_exclusive_group()
     start.add_argument("--psf", action=Paths, help="Fit the widths of this PSF, stack or bank.")
     start.add_argument("--design", type=Path, metavar="FILE", help="Fit a sieve's aberrations.")
-    start.add_argument("--preset", choices=PRESETS, help="The same, for a preset design.")
+    start.add_argument(
+        "--preset", choices=PRESETS, help="Fit the aberrations of a preset sieve design."
+    )
     start.add_argument(
         "--microscope",
         action="store_true",
-        help="Fit a microscope's aberrations. Its optics are the file's, or the flags'.",
+        help="Fit a microscope's aberrations. Its optics come from the file or the flags.",
     )
     parser.add_argument(
         "--point-source", action="store_true", help="The scene is one bead, pinhole or star."
@@ -42,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     files = parser.add_argument_group("outputs; with none, only the figures are printed")
     files.add_argument("-o", "--output", type=Path, metavar="FILE", help="Write the PSFs.")
     files.add_argument("--save-design", type=Path, metavar="FILE", help="Write the fitted design.")
-    files.add_argument("--overwrite", action="store_true", help="Replace what is there.")
+    files.add_argument("--overwrite", action="store_true", help="Overwrite existing files.")
     add_quiet(parser)
     unused = {spec.name for spec in describe(Settings)} - _OF_THE_DATA
     add_flags(parser.add_argument_group("settings"), Settings, unused)

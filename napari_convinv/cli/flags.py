@@ -13,8 +13,10 @@ import numpy as np
 
 from napari_convinv.cli import warn
 from napari_convinv.errors import ConvinvError
+from napari_convinv.numerals import format_length
 from napari_convinv.options import Spec, describe
 
+_UNIT_NAMES = {"m": "metres", "px": "pixels"}
 _METAVARS = {"int": "N", "float": "X", "floats": "X,X,...", "text": "TEXT", "bool": "yes|no"}
 _GROUPED = re.compile(r"\d,0\d|^[1-9],\d{3}$")
 
@@ -58,8 +60,10 @@ def add_flag(parser: Any, spec: Spec, text: str = "") -> None:
     kinds = [_METAVARS.get(kind, "FILE") for kind in spec.kinds if kind != "callable"]
     if not kinds and not spec.words:
         return
-    unit = f" In {spec.unit}." if spec.unit else ""
-    default = "" if spec.default is None else f" Default: {spec.default}."
+    unit = f" In {_UNIT_NAMES.get(spec.unit, spec.unit)}." if spec.unit else ""
+    is_length = spec.unit == "m" and isinstance(spec.default, float) and spec.default > 0
+    readable = f" ({format_length(spec.default)})" if is_length else ""
+    default = "" if spec.default is None else f" Default: {spec.default}{readable}."
     how: dict[str, Any] = {"metavar": "|".join(dict.fromkeys([*kinds, *spec.words]))}
     if spec.kinds == ("bool",) and not spec.words and not spec.optional:
         how = {"action": argparse.BooleanOptionalAction}

@@ -13,7 +13,7 @@ from napari_convinv.io.summary import summarise
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "paths", nargs="+", action=Paths, help="A file, a folder, or a file a band."
+        "paths", nargs="+", action=Paths, help="A file, a folder, or one file for each band."
     )
     add_flags(parser, Selection)
 

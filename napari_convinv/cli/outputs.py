@@ -22,7 +22,7 @@ def add_output(parser: argparse.ArgumentParser, text: str, default: str | None =
     parser.add_argument(
         "-o", "--output", type=Path, required=default is None, default=default, help=text
     )
-    parser.add_argument("--overwrite", action="store_true", help="Replace what is there.")
+    parser.add_argument("--overwrite", action="store_true", help="Overwrite existing files.")
 
 
 def add_quiet(parser: argparse.ArgumentParser) -> None:

@@ -19,9 +19,11 @@ from napari_convinv.options import describe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    sources = parser.add_argument_group("source; for a simple blur, give --model")
+    sources = parser.add_argument_group("source; for an analytic PSF, give --model")
     start = sources.add_mutually_exclusive_group()
-    start.add_argument("--preset", choices=PRESETS, help="Start from this. Default: visible.")
+    start.add_argument(
+        "--preset", choices=PRESETS, help="Start from this preset design. Default: visible."
+    )
     start.add_argument("--design", type=Path, metavar="FILE", help="Start from a design file.")
     start.add_argument(
         "--microscope",
@@ -31,19 +33,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="Compute a microscope's PSF, from flags or from an image file's metadata.",
     )
     start.add_argument(
-        "--points", action=Paths, metavar="FILE", help="Measure it from an image of beads or stars."
+        "--points",
+        action=Paths,
+        metavar="FILE",
+        help="Measure the PSF from an image of beads or stars.",
     )
     files = parser.add_argument_group("outputs; with none, only the figures are printed")
     files.add_argument("-o", "--output", type=Path, metavar="FILE", help="Write the PSFs.")
     files.add_argument("--save-design", type=Path, metavar="FILE", help="Write the design.")
     files.add_argument("--holes", type=Path, metavar="FILE", help="Write the holes as CSV.")
-    files.add_argument("--overwrite", action="store_true", help="Replace what is there.")
+    files.add_argument("--overwrite", action="store_true", help="Overwrite existing files.")
     design = parser.add_argument_group("design; the defaults shown are the visible preset's")
     design.add_argument(
         "--wavelengths-nm",
         dest="wavelengths",
         metavar="LIST",
-        help="The centre of each band, as 510,520,530, as start:step:stop, or in a text file.",
+        help="The centre wavelength of each band in nm, as 510,520,530, as start:step:stop, or in "
+        "a text file.",
     )
     add_flags(design, Design, exclude={"wavelengths_nm"})
     planes = parser.add_argument_group("suggesting planes")
@@ -81,8 +87,8 @@ def _refuse_strays(arguments: argparse.Namespace, source: str | None) -> None:
         owners = " or ".join(flag(each) for each, names in FLAGS.items() if name in names)
         shown = flag("wavelengths_nm" if name == "wavelengths" else name)
         raise ConvinvError(
-            f"{shown} belongs to {owners or 'a sieve or a simple blur'}: leave it out, or choose "
-            "that source."
+            f"{shown} belongs to {owners or 'a sieve or an analytic PSF'}: leave it out, or "
+            "choose that source."
         )
 
 

@@ -17,9 +17,11 @@ from napari_convinv.pipeline.reconstruction import Reconstruction, follow
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_inputs(parser, "measurements")
-    add_output(parser, "The result; its ending picks the format.")
+    add_output(parser, "The output file; its extension sets the format.")
     add_quiet(parser)
-    parser.add_argument("--save-settings", type=Path, metavar="FILE", help="Write the settings.")
+    parser.add_argument(
+        "--save-settings", type=Path, metavar="FILE", help="Write the settings to this file."
+    )
     either = parser.add_mutually_exclusive_group()
     either.add_argument(
         "--checkpoint",
@@ -32,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_scheduled,
         nargs="+",
         metavar="SMOOTHING:ITERATION",
-        help="Repeat a run that was steered in the widget: each smoothing up to its iteration.",
+        help="Replay a run whose regularisation factor was changed in the dock: each factor "
+        "applies up to its iteration.",
     )
     add_settings_flags(parser)
 
@@ -58,7 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
         steps = follow(solver, arguments.legs) if arguments.legs else solver.states()
         result, stopped = watch(solver, steps, arguments.quiet)
     if stopped and checkpoint is not None:
-        print(f"Stopped. The same command goes on from {arguments.checkpoint}.")
+        print(f"Stopped. The same command resumes from {arguments.checkpoint}.")
         return stop.status
     write_cube(arguments.output, result_cube(result, scene_like(measurements, psf)))
     if arguments.save_settings:
@@ -74,4 +77,6 @@ def _scheduled(text: str) -> tuple[float, int]:
     with suppress(ValueError):
         if int(iteration) > 0:
             return float(smoothing), int(iteration)
-    raise argparse.ArgumentTypeError(f"{text!r} is no leg: give one such as 0.5:80")
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a step of a schedule: give factor:iteration, such as 0.5:80"
+    )

@@ -22,7 +22,9 @@ def add_settings_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="A settings file, or a saved result, to replay. Other flags replace its values.",
     )
-    general.add_argument("--prior", choices=list(PRIORS), help="Default: auto.")
+    general.add_argument(
+        "--prior", choices=list(PRIORS), help="The prior (regulariser). Default: auto."
+    )
     for spec in describe(Settings):
         add_flag(general, spec)
     group = parser.add_argument_group("settings of the priors")

@@ -13,7 +13,7 @@ from napari_convinv.model.simulation import Simulation
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_inputs(parser, "scene")
-    add_output(parser, "The measurements; the name's ending picks the format.")
+    add_output(parser, "The output file; its extension sets the format.")
     add_flags(parser.add_argument_group("settings"), Simulation)
 
 

@@ -11,6 +11,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import Selection, read_cube
 from napari_convinv.io.dataset import times
+from napari_convinv.numerals import format_length
 from napari_convinv.optics import Microscope, PointOptions, find_points, psf_from_points, psf_width
 from napari_convinv.options import Options, describe, option
 
@@ -20,7 +21,11 @@ _READING = ("dataset", "axes", "band_axis", "index", "bands", "crop", "binning")
 @dataclass(frozen=True, eq=False)
 class _Voxels(Options):
     voxel_size_m: tuple[float, ...] | None = option(
-        None, "Z,Y,X in the sample, or Y,X for a 2D PSF. Unset, the file's.", unit="m", above=0
+        None,
+        "The voxel size in the sample as Z,Y,X, or Y,X for a 2D PSF. If unset, the file's is used.",
+        label="Voxel size",
+        unit="m",
+        above=0,
     )
 
 
@@ -60,7 +65,7 @@ def microscope_psf(arguments: argparse.Namespace) -> Cube:
     kind = microscopes[0].kind
     warn_unused(arguments, Microscope.unused_by(kind), f"in a {kind} microscope")
     if voxel is None or None in voxel:
-        raise ConvinvError("The voxels' size is not known: give --voxel-size-m Z,Y,X, or Y,X.")
+        raise ConvinvError("The voxel size is not known: give --voxel-size-m Z,Y,X, or Y,X.")
     shape, psfs = given(arguments, PointOptions).get("shape"), {}
     # The longest wavelength needs the largest window, which then serves all.
     for microscope in sorted(microscopes, key=lambda each: -each.wavelength_nm):
@@ -102,9 +107,9 @@ def _labelled(psfs: list[np.ndarray], wavelengths: Any, voxel: Any) -> Cube:
     for widths in map(psf_width, psfs):
         sizes = (voxel or (None,) * 3)[-len(axes) :]
         parts = [
-            f"{axis} {width:.2f} px" + (f" ({width * size * 1e9:.0f} nm)" if size else "")
+            f"{axis} {width:.2f} px" + (f" ({format_length(width * size, 3)})" if size else "")
             for axis, width, size in zip(axes, widths, sizes, strict=True)
         ]
-        print("Width at half maximum:", ", ".join(parts))
+        print("FWHM:", ", ".join(parts))
     # With a channel axis of length 1, a stack would pass for a bank of one measurement.
     return cube.ordered(axes) if len(psfs) == 1 and axes == "zyx" else cube

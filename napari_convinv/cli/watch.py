@@ -39,6 +39,6 @@ def watch(run: Reconstruction, states: Iterator[State], quiet: bool) -> tuple[Re
 def describe_run(result: Result) -> str:
     background = f", background {result.background:.4g}" if result.background else ""
     return (
-        f"{result.settings.prior.name}, weight {result.weight:.3g}{background}: "
+        f"{result.settings.prior.name}, regularisation weight {result.weight:.3g}{background}: "
         f"{result.stop_reason} after {result.iterations} iterations in {result.seconds:.1f} s"
     )

@@ -246,7 +246,7 @@ def _wavelengths(
         return values, assumed, notes
     mismatch = f"{values.size} wavelengths for {bands} bands"
     if given:
-        raise ConvinvError(f"There are {mismatch} in {reading.source}: give one a band.")
+        raise ConvinvError(f"There are {mismatch} in {reading.source}: give one for each band.")
     return None, False, (f"Left out the file's wavelengths: it has {mismatch}.",)
 
 

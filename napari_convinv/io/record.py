@@ -97,7 +97,7 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
             f"{path} records another calibration for each channel or time: give the result of one."
         )
     if "calibration" not in record:
-        raise ConvinvError(f"{path} records no calibration: make it again with calibrate on.")
+        raise ConvinvError(f"{path} records no calibration: turn calibrate on, and make it again.")
     return Calibration.from_document(record["calibration"])
 
 

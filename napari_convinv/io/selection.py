@@ -13,38 +13,55 @@ from napari_convinv.options import Options, option
 class Selection(Options):
     """The options of `read_cube`, `read_psf` and `read_series`. Positions count from 0."""
 
-    dataset: str | int | None = option(None, "The array to read, in a file that holds several.")
-    band_axis: int | None = option(None, "The axis that holds the bands, as the file stores it.")
+    dataset: str | int | None = option(
+        None, "The name of the array to read, in a file that holds several."
+    )
+    band_axis: int | None = option(
+        None, "The index of the spectral axis, in the order in which the file stores its axes."
+    )
     axes: str | None = option(
-        None, "A letter of tckzyx for each axis, as the file stores them.", advanced=True
+        None,
+        "One letter of tckzyx for each axis, in the order in which the file stores them.",
+        advanced=True,
     )
     index: tuple[int, ...] | None = option(
-        None, "The position on each further axis, such as time or depth.", minimum=0, advanced=True
+        None,
+        "The position to read on each extra axis, such as time or depth, counted from 0.",
+        minimum=0,
+        advanced=True,
     )
     bands: tuple[int, ...] | None = option(
-        None, "The first band and the band after the last: 2, 10.", label="Band range", minimum=0
+        None,
+        "The bands to read, as start, stop: 2, 10 reads bands 2 to 9, counted from 0.",
+        label="Band range",
+        minimum=0,
     )
     crop: tuple[int, ...] | None = option(
         None,
-        "Top, bottom, left, right; bottom and right are just outside the part kept.",
+        "The region to read, as top, bottom, left, right. Bottom and right are exclusive.",
         unit="px",
         minimum=0,
     )
     binning: int = option(
-        1, "Average this many pixels a side into one. PSFs are summed instead.", minimum=1
+        1,
+        "Bin the image by this factor along rows and columns. Images are averaged, and PSFs "
+        "summed.",
+        minimum=1,
     )
     wavelengths: str | Path | tuple[float, ...] | None = option(
-        None, "Use these wavelengths: 510:10:660, or 33.3, 33.4 nm, or a text or CSV file."
+        None,
+        "Replace the file's wavelengths: a range such as 510:10:660, a list such as 33.3, 33.4 "
+        "nm, or a text or CSV file.",
     )
     wavelength_unit: str | None = option(
         None, "The unit of the wavelengths, such as nm, um, Angstrom, cm-1 or GHz.", advanced=True
     )
     role: Literal["scene", "measurements", "psf"] | None = option(
-        None, "What the images are. An array named after the role is preferred."
+        None, "What the file is read as. An array that is named after this role is preferred."
     )
     measurements: int | None = option(
         None,
-        "Split a flat stack of PSFs into this many measurements, each with all its bands.",
+        "Split a stack of PSFs into this many measurements, each with one PSF for every band.",
         advanced=True,
         minimum=1,
     )

@@ -102,7 +102,7 @@ def _scan_folder(folder: Path) -> list[Dataset]:
     if not groups:
         raise ConvinvError(
             f"The folder {folder.name} holds no PNG, TIFF, FITS, NPY or other images: give a "
-            "folder with one image a band, or a file inside this one."
+            "folder with one image for each band, or a file inside this one."
         )
     stacks = [_stack(kind, paths, files) for kind, paths in groups.items()]
     if not tables:

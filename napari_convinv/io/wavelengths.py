@@ -53,8 +53,8 @@ def _expand(word: str, room: int) -> list[float]:
         steps = (stop - start) / step + 1e-9
         if steps >= room:
             raise ConvinvError(
-                f"With {word[:40]!r} there are over {_MOST_BANDS:,} wavelengths, too many: "
-                "give one a band, as start:step:stop."
+                f"With {word[:40]!r} there are over {_MOST_BANDS:,} wavelengths, too many: give "
+                "one for each band, as start:step:stop."
             )
         if steps >= 1 or (start == stop and steps >= 0):
             return [float(f"{start + step * i:.14g}") for i in range(math.floor(steps) + 1)]

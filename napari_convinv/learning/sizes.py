@@ -17,8 +17,9 @@ _MAX_PATCH_DEPTH = 32
 _WHITENING_FLOOR = 0.02
 
 HIGHPASS_HELP = (
-    "Filters code only the detail: the image minus a copy smoothed with this Tikhonov weight. "
-    "0 codes the whole image, as the paper does. Use the same value to train and to reconstruct."
+    "The Tikhonov weight of the low-pass filter whose output is subtracted before convolutional "
+    "sparse coding. 0 codes the whole image, as in the paper. Use the same value to train and to "
+    "reconstruct."
 )
 
 
@@ -27,30 +28,35 @@ class AtomOptions(Options):
     """The size of the atoms, and the whitening across the bands."""
 
     correlated_bands: bool | Literal["auto"] = option(
-        "auto", "Neighbouring bands look alike: use 3D atoms, not 2D ones. Auto finds out."
+        "auto",
+        "Whether neighbouring bands are correlated, so that atoms are 3D rather than 2D. Auto "
+        "decides from the data.",
     )
     atom_size: int | Literal["auto"] = option(
         "auto",
-        "An atom's side (Q or L). Auto: 6 for patches, 12 for 2D filters and 32 for 3D ones.",
+        "The width of an atom (the paper's Q or L). Auto is 6 for patches, 12 for 2D filters and "
+        "32 for 3D filters.",
         unit="px",
         minimum=1,
         maximum=256,
     )
     atom_depth: int | Literal["auto"] = option(
         "auto",
-        "The bands that an atom spans (T or R). Auto: up to 32 for 3D patches, 5 for 3D filters.",
+        "The number of bands that an atom spans (the paper's T or R). Auto is up to 32 for 3D "
+        "patches, and 5 for 3D filters.",
         minimum=1,
         advanced=True,
     )
     atom_count: int | Literal["auto"] = option(
         "auto",
-        "The number of atoms. Auto: as many as a patch has values; 4 2D or 6 3D filters.",
+        "The number of atoms. Auto is the number of values in a patch, or 4 filters in 2D and 6 "
+        "in 3D.",
         minimum=1,
     )
     whitening: float = option(
         1.0,
-        "How far the spectral axes of correlated bands are evened out before coding. "
-        "0 codes the bands as they are, as the paper does.",
+        "How strongly the principal components of correlated bands are whitened before sparse "
+        "coding. 0 is no whitening, as in the paper.",
         minimum=0,
         maximum=1,
         advanced=True,

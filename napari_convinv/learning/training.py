@@ -38,43 +38,64 @@ class Training(AtomOptions):
     """The settings of `learn_dictionary`."""
 
     kind: Literal["patch", "convolutional"] = option(
-        "patch", "Patch atoms by K-SVD, or convolutional filters: one for each dictionary prior."
+        "patch",
+        "The kind of dictionary: patch atoms trained by K-SVD, or convolutional filters. Each has "
+        "its own prior.",
     )
     iterations: int | Literal["auto"] = option(
-        "auto", "Auto: 20 for patches, 150 for filters.", minimum=1
+        "auto",
+        "The number of training iterations. Auto is 20 for patches and 150 for filters.",
+        minimum=1,
     )
     crops: int = option(
         25,
-        "How many crops of the data to train on. With their size, this bounds the memory.",
+        "The number of crops of the data to train on. Their number and size set the memory needed.",
         minimum=1,
         advanced=True,
     )
     crop_size: int | Literal["auto"] = option(
-        "auto", "A crop's side. Auto: 128 in 2D, 64 in 3D.", unit="px", minimum=2, advanced=True
+        "auto",
+        "The width of each training crop. Auto is 128 in 2D and 64 in 3D.",
+        unit="px",
+        minimum=2,
+        advanced=True,
     )
     patches: int = option(
-        20_000, "Patches only: how many to draw from the crops.", minimum=1, advanced=True
+        20_000,
+        "Patches only: the number of training patches to draw from the crops.",
+        minimum=1,
+        advanced=True,
     )
     sparsity: int | Literal["auto"] = option(
         "auto",
-        "Patches only: the atoms that code one patch. Auto: two thirds of the root of its size.",
+        "Patches only: the number of non-zero coefficients for each patch. Auto is two thirds of "
+        "the square root of the number of values in a patch.",
         minimum=1,
         advanced=True,
     )
     constant_atom: bool = option(
-        True, "Patches only: keep the first atom flat, for a patch's mean.", advanced=True
+        True,
+        "Patches only: keep the first atom constant (DC), to represent a patch's mean.",
+        advanced=True,
     )
     threshold: float = option(
         1.0,
-        "Filters only: lambda, in root mean square steps between neighbouring pixels.",
+        "Filters only: the sparsity weight lambda, in units of the RMS difference between "
+        "neighbouring pixels.",
         above=0,
         advanced=True,
     )
     tikhonov: float = option(
-        0.0, "Filters only: mu, the weight on the codes' gradients.", minimum=0, advanced=True
+        0.0,
+        "Filters only: the weight mu on the gradients of the coefficient maps.",
+        label="Tikhonov weight",
+        minimum=0,
+        advanced=True,
     )
     highpass: float = option(5.0, HIGHPASS_HELP, label="High-pass", minimum=0, advanced=True)
-    seed: int = option(0, "Fixes the crops and the first atoms.", minimum=0, advanced=True)
+    seed: int = option(
+        0, "The random seed for the crops and the initial atoms.", minimum=0, advanced=True
+    )
 
     @property
     def convolutional(self) -> bool:

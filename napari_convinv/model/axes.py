@@ -114,7 +114,8 @@ class Axes:
         if psfs.ndim < size:
             raise ConvinvError(
                 f"The PSF has shape {psfs.shape}, and axes {self.letters!r} calls for one of "
-                f"{size} axes: give that. To blur each plane apart, call the planes t instead of z."
+                f"{size} axes: give that. To deconvolve each plane separately, label that axis t "
+                "instead of z."
             )
         if frames == 1 and lead in ((channels,), (channels, 1), (1, channels)):
             banks = psfs.reshape(channels, 1, 1, *psfs.shape[-size:])
@@ -157,9 +158,9 @@ class Axes:
         if "k" in self.letters:
             forms.append(f"a bank (measurements, bands, {one}) that matches k")
         if "c" in self.letters:
-            forms.append(f"{self.length('c')} of those in a stack, one a channel")
+            forms.append(f"{self.length('c')} of those in a stack, one for each channel")
         other = (
-            "" if "k" in self.letters else " Bands that mix need an axis k, if only of length 1."
+            "" if "k" in self.letters else " Multiplexed bands need an axis k, if only of length 1."
         )
         return ConvinvError(
             f"The PSF has shape {shape}, which does not fit images of shape {self.shape} with axes "

@@ -8,30 +8,31 @@ import numpy as np
 from napari_convinv.errors import ConvinvError
 
 _VERSION = 1
-_COLUMNS = "shift down, shift across, zoom, turn, gain"
+_COLUMNS = "y shift, x shift, scale, rotation, gain"
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """Each frame's similarity transform and gain. ``str()`` of it says what is corrected.
 
-    A point at p from the middle of the result lies at ``shift + zoom * turned(p)`` from the middle
-    of a frame. ``np.array()`` of it is a table with a row for each frame: the two shifts, the zoom,
-    the turn and the gain.
+    A point at p from the centre of the result lies at ``shift + scale * rotated(p)`` from the
+    centre of a frame. ``np.array()`` of it is a table with a row for each frame: the two shifts,
+    the scale, the rotation and the gain.
 
     Parameters
     ----------
     shifts_px
         ``(K, 2)``: down the rows, and along the columns.
     zooms, turns_deg, gains
-        One for each frame, or one for all. A positive turn is anticlockwise on the screen.
+        The scales, rotations and gains: one for each frame, or one for all. A positive rotation is
+        anticlockwise on the screen.
     doubt
         What a fit could not settle, as a sentence.
 
     Examples
     --------
     >>> print(Calibration([(1.5, 0), (-1.5, 0)], gains=(1.02, 0.98)))
-    Corrected the frames for shifts of up to 1.5 px and gains of up to 2%.
+    Corrected the frames for shifts of up to 1.5 px and gain changes of up to 2%.
     """
 
     shifts_px: Any
@@ -49,11 +50,11 @@ class Calibration:
             table = np.column_stack([shifts, *rest]).astype(float)
         except (TypeError, ValueError):
             raise ConvinvError(
-                "A calibration needs two shifts, a zoom, a turn and a gain for each frame: give "
-                "shifts_px as (frames, 2), and as many of each of the others."
+                "A calibration needs two shifts, a scale, a rotation and a gain for each frame: "
+                "give shifts_px as (frames, 2), and as many of each of the others."
             ) from None
         if not (table.size and np.isfinite(table).all() and table[:, [2, 4]].min() > 0):
-            raise ConvinvError("A calibration must be finite, with zooms and gains above zero.")
+            raise ConvinvError("A calibration must be finite, with scales and gains above zero.")
         table.flags.writeable = False
         zooms, turns, gains = table[:, 2:].T
         vars(self).update(shifts_px=table[:, :2], zooms=zooms, turns_deg=turns, gains=gains)
@@ -122,16 +123,19 @@ class Calibration:
 
     def __str__(self) -> str:
         if not (parts := self._corrections()):
-            return self.doubt or "No frame has clearly moved or flickered, so none was corrected."
+            return (
+                self.doubt
+                or "No significant motion or gain change was found, so no frame was corrected."
+            )
         listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
         return f"Corrected the frames for {listed}. {self.doubt}".strip()
 
     def _corrections(self) -> list[str]:
         sizes = {
             "shifts": (np.hypot(*self.shifts_px.T), " px"),
-            "zooms": (100 * (self.zooms - 1), "%"),
-            "turns": (self.turns_deg, " degrees"),
-            "gains": (100 * (self.gains - 1), "%"),
+            "scale changes": (100 * (self.zooms - 1), "%"),
+            "rotations": (self.turns_deg, " degrees"),
+            "gain changes": (100 * (self.gains - 1), "%"),
         }
         return [
             f"{name} of up to {float(f'{np.abs(size).max():.2g}'):g}{unit}"

@@ -45,9 +45,9 @@ def as_bank(
         if count is not None and (found := bank.shape[axis - volume]) != count:
             raise ConvinvError(
                 f"The data has {count} {name} but the PSF bank, of shape {bank.shape}, is for "
-                f"{found}: give a bank of (measurements, bands, rows, cols) that matches, or check "
-                "which axis of the data holds the bands. For a z-stack, colours or a movie, set "
-                "axes, such as 'zyx', 'yxc' or 'tyx'."
+                f"{found}: give a bank of (measurements, bands, rows, cols) that matches, or "
+                "check which axis of the data holds the bands. For a z-stack, colour channels or "
+                "a time series, set axes, such as 'zyx', 'yxc' or 'tyx'."
             )
     if bank.dtype not in (np.float32, np.float64):
         bank = bank.astype(np.float32 if bank.itemsize < 4 else np.float64)

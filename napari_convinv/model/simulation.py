@@ -32,29 +32,37 @@ class Simulation(Options):
 
     snr_db: float | None = option(
         30.0,
-        "Variance of the clean stack over that of the Gaussian noise; none for no noise.",
+        "The signal-to-noise ratio: the variance of the noise-free measurements over that of the "
+        "Gaussian noise. None adds no noise.",
         label="SNR",
         unit="dB",
         minimum=-100,
         maximum=300,
     )
-    seed: int = option(0, "Seed of the noise.", minimum=0)
+    seed: int = option(0, "The random seed of the noise.", minimum=0)
     boundary: Literal["open", "periodic"] = option(
         "open",
-        "Open: light leaves the frame, and the scene is dark outside it. Periodic: it wraps.",
+        "The boundary condition. Open: the scene is dark outside the frame, and light leaves it. "
+        "Periodic: the scene wraps around.",
     )
-    noise: Literal["gaussian", "poisson"] = option("gaussian", "The kind of noise.")
+    noise: Literal["gaussian", "poisson"] = option(
+        "gaussian", "The distribution of the simulated noise.", label="Noise model"
+    )
     photons: float = option(
-        100.0, "Mean photons a pixel, for Poisson noise.", above=0, maximum=_MOST_PHOTONS
+        100.0,
+        "The mean number of photons per pixel, for Poisson noise.",
+        above=0,
+        maximum=_MOST_PHOTONS,
     )
     magnification: float | tuple[float, ...] | None = option(
-        None, "How large the scene appears in each measurement. Only their ratios count.", above=0
+        None, "The magnification of each frame. Only the ratios matter.", above=0
     )
     calibration: np.ndarray | None = option(
-        None, "Shift, zoom, turn and light each frame as this calibration says."
+        None, "Apply this calibration's shift, scale, rotation and gain to each frame."
     )
     axes: str | None = option(
-        None, "A letter for each axis of the scene, as for a reconstruction; k counts its bands."
+        None,
+        "One letter for each axis of the scene, as for a reconstruction; here k indexes its bands.",
     )
 
 
@@ -81,13 +89,13 @@ def simulate(
     snr_db
         The clean stack's variance over that of the Gaussian noise, in dB; None for no noise.
     seed
-        Of the noise.
+        The random seed of the noise.
     boundary
         Open: light leaves the frame, and the scene is dark outside it. Periodic: it wraps.
     noise, photons
-        Poisson noise has a mean of `photons` a pixel, each worth `poisson_gain`.
+        Poisson noise has a mean of `photons` per pixel, each worth `poisson_gain`.
     magnification, calibration
-        How large the scene appears in each frame; and a `Calibration` by which each has moved.
+        The magnification of each frame; and a `Calibration` by which each has moved.
     axes
         A letter for each axis of the scene; k counts its bands.
 
@@ -138,7 +146,7 @@ def poisson_gain(
 def contributions(
     cube: ArrayLike, psf: ArrayLike, boundary: Literal["open", "periodic"] = "open"
 ) -> np.ndarray:
-    """Each band's share of each clean measurement, as ``(measurements, bands, rows, cols)``.
+    """Each band's contribution to each clean measurement, as ``(measurements, bands, rows, cols)``.
 
     Parameters
     ----------
@@ -171,7 +179,9 @@ def _stacks(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray
     axes = Axes(letters, scene.shape)
     banks, is_volume = axes.banks(psf, of_scene=True), "z" in letters
     if is_volume and not (settings.magnification is None and settings.calibration is None):
-        raise ConvinvError("A volume cannot be moved: leave out magnification and calibration.")
+        raise ConvinvError(
+            "Motion cannot be simulated for a volume: leave out magnification and calibration."
+        )
     seen = axes.resized(k=banks[0].shape[-len(axes.blurred) - 2])
     require_memory(24 * np.prod(seen.shape, dtype=float))
     out = np.empty(seen.shape)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.numerals import format_length
 from napari_convinv.options import Options, option
 
 HOLE_OVER_ZONE = 1.53
@@ -29,32 +30,42 @@ class Aperture(Options):
     """Rings of holes at the open zones of a Fresnel zone plate."""
 
     diameter_m: float = option(
-        3.51e-3, "The sieve's outer diameter.", label="Diameter", unit="m", above=0, maximum=100
+        3.51e-3,
+        "The outer diameter of the photon sieve.",
+        label="Diameter",
+        unit="m",
+        above=0,
+        maximum=100,
     )
     smallest_hole_m: float = option(
         15e-6,
-        "The smallest hole, which acts as the width of the outer zone and sets the resolution.",
+        "The size of the smallest hole, taken as the width of the outermost zone. It sets the "
+        "resolution.",
         label="Smallest hole",
         unit="m",
         minimum=1e-9,
     )
     open_area: float = option(
         0.3,
-        "The share of the sieve that the holes cover.",
+        "The fraction of the sieve's area that the holes cover.",
         minimum=0.05,
         maximum=0.5,
         advanced=True,
     )
     pattern_seed: int = option(
-        0, "Seed of the holes' positions along their zones.", minimum=0, advanced=True
+        0,
+        "The random seed for the positions of the holes along their zones.",
+        minimum=0,
+        advanced=True,
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.zone_count < 1:
             raise ConvinvError(
-                f"A sieve {self.diameter_m:g} m across has no room for holes of "
-                f"{self.smallest_hole_m:g} m: make the diameter at least 8 times the smallest hole."
+                f"A sieve {format_length(self.diameter_m)} across has no room for holes of "
+                f"{format_length(self.smallest_hole_m)}: make the diameter at least 8 times the "
+                "smallest hole."
             )
 
     def focal_length_m(self, wavelength_nm: ArrayLike) -> Any:

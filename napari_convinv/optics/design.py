@@ -20,7 +20,7 @@ from napari_convinv.steps import Steps, finish, map_yields
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Design(Wavefront, Sampling, PhotonSieve):
-    """Everything that decides a PSF bank. The defaults are the paper's visible-light instrument.
+    """The optics and sampling of a PSF bank. The defaults are the paper's visible-light sieve.
 
     Notes
     -----
@@ -28,7 +28,7 @@ class Design(Wavefront, Sampling, PhotonSieve):
     |---|---|---|---|
     | `thin-lens` | The first order, as a defocused circular pupil | Wraps around | 1 |
     | `hole-by-hole` | Fresnel diffraction by every hole | Is cut off | 1, plus other orders' haze |
-    | `gaussian`, `airy`, `defocus-disc` | Plain blurs, with no sieve | Is cut off | 1 |
+    | `gaussian`, `airy`, `defocus-disc` | Analytic PSFs, with no sieve | Is cut off | 1 |
 
     `zernike_waves` aberrates a sieve's first order, by the same phase at every wavelength, as an
     error in the zones' places does. With `plane_offsets_m` it simulates tolerances; `fit_psf`
@@ -50,39 +50,43 @@ class Design(Wavefront, Sampling, PhotonSieve):
 
     model: Literal["thin-lens", "hole-by-hole", "gaussian", "airy", "defocus-disc"] = option(
         "thin-lens",
-        "A sieve's first order as a thin lens, diffraction by each of its holes, or a plain blur "
-        "for an instrument with no sieve.",
+        "Thin-lens: the sieve's first diffraction order. Hole-by-hole: Fresnel diffraction by "
+        "every hole. The others are analytic PSFs, for an instrument with no sieve.",
         label="PSF model",
     )
     distances_m: Literal["focus", "even"] | tuple[float, ...] = option(
         "focus",
-        "The detector planes: at each band's focus, evenly spaced, or at these distances.",
+        "The distances from the sieve to the detector planes: at each band's focus, evenly "
+        "spaced, or as listed.",
         label="Distances",
         unit="m",
         above=0,
     )
     plane_count: int = option(
-        8, "How many planes to space evenly, or to suggest.", minimum=1, maximum=1000
+        8,
+        "The number of detector planes, when they are evenly spaced or suggested.",
+        minimum=1,
+        maximum=1000,
     )
     plane_offsets_m: tuple[float, ...] | None = option(
         None,
-        "How much farther from the sieve each plane is than it should be.",
+        "The position error of each detector plane; positive is farther from the sieve.",
         label="Plane offsets",
         unit="m",
         advanced=True,
     )
     blur_width_px: float = option(
         2.0,
-        "Full width at half maximum of a plain blur in focus.",
-        label="Blur in focus",
+        "The FWHM of an analytic PSF for the band that is in focus.",
+        label="FWHM in focus",
         unit="px",
         minimum=0.1,
         maximum=1e6,
     )
     blur_growth_px: float = option(
         3.0,
-        "Width that a plain blur gains, in quadrature, for each band away from focus.",
-        label="Blur per band",
+        "The FWHM that is added in quadrature to an analytic PSF for each band away from focus.",
+        label="Defocus per band",
         unit="px",
         minimum=0,
         maximum=1e6,

@@ -18,6 +18,7 @@ from scipy import fft
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
+from napari_convinv.numerals import format_length
 from napari_convinv.optics.focus import OVERSAMPLING, focal_intensity, over_disc, radial_spline
 from napari_convinv.optics.objective import Objective
 from napari_convinv.optics.periodic_grid import PeriodicGrid, ball_slices, filtered
@@ -72,22 +73,31 @@ class Microscope(Wavefront):
     7
     """
 
-    numerical_aperture: float = option(1.4, "As engraved on the objective.", minimum=0.005)
+    numerical_aperture: float = option(
+        1.4, "The numerical aperture (NA) of the objective, as engraved on it.", minimum=0.005
+    )
     wavelength_nm: float = option(
-        520.0, "Of the emitted light.", label="Emission", unit="nm", minimum=100, maximum=20_000
+        520.0,
+        "The emission wavelength of the fluorophore.",
+        label="Emission",
+        unit="nm",
+        minimum=100,
+        maximum=20_000,
     )
     refractive_index: float = option(
         1.518,
-        "Of the immersion medium: 1 for air, 1.333 for water, 1.518 for oil.",
+        "The refractive index of the immersion medium: 1 for air, 1.333 for water, 1.518 for oil.",
         minimum=1,
         maximum=4,
     )
     kind: Literal["widefield", "confocal", "two-photon", "light-sheet"] = option(
-        "widefield", "How the sample is lit, and how its light is detected."
+        "widefield",
+        "The type of microscope, which sets how the excitation and detection PSFs combine.",
     )
     excitation_nm: float | Literal["auto"] = option(
         "auto",
-        "Of the laser. Auto is 6% below the emission, or 1.77 times it with two photons.",
+        "The excitation wavelength. Auto is 6% below the emission wavelength, or 1.77 times it "
+        "for two-photon excitation.",
         label="Excitation",
         unit="nm",
         minimum=100,
@@ -95,25 +105,27 @@ class Microscope(Wavefront):
     )
     pinhole_au: float = option(
         1.0,
-        "The diameter of a confocal microscope's pinhole.",
+        "The diameter of the confocal pinhole.",
         label="Pinhole",
         unit="Airy units",
         above=0,
         maximum=20,
     )
     pixel_integration: bool = option(
-        True, "Average the light over each pixel, as a detector does.", advanced=True
+        True, "Integrate the PSF over the area of each pixel, as a detector does.", advanced=True
     )
     _: KW_ONLY
     sample_index: float | None = option(
         None,
-        "The sample's refractive index: 1.333 for water. Unset, the immersion's.",
+        "The refractive index of the sample: 1.333 for water. If unset, it is that of the "
+        "immersion medium.",
         minimum=1,
         maximum=4,
     )
     depth_m: float = option(
         0.0,
-        "How far the structures lie behind the coverslip, in a sample of another index.",
+        "The imaging depth below the coverslip. With a refractive-index mismatch it causes "
+        "spherical aberration.",
         label="Depth",
         unit="m",
         minimum=0,
@@ -121,7 +133,7 @@ class Microscope(Wavefront):
     )
     sheet_thickness_m: float | Literal["auto"] = option(
         "auto",
-        "A light sheet's full width at half maximum. Auto is a Gaussian beam's, of the sheet's NA.",
+        "The FWHM of the light sheet. Auto is that of a Gaussian beam with the sheet's NA.",
         label="Sheet thickness",
         unit="m",
         minimum=1e-8,
@@ -135,18 +147,21 @@ class Microscope(Wavefront):
         maximum=2,
     )
     deepest_first: bool = option(
-        False, "The stack starts deep in the sample and ends at the coverslip.", advanced=True
+        False,
+        "Turn this on if the stack starts deep in the sample and ends at the coverslip.",
+        advanced=True,
     )
     apodisation: float = option(
         0.0,
-        "The pupil's amplitude falls as a Gaussian, to exp(-apodisation) at its rim.",
+        "Gaussian apodisation of the pupil: its amplitude falls to exp(-apodisation) at the rim.",
         minimum=-10,
         maximum=10,
         advanced=True,
     )
     bead_diameter_m: float = option(
         0.0,
-        "Give the image of a solid bead of this size. Leave it at 0 to deconvolve.",
+        "Convolve the PSF with a solid bead of this diameter, to compare it with a measured bead. "
+        "Leave it at 0 for deconvolution.",
         label="Bead diameter",
         unit="m",
         minimum=0,
@@ -228,7 +243,8 @@ class Microscope(Wavefront):
         needed = ("numerical_aperture", "wavelength_nm", "refractive_index")
         if missing := [name for name in needed if name not in known]:
             raise ConvinvError(
-                f"The file does not say enough of its microscope: give {' and '.join(missing)}."
+                "The file's metadata does not fully describe the microscope: give "
+                f"{' and '.join(missing)}."
             )
         if "kind" not in known:
             warnings.warn(
@@ -252,8 +268,9 @@ class Microscope(Wavefront):
         steps = [("pixels", max(voxel[-2:]), slack * width)]
         steps += [("planes", step, slack * depth) for step in voxel[:-2]]
         return [
-            f"The image is undersampled: its {name} are {step * 1e9:.0f} nm apart, so the finest "
-            f"detail cannot be recovered. Record them at most {limit * 1e9:.0f} nm apart."
+            f"The image is undersampled: its {name} are {format_length(step, 3)} apart, so the "
+            f"finest detail cannot be recovered. Record them at most {format_length(limit, 3)} "
+            "apart."
             for name, step, limit in steps
             if step > 1.01 * limit
         ]
@@ -305,7 +322,7 @@ class Microscope(Wavefront):
         extent = np.array(shape) // 2 * voxel + voxel / 2
         if (extent / nyquist[-len(voxel) :]).max() > _WIDEST_STEPS:
             raise ConvinvError(
-                f"The window is {2e6 * extent.max():.3g} micrometres long, far more than this "
+                f"The window is {format_length(2 * extent.max(), 3)} long, far more than this "
                 "PSF: give voxel_size_m in metres and in the sample, or a smaller shape."
             )
         return voxel, shape

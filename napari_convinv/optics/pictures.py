@@ -41,7 +41,7 @@ def radial_profile(psfs: np.ndarray) -> Curves:
 
 
 def mtf(psfs: np.ndarray) -> Curves:
-    """The contrast that each PSF passes along the rows, against cycles a pixel; 1 at zero.
+    """The modulation transfer function of each PSF along the rows, against cycles per pixel.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ def mtf(psfs: np.ndarray) -> Curves:
 def separability(bank: np.ndarray) -> Curves:
     """The singular values of the planes x bands matrix at each frequency, largest first.
 
-    There is one a band, relative to the largest at zero frequency. Each is the strength with
+    There is one per band, relative to the largest at zero frequency. Each is the strength with
     which one mixture of the bands reaches the detector: the bands can all be told apart where
     the last is above the noise. With fewer planes than bands the last ones are zero.
 
@@ -75,7 +75,7 @@ def separability(bank: np.ndarray) -> Curves:
     Returns
     -------
     Curves
-        The frequencies in cycles a pixel, and the values.
+        The frequencies in cycles per pixel, and the values.
 
     Examples
     --------
@@ -94,14 +94,14 @@ def _otf_along_rows(psfs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def hole_picture(sieve: Aperture, size: int = 1024) -> tuple[np.ndarray, float]:
-    """The open share of each pixel of a square around the sieve.
+    """The open fraction of each pixel of a square around the sieve.
 
     Parameters
     ----------
     sieve
         A `PhotonSieve`. Holes smaller than a pixel add their area to the pixel that holds them.
     size
-        Pixels a side, an even number.
+        The width in pixels, an even number.
 
     Returns
     -------

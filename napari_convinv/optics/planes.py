@@ -4,7 +4,7 @@ The scene is taken to be Gaussian, with the 1 / frequency^2 spectrum of natural 
 correlation that falls geometrically from band to band. At each spatial frequency the best linear
 estimate then leaves the covariance ``P - P H^T (H P H^T + noise)^-1 H P``, with P the scene's
 covariance and H the thin-lens OTFs. The expected error is its trace, summed over frequencies,
-as a share of the scene's variance. Band means, which no choice of planes reveals, are left out.
+as a fraction of the scene's variance. Band means, which no choice of planes reveals, are left out.
 """
 
 from dataclasses import dataclass, replace
@@ -25,11 +25,12 @@ _MOST_SWEEPS = 20
 
 @dataclass(frozen=True, eq=False)
 class SceneModel(Options):
-    """What the expected error assumes."""
+    """The scene and noise that are assumed in predicting the error of a set of planes."""
 
     expected_snr_db: float = option(
         30.0,
-        "Variance of the unblurred sum of the bands over that of the noise.",
+        "The expected signal-to-noise ratio: the variance of the unblurred sum of the bands over "
+        "that of the noise.",
         label="Expected SNR",
         unit="dB",
         minimum=-20,
@@ -37,14 +38,15 @@ class SceneModel(Options):
     )
     band_correlation: float = option(
         0.9,
-        "Correlation of neighbouring bands: about 0.9 for natural scenes, 0 for unrelated lines.",
+        "The correlation between neighbouring bands: about 0.9 for natural scenes, and 0 for "
+        "independent emission lines.",
         minimum=0,
         maximum=0.999,
     )
 
 
 def expected_error(design: Design, scene: SceneModel | None = None) -> float:
-    """The root mean square error to expect, as a share of the scene's standard deviation.
+    """The root mean square error to expect, as a fraction of the scene's standard deviation.
 
     Parameters
     ----------

@@ -1,13 +1,13 @@
-"""What a design comes to: its figures, and what is wrong with it."""
+"""A design's optical figures, and warnings about its sampling."""
 
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_convinv.numerals import format_lengths
 from napari_convinv.optics.design import Design
 
-_UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
 _FEWEST_ZONES = 10
 
 
@@ -23,7 +23,7 @@ def readouts(design: Design) -> dict[str, str]:
     -------
     dict
         The focal length is D w / λ, the depth of focus ± 2 w² / λ, the zones floor(D / 8w), the
-        resolution 1.22 w and the Nyquist pixel w / 2. The widest blur is the defocus disc,
+        resolution 1.22 w and the Nyquist pixel w / 2. The widest PSF is the defocus disc,
         D (d / f - 1), and the Airy disc in quadrature, for the worst plane and band.
 
     Examples
@@ -33,8 +33,8 @@ def readouts(design: Design) -> dict[str, str]:
     """
     widths = design.blur_widths_px()
     common = {
-        "Widest blur": f"{widths.max():,.0f} px",
-        "Bank": " x ".join(map(str, (*widths.shape, design.rows, design.cols))),
+        "Widest PSF": f"{widths.max():,.0f} px",
+        "PSF bank": " x ".join(map(str, (*widths.shape, design.rows, design.cols))),
     }
     if not design.has_sieve:
         return common
@@ -64,7 +64,7 @@ def magnification_readout(design: Design) -> str:
 
 
 def design_warnings(design: Design) -> list[str]:
-    """One sentence for each fault, with its cure.
+    """One sentence for each fault, with its fix.
 
     Parameters
     ----------
@@ -90,19 +90,21 @@ def design_warnings(design: Design) -> list[str]:
         )
     if not design.has_sieve and widths.min() < 2:
         found.append(
-            f"Undersampled: the sharpest blur is {widths.min():.2g} px wide. Make it 2 px or more."
+            f"Undersampled: the narrowest PSF has a FWHM of {widths.min():.2g} px. Make it 2 px "
+            "or more."
         )
     # A disc ends at its rim, but a Gaussian or an Airy pattern reaches far past half maximum.
     extent = widths.max() * (2.5 if design.model in ("gaussian", "airy") else 1)
     if extent > min(design.rows, design.cols):
         fate = "wraps around" if design.model == "thin-lens" else "is cut off"
         found.append(
-            f"The widest PSF outgrows its {design.rows} x {design.cols} window, so it {fate}. "
-            f"Make the window at least {math.ceil(extent):,} px, or bring the planes nearer focus."
+            f"The widest PSF is larger than its {design.rows} x {design.cols} window, so it "
+            f"{fate}. Make the window at least {math.ceil(extent):,} px, or bring the planes "
+            "nearer focus."
         )
     if design.model == "thin-lens" and design.zone_count < _FEWEST_ZONES:
         found.append(
-            f"With fewer than {_FEWEST_ZONES} zones a sieve is a poor thin lens. "
+            f"With fewer than {_FEWEST_ZONES} zones the thin-lens model of a sieve is inaccurate. "
             "Use the hole-by-hole model."
         )
     return found
@@ -110,7 +112,5 @@ def design_warnings(design: Design) -> list[str]:
 
 def _lengths(metres: ArrayLike, digits: int = 4) -> str:
     """A length, or the range of several, in the unit that suits it."""
-    low, high = float(np.min(metres)), float(np.max(metres))
-    scale, unit = next((pair for pair in _UNITS if high >= pair[0]), _UNITS[-1])
-    ends = dict.fromkeys(f"{end / scale:.{digits}g}" for end in (low, high))
-    return f"{' to '.join(ends)} {unit}"
+    ends = dict.fromkeys(float(f"{end(metres):.{digits}g}") for end in (np.min, np.max))
+    return format_lengths(list(ends), " to ", digits)

@@ -27,7 +27,7 @@ class Sampling(Options):
 
     wavelengths_nm: tuple[float, ...] = option(
         tuple(float(nm) for nm in range(510, 661, 10)),
-        "The centre of each band.",
+        "The centre wavelength of each band.",
         label="Wavelengths",
         unit="nm",
         minimum=1e-3,
@@ -37,16 +37,20 @@ class Sampling(Options):
         7.5e-6, "The detector's pixel pitch.", label="Pixel size", unit="m", minimum=1e-9, maximum=1
     )
     rows: int = option(
-        256, "Height of the PSF window.", label="Window height", unit="px", minimum=1
+        256, "The height of the PSF window.", label="Window height", unit="px", minimum=1
     )
-    cols: int = option(256, "Width of the PSF window.", label="Window width", unit="px", minimum=1)
+    cols: int = option(
+        256, "The width of the PSF window.", label="Window width", unit="px", minimum=1
+    )
     pixel_integration: bool = option(
-        False, "Average the light over each pixel, instead of sampling it at the centre."
+        False,
+        "Integrate the PSF over the area of each pixel, instead of sampling it at the pixel's "
+        "centre.",
     )
     band_width_nm: float = option(
         0.0,
-        "Full width of each band, taken as flat; 0 is a single wavelength.",
-        label="Band width",
+        "The full spectral width of each band, taken as a top hat; 0 is monochromatic.",
+        label="Bandwidth",
         unit="nm",
         minimum=0,
     )
@@ -55,7 +59,7 @@ class Sampling(Options):
         super().__post_init__()
         if self.band_width_nm > min(self.wavelengths_nm):
             raise ConvinvError(
-                f"The band width, {self.band_width_nm:g} nm, is more than the shortest wavelength: "
+                f"The bandwidth, {self.band_width_nm:g} nm, is more than the shortest wavelength: "
                 "give a narrower band, in nanometres."
             )
 

@@ -80,6 +80,6 @@ def _checked_distances(distances_m: Any) -> np.ndarray:
         or not np.all((distances > 0) & (distances < 1e15))
     ):
         raise ConvinvError(
-            "The distances are not a list of positive numbers: give one a plane, in metres."
+            "The distances are not a list of positive numbers: give one for each plane, in metres."
         )
     return distances

@@ -29,8 +29,8 @@ class Wavefront(Options):
 
     zernike_waves: tuple[float, ...] | None = option(
         None,
-        "RMS wavefront error of each Zernike term, in Noll's order from the fourth: defocus, two "
-        "of astigmatism, two of coma, two of trefoil, spherical, and so on.",
+        "The RMS wavefront error of each Zernike term, in Noll's order from Z4: defocus, "
+        "astigmatism (two terms), coma (two), trefoil (two), spherical, and so on.",
         label="Zernike terms",
         unit="waves",
         minimum=-10,

@@ -63,7 +63,7 @@ def diagnose(
         subject = f"{label} and {len(others)} more are" if others else f"{label} is"
         diagnostics.append(Diagnostic("no-signal", "warning", f"{subject} left at zero. {first}"))
     if left:
-        items = f"{left} items to go, which are" if left > 1 else "1 item to go, which is"
+        items = f"{left} items unsolved, which are" if left > 1 else "1 item unsolved, which is"
         message = f"The run was stopped with {items} left at zero."
         diagnostics.append(Diagnostic("incomplete", "error", message))
     return tuple(diagnostics)
@@ -92,8 +92,8 @@ def _diagnose_registration(
         yield Diagnostic(
             "registration-varies",
             "info",
-            f"Each channel and time was registered by itself, and {len(moved)} of {len(stacks)} "
-            f"had moved. At {inputs.axes.label(moved[0][0])}: {moved[0][1]}",
+            f"Each channel and time point was registered separately, and {len(moved)} of "
+            f"{len(stacks)} had moved. At {inputs.axes.label(moved[0][0])}: {moved[0][1]}",
         )
 
 
@@ -107,21 +107,24 @@ def _diagnose_stack(inputs: Inputs, parts: Sequence[ChunkResult]) -> Iterator[Di
         yield Diagnostic(
             "negative-values",
             "warning",
-            f"{fraction:.0%} of the measurements are well below zero, so the image is held above a "
-            "negative background. Unless a sky was subtracted, subtract less dark.",
+            f"{fraction:.0%} of the measurements are well below zero, so a negative background "
+            "was estimated. Unless a sky was subtracted, lower the dark level.",
         )
     elif fraction >= NEGATIVE_FRACTION:
         yield Diagnostic(
             "negative-values",
             "error",
             f"{fraction:.0%} of the measurements are well below zero, which no non-negative image "
-            "explains: subtract less dark, or turn nonnegative off.",
+            "explains: lower the dark level, or turn nonnegative off.",
             {"nonnegative": False},
         )
     if not solved:
         return
     if empty := len(parts) - len(solved):
-        message = f"{empty} tiles have nothing to solve, and are filled from around them or zero."
+        message = (
+            f"{empty} tiles have no usable pixel, and are filled from their neighbours or with "
+            "zero."
+        )
         yield Diagnostic("empty-tiles", "info", message)
     levels = solved[0].noise_sigma
     is_estimated = settings.noise_sigma == "auto" and not isinstance(settings.adaptive, tuple)
@@ -129,9 +132,9 @@ def _diagnose_stack(inputs: Inputs, parts: Sequence[ChunkResult]) -> Iterator[Di
         yield Diagnostic(
             "uneven-noise",
             "warning",
-            f"The noise differs between the measurements, from {levels.min():.3g} to "
-            f"{levels.max():.3g}, so the noisier ones count for less. With a weight of your own "
-            "they count equally, unless you give noise_sigma too.",
+            f"The noise level differs between the frames, from {levels.min():.3g} to "
+            f"{levels.max():.3g}, so the noisier ones are weighted less. With a numeric "
+            "regularisation weight they are weighted equally, unless you give noise_sigma too.",
         )
     if fit := pooled_fit(solved):
         has_frames = inputs.axes.length("k") > 1 and not settings.is_volume
@@ -147,10 +150,10 @@ def diagnose_band_means(undetermined: np.ndarray) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "band-means-undetermined",
             "warning",
-            f"The measurements fix only {rank} combination{'s' * (rank != 1)} of the {bands} band "
-            "means, so a band may be too bright or too dark by a constant. To fix them, give "
-            "band_means, or a support (a field stop with a dark border). Non-negativity helps "
-            "when every band has a dark area.",
+            f"The measurements determine only {rank} combination{'s' * (rank != 1)} of the "
+            f"{bands} band means, so a band may be too bright or too dark by a constant. To "
+            "constrain them, give band_means, or a support (a field stop with a dark border). "
+            "Non-negativity helps when every band has a dark area.",
         )
 
 
@@ -213,7 +216,11 @@ def judged_residual(
     found: Iterable[Diagnostic] = diagnose_fit(fit, settings, (), False)
     if fit.residual < OVERFIT_LEVEL**2 * fit.noise:
         found = [
-            Diagnostic("overfit", "error", "The image has taken in the noise: smooth it more.")
+            Diagnostic(
+                "overfit",
+                "error",
+                "The result is under-regularised, so noise is amplified: regularise it more.",
+            )
         ]
     return Residual.of(residual, tuple(found), fit.excess)
 
@@ -233,11 +240,16 @@ def diagnose_fit(
     matters = _scatter(fit) > NEGLIGIBLE_RESIDUAL**2 * contrast
     if (is_large or fit.model_error > MODEL_ERROR_THRESHOLD) and matters:
         cause, fix = next(_causes(fit, settings, others, has_frames))
-        found = f"The model misses the data by {fit.excess:.0f} times the noise"
+        found = f"The residual is {fit.excess:.0f} times the noise level"
         yield Diagnostic("poor-fit", "error", f"{found}, probably because {cause}.", fix)
     elif fit.weight_ratio < LOW_WEIGHT and fit.residual < fit.noise:
         advice, fix = _automatic_weight(settings)
-        yield Diagnostic("overfit", "error", f"The image has taken in the noise: {advice}.", fix)
+        yield Diagnostic(
+            "overfit",
+            "error",
+            f"The result is under-regularised, so noise is amplified: {advice}.",
+            fix,
+        )
 
 
 def _scatter(fit: FitStatistics) -> float:
@@ -253,11 +265,14 @@ def _causes(
         yield "light enters from outside the frame: set boundary to open", {"boundary": "open"}
     if fit.weight_ratio > HIGH_WEIGHT:
         advice, fix = _automatic_weight(settings)
-        yield f"the image is smoothed too much: {advice}", fix
+        yield f"the result is over-smoothed: {advice}", fix
     if fit.is_early and not fit.model_error:
-        yield "the run was cut short: let it go on for more iterations", {}
+        yield "the run stopped before it converged: allow more iterations", {}
     if any(each.code == "psf-background" for each in others):
-        yield "the PSF has a background: set psf_background to auto", {"psf_background": "auto"}
+        yield (
+            "the PSF has a background offset: set psf_background to auto",
+            {"psf_background": "auto"},
+        )
     if settings.band_means is not None and fit.offset > OFFSET_THRESHOLD**2 * _scatter(fit):
         yield "band_means does not fit the flux measured: correct it, or leave it out", {}
     if settings.support is not None:
@@ -265,10 +280,14 @@ def _causes(
     if settings.noise_sigma != "auto":
         yield "the noise is stronger than stated: set noise_sigma to auto", {"noise_sigma": "auto"}
     if has_frames and not (isinstance(settings.calibrate, np.ndarray) or is_fitted(settings)):
-        yield "the frames moved or flickered: turn calibrate on", {"calibrate": True}
+        yield "the frames are misaligned or differ in gain: turn calibrate on", {"calibrate": True}
     if not settings.is_adaptive:
         yield "the noise is not white or the PSF not exact: turn adaptive on", {"adaptive": True}
-    yield "the PSF or the dark level is not exact: measure them again, or doubt fine detail", {}
+    yield (
+        "the PSF or the dark level is not exact: measure them again, or treat fine detail with "
+        "caution",
+        {},
+    )
 
 
 def _automatic_weight(settings: Settings) -> tuple[str, Fix]:

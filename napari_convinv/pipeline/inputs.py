@@ -202,7 +202,8 @@ def _check(inputs: Inputs) -> None:
         able = " or ".join(name for name, prior in PRIORS.items() if prior.solves_volumes)
         raise ConvinvError(
             f"The prior {settings.prior.name} is for 2D images: for a volume use {able}. Or "
-            "solve each plane apart with a 2D PSF, by calling the planes t instead of z."
+            "deconvolve each plane separately with a 2D PSF, by labelling that axis t instead of "
+            "z."
         )
     settings.prior.check(bands, shape[1:])
     if "flat" in arrays:
@@ -217,7 +218,7 @@ def _check(inputs: Inputs) -> None:
         (given := Calibration.from_table(settings.calibrate)).check(shape)
         moves |= given.changes_anything
     if moves and settings.is_volume:
-        raise ConvinvError("Volumes cannot be calibrated: leave out calibrate and magnification.")
+        raise ConvinvError("Volumes cannot be registered: leave out calibrate and magnification.")
     if isinstance(settings.adaptive, tuple):
         Choices.from_numbers(settings.adaptive, shape[0], bands)
     means, sigma = settings.band_means, settings.noise_sigma
@@ -241,8 +242,8 @@ def _diagnose_recorded(measurements: Any, asked: Settings, used: Settings) -> It
         yield Diagnostic(
             "magnification-corrected",
             "info",
-            "Undoing the magnification that the files record. To leave it, set magnification to "
-            "none.",
+            "Correcting for the magnification that the files record. To skip this, set "
+            "magnification to none.",
         )
     simulated = simulated_settings(measurements.metadata) if isinstance(measurements, Cube) else {}
     for name in ("boundary", "noise"):
@@ -268,7 +269,7 @@ def _diagnose_sampling(measurements: Any, psf: Any, settings: Settings) -> Itera
         yield Diagnostic(
             "psf-pixel-size",
             "warning",
-            f"The PSF's pixels are {ratio:.4g} times the measurements', so the blur has the wrong "
+            f"The PSF's pixels are {ratio:.4g} times the measurements', so the PSF has the wrong "
             f"width: set psf_pixel_ratio to {ratio:.4g}.",
             {"psf_pixel_ratio": float(f"{ratio:.4g}")},
         )
@@ -278,5 +279,5 @@ def _diagnose_sampling(measurements: Any, psf: Any, settings: Settings) -> Itera
             "psf-plane-spacing",
             "warning",
             f"The PSF's planes are {steps[0] / steps[1]:.4g} times as far apart as the "
-            "measurements', so the blur has the wrong depth: make the PSF at their spacing.",
+            "measurements', so the PSF has the wrong axial width: make the PSF at their z step.",
         )

@@ -35,7 +35,7 @@ _PREVIEW_FLUX, _LEAST_PREVIEW_MARGIN = 0.9, 8
 
 @dataclass(frozen=True, kw_only=True)
 class Chunking:
-    """How to cut a run beyond its channels and times, which are always solved apart.
+    """How to cut a run beyond its channels and time points, which are solved separately.
 
     Parameters
     ----------
@@ -48,7 +48,7 @@ class Chunking:
     memory_bytes
         What the solves that run at once may hold together.
     region, time
-        Solve only these rows and columns, and of a movie only that time. The result is the region.
+        Solve only these rows and columns, and only that time point. The result is the region.
 
     Examples
     --------
@@ -236,7 +236,7 @@ def plan_chunks(axes: Axes, blur: Blur, settings: Settings, chunking: Chunking) 
         return _preview(whole, blur, settings, chunking.region, chunking.time)
     # A volume has no guide, so nothing may tie its distant voxels together.
     ties = [name for name in ("support", "band_means") if getattr(settings, name) is not None]
-    ties += ["PSFs that mix bands"] * (blur.bands > 1)
+    ties += ["multiplexed bands"] * (blur.bands > 1)
     plan = whole
     if settings.is_volume and settings.boundary == "open" and not ties:
         fitting = (

@@ -44,7 +44,7 @@ def fit_psf(
     Parameters
     ----------
     measurements
-        As for `reconstruct`. A large frame is fitted where it has most detail, a movie at its
+        As for `reconstruct`. A large frame is fitted where it has most detail, a series at its
         middle time, and each channel by itself.
     start
         What is known of the PSF, which decides what is fitted: see the table below.

@@ -11,6 +11,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.model.axes import Axes, values_of
 from napari_convinv.model.psf import blurred_axes
 from napari_convinv.model.resampling import stretch_psfs
+from napari_convinv.numerals import format_length
 from napari_convinv.optics import Design, Microscope
 from napari_convinv.optics.window import checked_shape
 from napari_convinv.pipeline.inputs import resolve_inputs
@@ -92,7 +93,7 @@ class FitStart:
         return psfs[len(psfs) // 2, psfs.shape[1] // 2] if psfs.ndim == 6 else psfs
 
     def cancelled(self) -> PsfFit:
-        fit = unfitted(self.bank(0), "The fit was cancelled, so the start is kept.")
+        fit = unfitted(self.bank(0), "The fit was cancelled, so the initial PSF is kept.")
         return replace(fit, psf=self._psf, instrument=self._instrument)
 
     def merged(self, fits: list[PsfFit]) -> PsfFit:
@@ -159,8 +160,8 @@ def _design_bank(design: Design, measurements: Any, settings: Settings) -> Cube:
     pixel = getattr(measurements, "pixel_size_m", None)
     if pixel and not math.isclose(pixel, design.pixel_size_m, rel_tol=0.01):
         raise ConvinvError(
-            f"The design's pixel is {design.pixel_size_m:.4g} m, and the frames' {pixel:.4g} m: "
-            "correct the design's pixel_size_m."
+            f"The design's pixel is {format_length(design.pixel_size_m)}, and the frames' "
+            f"{format_length(pixel)}: correct the design's pixel_size_m."
         )
     return design.bank()
 
@@ -172,7 +173,9 @@ def _microscopes(
     if voxel is None or (axes.blurred == "zyx" and not voxel[0]):
         raise ConvinvError("A Microscope needs voxel_size_m: give (z, y, x), or (y, x) in 2D.")
     if axes.length("k") > 1:
-        raise ConvinvError("A Microscope sees one image or one z-stack: set axes, such as 'zyx'.")
+        raise ConvinvError(
+            "A Microscope is fitted to one image or one z-stack: set axes, such as 'zyx'."
+        )
     count, listed = axes.length("c"), getattr(measurements, "wavelengths_nm", None)
     emissions = listed if count > 1 and listed is not None else [start.wavelength_nm] * count
     stack = axes.stack_shape[1:] if axes.blurred == "zyx" else None

@@ -64,7 +64,7 @@ def prepare_shared(job: Job, execute: Executor) -> Work:
     for index in plan.stacks if plan.is_tiled else ():
         if f"guide-{index}" not in store and _has_signal(job, index):
             tiles = summaries.pop(index, None) or (yield from _summarise(job, execute, index))
-            (guide,) = yield from execute("Solving a coarse whole", _guide, [(index, tiles)])
+            (guide,) = yield from execute("Solving at low resolution", _guide, [(index, tiles)])
             store[f"guide-{index}"] = guide
 
 

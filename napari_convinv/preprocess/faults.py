@@ -153,7 +153,7 @@ def diagnose_faults(
 
     def fault(code: str, finding: str, advice: str, fix: Fix) -> Diagnostic:
         if left_out:
-            return Diagnostic(code, "warning", f"{finding}, so that was left out.")
+            return Diagnostic(code, "warning", f"{finding}, so that was masked.")
         return Diagnostic(code, "error", f"{finding}: {advice}.", fix)
 
     adapt = {"adaptive": True}

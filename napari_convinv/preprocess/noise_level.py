@@ -74,7 +74,7 @@ def estimate_white_noise(frames: Frames, settings: Settings) -> WhiteNoiseEstima
         known = values.ravel() if valid.all() else values[valid]
         mean = float(known.mean())
         if settings.noise == "poisson" and mean <= 0:
-            raise NoSignalError("All the light is in lone pixels: turn remove_spikes off.")
+            raise NoSignalError("All the signal is in isolated pixels: turn remove_spikes off.")
         rms = math.sqrt(np.dot(known, known) / known.size) or 1.0
         sigma = _sigmas(values, frames.sensitivity, settings, mean, rms)
         if attempt == _OUTLIER_ROUNDS:

@@ -107,7 +107,9 @@ def diagnose_outliers(count: int, removed: bool) -> Iterator[Diagnostic]:
     """What to tell the user of `count` outliers."""
     found = f"{count} pixel{'s' * (count != 1)}, sharper than the PSFs allow,"
     if count and removed:
-        message = f"{found} {'were' if count > 1 else 'was'} left out as hot, dead or cosmic rays."
+        message = (
+            f"{found} {'were' if count > 1 else 'was'} masked as hot, dead or hit by cosmic rays."
+        )
         yield Diagnostic("outlier-pixels", "warning", message)
     elif count:
         message = f"{found} may be hot or dead, which spoils the image: set remove_spikes."

@@ -240,7 +240,7 @@ def _diagnose_saturation(count: int, ceiling: float) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "saturated-pixels",
             "warning",
-            f"{count} pixels at {ceiling} were left out as saturated. If they are not, set "
+            f"{count} pixels at {ceiling} were masked as saturated. If they are not, set "
             "saturation higher.",
         )
 
@@ -254,7 +254,7 @@ def _diagnose_seams(stack: Stack, blur: Blur) -> Iterator[Diagnostic]:
             yield Diagnostic(
                 "not-periodic",
                 "error",
-                "The frame does not wrap around, since light enters from outside the frame: set "
+                "The image is not periodic, since light enters from outside the frame: set "
                 "boundary to open.",
                 {"boundary": "open"},
             )

@@ -78,7 +78,11 @@ STEP_TOLERANCE_PERIODIC: Fitted[float] = 0.0025
 
 @dataclass(frozen=True, eq=False)
 class Automatic(Prior):
-    """Keeps edges and texture, and learns from a first estimate how the bands go together."""
+    """Adaptive regularisation that preserves edges and texture, fitted to the data.
+
+    It combines locally weighted gradient and Laplacian penalties with block-DCT shrinkage, and
+    regularises correlated bands jointly.
+    """
 
     name = "auto"
     title = "Automatic"
@@ -86,7 +90,10 @@ class Automatic(Prior):
     evens_bands = True
 
     correlated_bands: bool | Literal["auto"] = option(
-        "auto", "Whether neighbouring bands look alike. Auto finds out.", advanced=True
+        "auto",
+        "Whether neighbouring bands are correlated, and so are regularised jointly. Auto decides "
+        "from the data.",
+        advanced=True,
     )
 
     def pilot(self, context: PriorContext) -> Prior | None:

@@ -25,14 +25,17 @@ higher lambda gives sparser codes, and rho changes only the rate of convergence.
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConvDictionary(Dictionary):
-    """L x L x R filters, or L x L filters that all slices share."""
+    """Convolutional sparse coding, with 3D filters or 2D ones that all bands share."""
 
     name = "conv-dictionary"
     title = "Convolutional dictionary"
     convolutional = True
 
     tikhonov: float = option(
-        0.0, "The paper's mu: the weight on the gradients of the codes.", minimum=0
+        0.0,
+        "The weight on the gradients of the coefficient maps (the paper's mu).",
+        label="Tikhonov weight",
+        minimum=0,
     )
     highpass: float = option(5.0, HIGHPASS_HELP, label="High-pass", minimum=0, advanced=True)
 

@@ -34,13 +34,13 @@ _ONNX_SIZE_MULTIPLE = 16
 
 @dataclass(frozen=True, eq=False)
 class Denoiser(Prior):
-    """Non-local means, or your own function or ONNX network, in place of a formula.
+    """Plug-and-play ADMM with non-local means, or with your own function or ONNX network.
 
     Notes
     -----
     A function gets the cube in the result's units, and the noise level to remove if it needs a
     second argument or calls that ``sigma``. A network needs the extra ``onnx``. Its first input is
-    ``(1, channels, rows, cols)``, with 1 channel or one a band, and free rows and columns, which
+    ``(1, channels, rows, cols)``, with 1 channel or one per band, and free rows and columns, which
     are padded to multiples of 16. Values run from about 0 to 1. An optional second input is the
     noise level on that scale: a number, or a map if it has four dimensions. Its first output is the
     denoised image, not the noise.
@@ -54,15 +54,18 @@ class Denoiser(Prior):
     """
 
     name = "denoiser"
-    title = "Plug-in denoiser"
+    title = "Plug-and-play denoiser"
 
     function: Callable[..., Any] | None = option(
         None,
-        "f(cube, sigma) or f(cube), returning the cube denoised; both are in the result's units.",
+        "A Python function f(cube, sigma) or f(cube) that returns the denoised cube. The cube and "
+        "sigma are in the result's units.",
         advanced=True,
     )
     network: Path | None = option(
-        None, "An ONNX denoiser. With neither this nor a function, non-local means is used."
+        None,
+        "A denoising network, as an ONNX file. If neither this nor a function is given, non-local "
+        "means is used.",
     )
     denoising_steps: int = option(
         20, "Stop after this many calls of the denoiser.", minimum=1, advanced=True

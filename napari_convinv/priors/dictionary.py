@@ -17,7 +17,7 @@ from napari_convinv.priors.base import Prior, PriorContext
 from napari_convinv.priors.spectral_tv import SpectralTV
 from napari_convinv.priors.total_variation import TotalVariation
 
-ONLINE_HELP = "Adapt the atoms to the image as it is reconstructed."
+ONLINE_HELP = "Update the dictionary from the image during the reconstruction (online learning)."
 # The time of the warm start, in iterations of a dictionary prior.
 _WARM_START_STEPS = 30
 
@@ -29,30 +29,45 @@ class Dictionary(AtomOptions, Prior):
     convolutional: ClassVar[bool]
 
     dictionary: Path | np.ndarray | None = option(
-        None, "A dictionary file, or atoms, to start from. Its sizes replace those set here."
+        None,
+        "A trained dictionary, as a file or an array of atoms. Its sizes override those set here.",
     )
     online: bool = option(True, ONLINE_HELP)
     start: Literal["auto", "dct", "random"] = option(
-        "auto", "The first atoms, when there is no dictionary.", advanced=True
+        "auto",
+        "How the atoms are initialised when no dictionary is given.",
+        label="Initial atoms",
+        advanced=True,
     )
     threshold: float | Literal["auto"] = option(
         "auto",
-        "The paper's lambda, in the units of the result. Its beta is threshold / weight.",
+        "The sparsity weight (the paper's lambda), in the units of the result. The paper's beta "
+        "is threshold / weight.",
         above=0,
         advanced=True,
     )
     code_penalty: float | Literal["auto"] = option(
-        "auto", "The first penalty of the codes (the paper's rho).", above=0, advanced=True
+        "auto",
+        "The initial ADMM penalty of the sparse codes (the paper's rho).",
+        above=0,
+        advanced=True,
     )
     atom_penalty: float | Literal["auto"] = option(
-        "auto", "The first penalty of the atoms (the paper's sigma).", above=0, advanced=True
+        "auto",
+        "The initial ADMM penalty of the dictionary update (the paper's sigma).",
+        above=0,
+        advanced=True,
     )
     update_every: int = option(
-        2, "Iterations between online updates; 1 in the paper.", minimum=1, advanced=True
+        2,
+        "The number of iterations between online dictionary updates; 1 in the paper.",
+        minimum=1,
+        advanced=True,
     )
     stop_after: int | None = option(
         30,
-        "End after this many iterations, near the best image. Unset, the run goes on to converge.",
+        "Stop early, after this many iterations, which is near the best image. If unset, the run "
+        "continues to convergence.",
         minimum=1,
         advanced=True,
     )

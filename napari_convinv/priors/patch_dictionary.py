@@ -29,7 +29,7 @@ by whether the bands are correlated. Higher is smoother; sparser.
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PatchDictionary(Dictionary):
-    """A dictionary of Q x Q x T patches, or of Q x Q patches that all slices share."""
+    """Sparse coding of overlapping patches, in a 3D dictionary or a 2D one that all bands share."""
 
     name = "patch-dictionary"
     title = "Patch dictionary"
@@ -38,26 +38,31 @@ class PatchDictionary(Dictionary):
     online: bool = option(False, ONLINE_HELP)
     stride: int | Literal["auto"] = option(
         "auto",
-        "The step between patches. Auto: 1 in 2D, 2 in 3D. The paper's is 1.",
+        "The step between overlapping patches. Auto is 1 in 2D and 2 in 3D; the paper uses 1.",
         unit="px",
         minimum=1,
         advanced=True,
     )
     separable: bool = option(
         True,
-        "Make each 3D atom a spectrum times a picture, which is several times faster. The count "
-        "is rounded up to a multiple of the depth. A file that is not separable is used as it is.",
+        "Make each 3D atom the product of a spectrum and a 2D pattern, which is several times "
+        "faster. The atom count is rounded up to a multiple of the depth. A dictionary file that "
+        "is not separable is used as it is.",
         advanced=True,
     )
     balance: float = option(
         0.5,
-        "Each atom's lambda goes as its mean response to the power -balance. 0 in the paper.",
+        "Scale each atom's sparsity weight by its mean response to the power -balance; 0 in the "
+        "paper.",
         minimum=0,
         maximum=2,
         advanced=True,
     )
     normalise: Literal["atoms", "frobenius"] = option(
-        "atoms", "Give unit length to each atom, or, as the paper does, to all.", advanced=True
+        "atoms",
+        "Normalise each atom to unit length, or the whole dictionary to unit Frobenius norm as in "
+        "the paper.",
+        advanced=True,
     )
 
     def check(self, bands: int, frame: tuple[int, ...]) -> None:

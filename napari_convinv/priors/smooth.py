@@ -20,7 +20,7 @@ STEP_TOLERANCE_MAX_NOISE: Fitted[float] = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Smooth(Prior):
-    """Penalises curvature, less where it is bright. For fluorescence, nebulae and the corona."""
+    """Gradient and Hessian penalties, weaker where it is bright. For fluorescence and nebulae."""
 
     name = "smooth"
     title = "Smooth (second order)"

@@ -28,7 +28,7 @@ SPECTRAL_TV_THRESHOLD: Fitted[float] = 0.25
 
 @dataclass(frozen=True, eq=False)
 class SpectralTV(Prior):
-    """The length of the gradients of all spectral cosines at a pixel, each over its spread."""
+    """Vectorial total variation across the bands. For bands that share their edges."""
 
     name = "spectral-tv"
     title = "Spectral total variation"
@@ -36,7 +36,9 @@ class SpectralTV(Prior):
 
     decay: float | Literal["auto"] = option(
         "auto",
-        "How smooth spectra are: the j-th cosine is expected at (1 + j)^-decay. Auto fits it.",
+        "The smoothness of the spectra: the j-th DCT coefficient across the bands has a standard "
+        "deviation proportional to (1 + j)^-decay. Auto estimates it.",
+        label="Spectral decay",
         minimum=0,
         maximum=3,
         advanced=True,

@@ -37,7 +37,7 @@ _CHAMBOLLE_STEP = 0.24
 
 @dataclass(frozen=True, eq=False)
 class TotalVariation(Prior):
-    """The sum over pixels of the gradient's length. It keeps edges and flattens the rest."""
+    """Total variation (TV), the sum of the gradient magnitudes. It favours flat areas and edges."""
 
     name = "tv"
     title = "Total variation"
@@ -46,21 +46,27 @@ class TotalVariation(Prior):
     solves_volumes = True
 
     isotropic: bool = option(
-        True, "Use the gradient's length. Off, use the sum of its components' magnitudes."
+        True,
+        "On: isotropic TV, the l2 norm of the gradient at each pixel. Off: anisotropic TV, its l1 "
+        "norm.",
     )
     band_smoothness: float = option(
         0.0,
-        "Weight of differences between neighbouring bands: 0 is slice by slice, 1 is 3D TV.",
+        "The relative weight of differences between neighbouring bands: 0 is 2D TV on each band, "
+        "and 1 is 3D TV.",
         minimum=0,
     )
     method: Literal["gradient", "chambolle"] = option(
         "gradient",
-        "Split on the gradient, or denoise by Chambolle's algorithm as the paper does. "
-        "Both reach the same image.",
+        "Split ADMM on the gradient, or denoise by Chambolle's algorithm as in the paper. Both "
+        "converge to the same image.",
         advanced=True,
     )
     inner_iterations: int = option(
-        10, "Steps of Chambolle's algorithm in each iteration.", minimum=1, advanced=True
+        10,
+        "The number of steps of Chambolle's algorithm in each ADMM iteration.",
+        minimum=1,
+        advanced=True,
     )
 
     def __post_init__(self) -> None:

@@ -41,7 +41,7 @@ class _Sparsity(Prior):
     evens_bands = True
 
     correlated_bands: bool = option(
-        True, "Neighbouring bands look alike: transform across the bands too, by a DCT."
+        True, "Also apply a DCT across the bands, which suits bands that are correlated."
     )
 
     def guess_weight(self, context: PriorContext) -> float:
@@ -53,14 +53,18 @@ class _Sparsity(Prior):
 
 @dataclass(frozen=True, eq=False)
 class Wavelet(_Sparsity):
-    """Few large wavelet coefficients. The defaults are the paper's Symmlet-8 x DCT."""
+    """Sparsity (l1 norm) of wavelet coefficients. The default is the paper's Symmlet-8 x DCT."""
 
     name = "wavelet"
     title = "Wavelets"
 
-    family: str = option("sym8", "An orthogonal PyWavelets family, such as haar, db4 or coif2.")
+    family: str = option(
+        "sym8",
+        "The name of an orthogonal wavelet in PyWavelets, such as haar, db4 or coif2.",
+        label="Wavelet family",
+    )
     levels: int = option(
-        4, "Levels of the transform; a small image gets fewer.", minimum=1, advanced=True
+        4, "The number of decomposition levels. A small image gets fewer.", minimum=1, advanced=True
     )
 
     def __post_init__(self) -> None:
@@ -89,10 +93,10 @@ class Wavelet(_Sparsity):
 
 @dataclass(frozen=True, eq=False)
 class Cosine(_Sparsity):
-    """Few large coefficients under the 2D or 3D discrete cosine transform."""
+    """Sparsity (l1 norm) of the 2D or 3D discrete cosine transform (DCT)."""
 
     name = "dct"
-    title = "Cosines (DCT)"
+    title = "Cosine transform (DCT)"
 
     def terms(self, context: PriorContext, weight: float) -> list[Term]:
         pair = (

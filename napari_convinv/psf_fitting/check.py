@@ -73,8 +73,8 @@ class PsfTest:
         if finish(SceneFit(likelihood, _Defocus(bank)).score_test()) < DEFOCUS_THRESHOLD:
             return []
         message = (
-            "Other PSFs explain the data clearly better, as if the planes were misplaced or the "
-            "optics aberrated: fit them from their design, with Fit PSF or fit_psf."
+            "Refitted PSFs explain the data clearly better, as if the planes were misplaced or "
+            "the optics aberrated: fit them from their design, with Fit PSF or fit_psf."
         )
         return [Diagnostic("psf-mismatch", "error", message)]
 

@@ -70,17 +70,18 @@ def fit_parameters(
     values = family.significant(estimate, point_source) if is_determined else family.start
     values = np.where(values == family.start, values, [float(f"{each:.5g}") for each in values])
     is_changed = not np.array_equal(values, family.start)
-    message = "The fitted PSF explains the data clearly better than the start."
+    message = "The fitted PSF explains the data clearly better than the initial PSF."
     if not is_determined:
         reason = estimate.doubt or "its standard errors are too large"
         cure = (
             "" if point_source else " Fit a pinhole, a star or a bead instead, as a point source."
         )
         message = (
-            f"The data does not determine the PSF, since {reason}, so the start is kept.{cure}"
+            f"The data does not determine the PSF, since {reason}, so the initial PSF is "
+            f"kept.{cure}"
         )
     elif not is_changed:
-        message = "No nearby PSF explains the data clearly better, so the start is kept."
+        message = "No refitted PSF explains the data clearly better, so the initial PSF is kept."
     yield 1.0
     bank = family.bank(values) if is_changed else start
     sharpest = np.unravel_index(
@@ -131,7 +132,7 @@ def _fit_burst(frames: FittedFrames, shape: tuple[int, ...]) -> Steps[PsfFit]:
     kernels, halves, unexplained = yield from fit_kernels(frames.values, shape, frames.periodic)
     if unexplained > _MOST_UNEXPLAINED:
         reason = (
-            f"no one scene explains the frames through kernels of {shape[0]} x {shape[1]} pixels"
+            f"no single scene explains the frames with kernels of {shape[0]} x {shape[1]} pixels"
         )
         return _no_blur(shape, len(kernels), f"{reason} (a larger shape may)")
     # The halves' errors are independent, so half their difference is that of their mean.
@@ -170,8 +171,8 @@ def _fit_simple_blur(frames: FittedFrames, shape: tuple[int, ...], count: int) -
         return _no_blur(shape, count, estimate.doubt or "the image has too little detail")
     bank = family.bank(estimate.values)
     message = (
-        f"Of the simple blurs, {family.kind!r} explains the image best. One image cannot tell its "
-        "blur from a soft scene: measure the PSF if you can."
+        f"Of the analytic PSF models, {family.kind!r} explains the image best. In a single image, "
+        "blur cannot be told from a smooth scene: measure the PSF if you can."
     )
     parameters = family.report(estimate.values, estimate.covariance)
     return PsfFit(bank.repeat(count, 0), parameters, message, examples=(None, bank[0, 0]))
@@ -180,5 +181,5 @@ def _fit_simple_blur(frames: FittedFrames, shape: tuple[int, ...], count: int) -
 def _no_blur(shape: tuple[int, ...], count: int, reason: str) -> PsfFit:
     bank = np.zeros((count, 1, *shape))
     bank.T[tuple(size // 2 for size in shape[::-1])] = 1
-    message = f"The data does not determine a PSF, since {reason}, so this one does not blur."
+    message = f"The data does not determine a PSF, since {reason}, so a delta function is returned."
     return PsfFit(bank, {}, message, False, False, examples=(None, bank[0, 0]))

@@ -1,6 +1,8 @@
 """A family of PSFs with a few parameters, and a maximum-likelihood estimate of those."""
 
 import itertools
+import math
+import re
 from abc import ABC, abstractmethod
 from functools import reduce
 from typing import Any, NamedTuple
@@ -8,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
+from napari_convinv.numerals import length_unit
 from napari_convinv.optics.pupil import FrequencyGrid
 from napari_convinv.registration.patches import sample_otfs
 from napari_convinv.tuning import Fitted
@@ -19,6 +22,15 @@ CHANGE_THRESHOLD: Fitted[float] = 2.0
 """The root mean square change, in standard errors, that a fit needs."""
 DETERMINED_FRACTION: Fitted[float] = 0.3
 """The standard error, over the prior's, below which the data determines a parameter."""
+_TITLES = {
+    r"^(channel \d+) ": r"\1, ",
+    r"\b([zyx]) scale": r"width factor in \1",
+    r"\blog (width|depth|aspect)": r"PSF \1",
+    r"\bspherical$": "spherical aberration",
+    r"\bzernike\b": "Zernike",
+    r"\bfwhm\b": "FWHM",
+    r"\brms\b": "RMS",
+}
 
 
 class Parameter(NamedTuple):
@@ -26,6 +38,38 @@ class Parameter(NamedTuple):
 
     value: float
     standard_error: float
+
+
+def parameter_title(name: str) -> str:
+    """A parameter's name as it stands in a sentence, without its unit."""
+    words = re.sub(r"_(waves|px|rad|m)$", "", name).replace("_", " ")
+    for pattern, title in _TITLES.items():
+        words = re.sub(pattern, title, words)
+    return words
+
+
+def parameter_line(name: str, parameter: Parameter) -> str:
+    """A parameter with its standard error and its unit, rounded to the precision of that error.
+
+    Examples
+    --------
+    >>> parameter_line("oblique_astigmatism_waves", Parameter(0.0312, 0.0104))
+    'Oblique astigmatism: 0.031 ± 0.010 waves'
+    >>> parameter_line("plane_2_offset_m", Parameter(-1.234e-4, 2.5e-5))
+    'Plane 2 offset: -123 ± 25 µm'
+    """
+    suffix = name.rpartition("_")[2]
+    unit, factor = {"waves": (" waves", 1.0), "px": (" px", 1.0)}.get(suffix, ("", 1.0))
+    if suffix == "rad":
+        unit, factor = " degrees", 180 / math.pi
+    elif suffix == "m":
+        metres, symbol = length_unit(max(filter(math.isfinite, map(abs, parameter)), default=0.0))
+        unit, factor = f" {symbol}", 1 / metres
+    value, error = (each * factor for each in parameter)
+    # Two significant figures of the error.
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), 6) if 0 < error < math.inf else 3
+    title = parameter_title(name)
+    return f"{title[0].upper()}{title[1:]}: {value:z.{decimals}f} ± {error:.{decimals}f}{unit}"
 
 
 class Parametrisation(ABC):

@@ -16,7 +16,11 @@ import numpy as np
 from scipy import linalg, ndimage, optimize
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.psf_fitting.parametrisation import ParameterEstimate, Parametrisation
+from napari_convinv.psf_fitting.parametrisation import (
+    ParameterEstimate,
+    Parametrisation,
+    parameter_title,
+)
 from napari_convinv.psf_fitting.point_frames import (
     Noise,
     check_frames,
@@ -238,7 +242,7 @@ def _estimate(problem: _Problem) -> Work[ParameterEstimate]:
     start_chi2, chi2 = (np.sum(problem.residual(each) ** 2) for each in (start, state))
     doubt = _doubt(problem, state, inflation)
     if not doubt and np.diag(covariance).min() > 0.25:
-        doubt = "the source is too faint to tell the values apart"
+        doubt = "the source is too faint to separate the parameters"
     return ParameterEstimate(
         problem.values(state.x),
         covariance * np.outer(problem.model.prior_std, problem.model.prior_std),
@@ -256,12 +260,15 @@ def _doubt(problem: _Problem, fit: _State, inflation: float) -> str:
     if (part := problem.unexplained(fit)) > POOR_FIT:
         return (
             f"one point leaves {part:.0%} of the signal unexplained, so the scene is extended or "
-            "the instrument is another"
+            "the instrument does not match its model"
         )
     if _is_resolved(problem, problem.with_fluxes(fit.x, fit.bank), 10 * inflation):
         return "a larger source explains the frames better than an aberration does"
     if sigmas.max() > IMPLAUSIBLE_SIGMAS:
-        return f"one point would need an implausible {problem.model.names[sigmas.argmax()]}"
+        return (
+            "one point would need an implausible "
+            f"{parameter_title(problem.model.names[sigmas.argmax()])}"
+        )
     return ""
 
 

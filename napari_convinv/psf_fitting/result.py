@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.optics.window import psf_width
-from napari_convinv.psf_fitting.parametrisation import Parameter
+from napari_convinv.psf_fitting.parametrisation import Parameter, parameter_line
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +52,8 @@ class PsfFit:
         return lines
 
     def parameter_lines(self) -> list[str]:
-        """Each parameter with its standard error."""
-        return [f"{name}: {x:.4g} +/- {error:.2g}" for name, (x, error) in self.parameters.items()]
+        """Each parameter with its standard error and its unit."""
+        return [parameter_line(name, parameter) for name, parameter in self.parameters.items()]
 
     def __str__(self) -> str:
         return "\n".join([self.message, *self.figures(), *self.parameter_lines()])

@@ -85,7 +85,7 @@ class Widths(Parametrisation):
         """A PSF whose spectrum hardly falls towards the Nyquist frequency has no width to scale."""
         squares = [np.sum(np.diff(self._bank, axis=axis) ** 2) for axis in (-2, -1)]
         is_aliased = min(squares) > _ALIASED * np.sum(self._bank**2)
-        return "the start is too finely structured to be stretched" * bool(is_aliased)
+        return "the initial PSF has too much fine structure to be rescaled" * bool(is_aliased)
 
     def is_determined(self, estimate: ParameterEstimate) -> bool:
         """Whether the lateral width is. The others are held unless they are significant."""

@@ -22,7 +22,7 @@ higher refuses more banks.
 """
 
 _UNSURE = "The frames may have moved, but the data does not show how, so none was corrected."
-_BLANK = "Nothing was calibrated, since the frames have too little in common that is not blank."
+_BLANK = "The frames were not registered, since they have too little in common that is not blank."
 _OFFSETS = (
     "The frames differ in their background rather than in their gain: give a dark level for each."
 )

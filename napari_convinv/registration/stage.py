@@ -134,7 +134,7 @@ def register(
     if not is_fitted(settings):
         return None
     if reason := why_not_registrable(stack.raw.shape, blur.psfs):
-        doubt = f"Nothing was calibrated, since {reason}."
+        doubt = f"The frames were not registered, since {reason}."
         return Calibration.none(blur.frames, doubt) if asked is True else None
     if is_cut:
         window = middle(window[0], _FITTED_SIDE), middle(window[1], _FITTED_SIDE)

@@ -39,11 +39,11 @@ def make_sample(name: str, size: int | None = None) -> Sample:
     ----------
     name
         "solar" and "visible" are the paper's instruments at 30 dB SNR, periodic as in the paper. In
-        "drifting" the visible one sees part of a wider scene, and each frame is shifted, zoomed,
-        turned and lit a little differently. "cells" is a czyx volume, as a widefield microscope
-        would count its photons in two channels, with a PSF for each.
+        "drifting" the visible one sees part of a wider scene, and each frame has a slightly
+        different shift, scale, rotation and gain. "cells" is a czyx volume of photon counts from a
+        widefield microscope, in two channels with a PSF for each.
     size
-        Pixels a side: by default 128 for solar and cells (with 32 planes), and 256 for the others.
+        The width in pixels: by default 128 for solar and cells (with 32 planes), and otherwise 256.
 
     Returns
     -------

@@ -141,7 +141,7 @@ class Admm:
         if not math.isfinite(cost + change):
             raise ConvinvError(
                 "The iteration diverged: set penalty to 'auto', lower relaxation, use float64, "
-                "or check what a plug-in denoiser returns."
+                "or check what a plug-and-play denoiser returns."
             )
         norms = ResidualNorms(*[part.penalty for part in self._parts()] @ self.sums)
         own = ResidualNorms(*self.sums[1]).relative_dual

@@ -37,23 +37,29 @@ class Settings(Options):
     prior: Prior = field(default_factory=lambda: _prior("auto"))
     weight: float | Literal["auto"] = option(
         "auto",
-        "How much the prior counts, in the data's own units (the paper's lambda / beta). "
-        "Auto chooses it from the measurements.",
+        "The weight of the prior against the data term, in the data's own units (the paper's "
+        "lambda / beta). Auto estimates it from the measurements.",
+        label="Regularisation weight",
         minimum=0,
     )
     smoothing: float = option(
-        1.0, "Multiplies the weight: above 1 is smoother, below 1 sharper.", above=0
+        1.0,
+        "Multiplies the regularisation weight. Above 1 suppresses more noise; below 1 gives a "
+        "sharper but noisier result.",
+        label="Regularisation factor",
+        above=0,
     )
     axes: str | None = option(
         None,
-        "A letter for each axis of the measurements, such as zyx, yxc or tczyx. z, y and x are "
-        "blurred; k counts measurements that mix; c (channels) and t (time) are solved apart. "
-        "Unset, a file's own are used, or else kyx.",
+        "One letter for each axis of the measurements, such as zyx, yxc or tczyx. z, y and x are "
+        "deconvolved together; k indexes multiplexed frames or views of one scene; channels (c) "
+        "and time points (t) are solved separately. If unset, the file's axes are used, or else "
+        "kyx.",
     )
     voxel_size_m: tuple[float, ...] | None = option(
         None,
-        "A volume's voxel as z, y, x. Only the proportions count. Unset, it is the file's or a "
-        "cube.",
+        "The voxel size of a volume, as z, y, x. Only the ratios matter. If unset, the file's is "
+        "used, or else voxels are taken to be isotropic.",
         label="Voxel size",
         unit="m",
         above=0,
@@ -61,106 +67,133 @@ class Settings(Options):
     )
     boundary: Literal["open", "periodic"] = option(
         Unstated("open"),
-        "Open: light may enter from outside the frame. Periodic: the scene wraps around.",
+        "The boundary condition. Open: light may enter from outside the frame, which avoids "
+        "ringing at the edges. Periodic: the scene wraps around (circular convolution).",
     )
     nonnegative: bool = option(
-        True, "Keep the image at or above its background.", label="Non-negative"
+        True,
+        "Constrain the result to be non-negative: at or above the background.",
+        label="Non-negative",
     )
     support: np.ndarray | None = option(
-        None, "A field stop: a (rows, cols) mask outside which the scene is dark."
+        None,
+        "A (rows, cols) mask, such as a field stop, outside which the scene is constrained to "
+        "zero.",
+        label="Support mask",
     )
     band_means: tuple[float, ...] | None = option(
-        None, "The known mean of each band over the frame.", advanced=True
+        None,
+        "The mean intensity of each band over the frame, if known. The result is constrained to "
+        "have these means.",
+        advanced=True,
     )
     noise: Literal["gaussian", "shot-read", "poisson"] = option(
         Unstated("gaussian"),
-        "Gaussian: an adaptive run finds out whether it grows with the light, and recognises "
-        "photon counts. Shot-read: it does grow, as in a camera. Poisson: counts of photons.",
+        "Gaussian: least squares; an adaptive run also detects shot noise and photon counts. "
+        "Shot-read: shot noise plus read noise, as in a camera. Poisson: photon counts.",
+        label="Noise model",
     )
     adaptive: bool | Literal["auto"] | tuple[float, ...] = option(
         "auto",
-        "Fit a model of the noise, follow each band's and each place's brightness, leave out "
-        "faulty areas, and stop when the image has settled. Auto does, unless the weight is your "
-        "own. Or give another run's choices.",
+        "Fit a noise model, adapt the regularisation to the brightness of each band and region, "
+        "mask faulty areas, and stop when the image no longer changes. Auto is on if the "
+        "regularisation weight is auto. Another run's result.choices can also be given, to reuse "
+        "its estimates.",
         advanced=True,
     )
     noise_sigma: float | tuple[float, ...] | Literal["auto"] = option(
         "auto",
-        "Standard deviation of white or read noise: one value, or one for each measurement.",
+        "The standard deviation of white noise or read noise: one value, or one for each frame. "
+        "Auto estimates it.",
         label="Noise level",
         above=0,
         advanced=True,
     )
     gain: float | Literal["auto"] = option(
         Unstated("auto"),
-        "The value of one photon, for shot-read or Poisson noise.",
+        "The data value of one photon (ADU per photon), for shot-read or Poisson noise. Auto "
+        "estimates it.",
+        label="Detector gain",
         above=0,
         advanced=True,
     )
     dark: float | np.ndarray | None = option(
-        None, "A dark level, a dark frame, or a frame for each measurement, to subtract."
+        None,
+        "The camera offset to subtract: a constant, a dark frame, or one dark frame for each "
+        "measurement.",
+        label="Dark level",
     )
     background: float | np.ndarray | Literal["auto"] = option(
         "auto",
-        "The sky or offset that is left after dark, as a level or a frame. A non-negative image "
-        "stays above it, and still includes it. Auto estimates it, unless the weight is your "
-        "own: then it is zero.",
+        "The sky or other background that remains after dark subtraction, as a constant or an "
+        "image. It is the lower bound of a non-negative result, and is not subtracted from it. "
+        "Auto estimates it if the regularisation weight is auto, and is otherwise zero.",
     )
     flat: np.ndarray | None = option(
         None,
-        "Each pixel's sensitivity, or an evenly lit frame less its dark level: one frame, or one "
-        "for each measurement. A mean above 4 means counts, which are divided by it. Pixels at "
-        "zero are left out.",
+        "The relative sensitivity of each pixel, or a dark-subtracted flat-field exposure: one "
+        "frame, or one for each measurement. A flat field whose mean is above 4 is normalised by "
+        "that mean. Pixels where it is zero are masked.",
         label="Flat field",
     )
     calibrate: bool | Literal["auto", "if-clear"] | np.ndarray = option(
         "auto",
-        "Fit each frame's shift, zoom, turn and gain. If-clear corrects only what the data clearly "
-        "shows; so does auto, unless the weight is your own. On also corrects small, well measured "
-        "shifts. Or give another run's calibration.",
+        "Estimate and correct each frame's shift, scale, rotation and gain. If-clear applies only "
+        "significant corrections; auto does the same if the regularisation weight is auto. On "
+        "also corrects small, well measured shifts. Another run's calibration can also be given.",
+        label="Register frames",
     )
     magnification: float | tuple[float, ...] | Literal["auto"] | None = option(
         "auto",
-        "How large the scene appears in each measurement, such as the detector's distances. "
-        "Only their ratios count. Auto takes what the files record, unless the frames were "
-        "rescaled already.",
+        "The magnification of each frame, or anything proportional to it, such as the detector "
+        "distances. Auto uses the values recorded in the files, unless the frames were already "
+        "rescaled.",
         above=0,
         advanced=True,
     )
     saturation: float | None = option(
         None,
-        "Pixels at or above this raw value are left out. Unset, it is the largest value that "
-        "an integer detector can hold.",
+        "Pixels at or above this raw value are masked. If unset, it is the largest value of the "
+        "data's integer type.",
+        label="Saturation level",
         advanced=True,
     )
     dead_pixels: np.ndarray | None = option(
-        None, "A mask of pixels to leave out, as NaN pixels always are.", advanced=True
+        None,
+        "A mask of the pixels to ignore. NaN pixels are always ignored.",
+        label="Bad-pixel mask",
+        advanced=True,
     )
     remove_spikes: bool | Literal["auto"] = option(
         "auto",
-        "Leave out outliers that are sharper than the PSFs allow: hot and dead pixels, and with "
-        "an automatic weight cosmic-ray tracks and bright columns too. Auto does so, unless the "
-        "weight is your own.",
+        "Mask outliers that are sharper than the PSF allows: hot and dead pixels, and with an "
+        "automatic weight also cosmic-ray tracks and bright columns. Auto is on if the "
+        "regularisation weight is auto.",
+        label="Reject outliers",
         advanced=True,
     )
     psf_stack: Literal["auto", "measurements", "bands"] = option(
         "auto",
-        "What the planes of a 3D PSF stack belong to. Auto takes whichever fits.",
+        "Whether a stack of 2D PSFs holds one for each measurement or one for each band. Auto "
+        "decides from the shape of the data.",
         label="PSF stack",
         advanced=True,
     )
     psf_background: float | Literal["auto"] | None = option(
         None,
-        "Subtract this from the PSFs; auto takes each one's median border value.",
+        "A constant offset to subtract from the PSFs. Auto uses the median of each PSF's border.",
         label="PSF background",
         advanced=True,
     )
     psf_recentre: bool = option(
-        False, "Move each PSF's centroid to its origin.", label="Recentre PSF", advanced=True
+        False,
+        "Shift each PSF so that its centroid is at its origin, the central pixel.",
+        label="Recentre PSF",
+        advanced=True,
     )
     psf_pixel_ratio: float = option(
         1.0,
-        "The PSF's pixel size over the detector's; other than 1, the PSFs are resampled.",
+        "The PSF's pixel size divided by the image's. If it is not 1, the PSFs are resampled.",
         label="PSF pixel ratio",
         minimum=0.01,
         maximum=16,
@@ -168,7 +201,8 @@ class Settings(Options):
     )
     psf_scale: tuple[float, ...] | None = option(
         None,
-        "Widen the PSFs by this factor, or by one for each axis: z, y, x. The verdict suggests it.",
+        "Multiply the width of the PSFs by this factor, or by one for each axis (z, y, x). The "
+        "verdict suggests a value if it finds the width wrong.",
         label="PSF scale",
         minimum=0.1,
         maximum=10,
@@ -176,47 +210,71 @@ class Settings(Options):
     )
     psf_crop: int | None = option(
         None,
-        "Keep this many pixels a side around the PSF's origin.",
+        "Crop the PSF to a window of this size around its origin.",
         label="Crop PSF",
         unit="px",
         minimum=1,
         advanced=True,
     )
     psf_normalise: bool = option(
-        False, "Make each PSF sum to 1.", label="Normalise PSF", advanced=True
+        False,
+        "Scale each PSF so that it sums to 1, which conserves flux.",
+        label="Normalise PSF",
+        advanced=True,
     )
     weight_rule: Literal["reference", "noise", "sure", "cross-validation", "discrepancy"] = option(
         "reference",
-        "How an automatic weight is chosen. Reference: the image nearest to that of the automatic "
-        "prior. Noise: a formula, with no search. The others score how the image fits the data.",
+        "How an automatic regularisation weight is chosen. Reference: the result closest to that "
+        "of the automatic prior. Noise: a formula in the noise level, with no search. The others "
+        "are Stein's unbiased risk estimate (SURE), cross-validation and the discrepancy "
+        "principle.",
         advanced=True,
     )
     initial_image: np.ndarray | None = option(
-        None, "An image to start from, shaped and scaled as a whole result.", advanced=True
+        None,
+        "The initial estimate, with the shape and the units of a complete result.",
+        advanced=True,
     )
-    max_iterations: int = option(200, "Stop after this many iterations.", minimum=1, advanced=True)
+    max_iterations: int = option(
+        200,
+        "Stop after this many iterations, even if the run has not converged.",
+        label="Maximum iterations",
+        minimum=1,
+        advanced=True,
+    )
     tolerance: float = option(
         1e-4,
-        "Stop when the image's relative change is below this and the residuals are small, or when "
-        "an adaptive run has settled in proportion. 0 runs every iteration.",
+        "The convergence threshold. A run stops when the relative change of the image is below "
+        "this and the ADMM residuals are small; an adaptive run's test of the step size scales "
+        "with it too. 0 runs every iteration.",
         minimum=0,
         advanced=True,
     )
     penalty: float | Literal["auto"] = option(
         "auto",
-        "The prior's first ADMM penalty (the paper's rho / beta). Denoisers set their own, and so "
-        "does 'auto' on bands that are alike.",
+        "The initial ADMM penalty parameter of the prior (the paper's rho / beta). Denoisers set "
+        "their own, as does the automatic prior on correlated bands.",
+        label="ADMM penalty",
         above=0,
         advanced=True,
     )
     adapt_penalty: bool = option(
-        True, "Double or halve the penalties to balance the residuals.", advanced=True
+        True,
+        "Double or halve the ADMM penalties to balance the primal and dual residuals.",
+        advanced=True,
     )
     relaxation: float = option(
-        1.7, "Over-relaxation; 1 is the paper's plain ADMM.", above=0, maximum=1.95, advanced=True
+        1.7,
+        "The over-relaxation parameter of ADMM; 1 is plain ADMM, as in the paper.",
+        label="Over-relaxation",
+        above=0,
+        maximum=1.95,
+        advanced=True,
     )
     precision: Literal["float32", "float64"] = option(
-        "float32", "Float64 takes twice the memory and time.", advanced=True
+        "float32",
+        "The floating-point type of the computation. Float64 takes twice the memory and time.",
+        advanced=True,
     )
 
     def __post_init__(self) -> None:

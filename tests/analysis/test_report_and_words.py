@@ -16,8 +16,8 @@ from napari_convinv.analysis.wording import plain
         ("Set psf_pixel_ratio to 1.25.", "Set PSF pixel ratio to 1.25."),
         ("If not, set psf_recentre.", "If not, set Recentre PSF."),
         ("Or turn nonnegative off.", "Or turn Non-negative off."),
-        ('Give noise="poisson".', "Give Noise (poisson)."),
-        ("So set saturation higher.", "So set Saturation higher."),
+        ('Give noise="poisson".', "Give Noise model (poisson)."),
+        ("So set saturation higher.", "So set Saturation level higher."),
         ("No /a/noise_sigma or dead_pixels.tif", "No /a/noise_sigma or dead_pixels.tif"),
     ],
 )

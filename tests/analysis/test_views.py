@@ -96,7 +96,7 @@ def test_maps_and_scores_match_plain_formulas():
     ("call", "cause"),
     [
         (lambda: analysis.difference_map(CUBE, CUBE[:1]), "same shape"),
-        (lambda: analysis.colour_view(CUBE, NM), "one a band"),
+        (lambda: analysis.colour_view(CUBE, NM), "one for each band"),
         (lambda: analysis.montage(CUBE[None]), "dimensions"),
         (lambda: analysis.montage(da.from_array(1j * CUBE)), "complex"),
         (lambda: analysis.region_spectrum(CUBE, [[True]]), "mask"),

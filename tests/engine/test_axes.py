@@ -82,7 +82,7 @@ def test_lazy_measurements_are_read_an_item_at_a_time(movie, monkeypatch):
     next(state for state in run.states() if state.item == 2 and state.iteration)
     assert set(read) == {0, 1, 4, 8}
     stopped = run.result()
-    assert stopped.stop_reason == "stopped" and "15 items to go" in stopped.warnings[-1]
+    assert stopped.stop_reason == "stopped" and "15 items unsolved" in stopped.warnings[-1]
     list(run.states())
     whole = ci.reconstruct(y, psfs, axes="tczyx", **GIVEN)
     np.testing.assert_array_equal(run.result().image, whole.image)

@@ -112,7 +112,7 @@ def test_noise_is_estimated_for_each_measurement(make_case, rng):
         for level in ("auto", float(np.sqrt(np.mean(sigma**2))))
     )
     np.testing.assert_allclose(found.noise_sigma, sigma, rtol=0.1)
-    assert any("noise differs" in warning for warning in found.warnings)
+    assert any("noise level differs" in warning for warning in found.warnings)
     assert ci.psnr(clean.truth, found.image) > ci.psnr(clean.truth, flat.image) + 1
 
 

@@ -165,8 +165,8 @@ def test_a_sieves_halo_is_not_a_background():
     ("mistake", "words"),
     [
         ({"boundary": "periodic"}, "outside the frame"),
-        ({"smoothing": 1000}, "smoothed too much"),
-        ({"weight": 1e-5, "prior": "tv"}, "taken in the noise"),
+        ({"smoothing": 1000}, "over-smoothed"),
+        ({"weight": 1e-5, "prior": "tv"}, "noise is amplified"),
         ({"noise_sigma": 0.05}, "stronger than stated"),
     ],
 )

@@ -26,8 +26,8 @@ def test_readouts_of_the_visible_design():
         "Holes": f"{len(VISIBLE.holes().zone):,}",
         "Resolution": "18.3 µm",
         "Nyquist pixel": "7.5 µm",
-        "Widest blur": "138 px",
-        "Bank": "16 x 16 x 256 x 256",
+        "Widest PSF": "138 px",
+        "PSF bank": "16 x 16 x 256 x 256",
     }
 
 
@@ -43,8 +43,8 @@ def test_the_widest_blur_holds_nearly_all_the_light():
     [
         ({}, []),
         ({"pixel_size_m": 8e-6}, ["Undersampled"]),
-        ({"cols": 100}, ["outgrows"]),
-        ({"diameter_m": 1e-3}, ["poor thin lens"]),
+        ({"cols": 100}, ["is larger than"]),
+        ({"diameter_m": 1e-3}, ["thin-lens model of a sieve is inaccurate"]),
         ({"model": "gaussian"}, []),
         ({"model": "airy", "blur_width_px": 1, "rows": 64}, ["Undersampled", "cut off"]),
     ],

@@ -92,7 +92,7 @@ def test_the_sampling_that_is_advised_holds_the_whole_band(kind):
     steps = np.array(microscope.nyquist_m()) * (1.5 if kind == "confocal" else 1)
     assert not microscope.sampling_warnings(steps)
     (pixels,), (planes,) = (microscope.sampling_warnings(steps * s) for s in ([1, 1, 2], [2, 1, 1]))
-    assert f"at most {steps[2] * 1e9:.0f} nm" in pixels and "planes" in planes
+    assert f"at most {steps[2] * 1e9:.3g} nm" in pixels and "planes" in planes
     fine = microscope.psf(steps / 2, (65, 65, 65))
     for line in (fine[32, 32], fine[:, 32, 32]):
         spectrum = np.abs(np.fft.rfft(line * np.hanning(65)))

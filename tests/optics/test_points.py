@@ -69,7 +69,7 @@ def test_each_flaw_is_named_and_spoils_nothing():
     ]
     flaws = ["saturated", "crowded", "odd", "missing pixels", "at the edge"]
     assert [found.reasons[index] for index in nearest] == flaws
-    assert len(found.kept) == len(places) - 4 and str(found).startswith("21 kept, ")
+    assert len(found.kept) == len(places) - 4 and str(found).startswith("21 kept; rejected: ")
     assert error(ci.psf_from_points(image, (21, 21)), sigmas) < 0.03
 
 

@@ -49,7 +49,7 @@ def test_a_wrong_width_is_found_noticed_and_mended(photo, leaves, radius):
     assert scales(fit) == pytest.approx([4 / radius] * 2, rel=0.04) and fit.psf.ndim == 2
     assert "psf-mismatch" in codes(result) and not result.verdict.trusted
     mended = ci.reconstruct(photo, disc(radius), **result.verdict.cure)
-    assert mended.verdict.trusted and "no nearby PSF" in str(mended.verdict)
+    assert mended.verdict.trusted and "no refitted PSF" in str(mended.verdict)
     images = result.image, mended.image, ci.reconstruct(photo, fit.psf).image
     before, *after = (ci.psnr(leaves(0)[None, 8:-8, 8:-8], image) for image in images)
     assert min(after) > before + 3
@@ -174,7 +174,7 @@ def test_a_burst_needs_no_psf(leaves, seen, shake):
 
 
 def test_unrelated_frames_give_no_kernels(leaves):
-    with pytest.warns(UserWarning, match="no one scene"):
+    with pytest.warns(UserWarning, match="no single scene"):
         fit = ci.fit_psf([leaves(seed, 64) for seed in range(3)], shape=(9, 9))
     assert np.all(fit.psf[:, 0, 4, 4] == 1)
 

@@ -48,7 +48,7 @@ def test_aligned_frames_give_the_same_image(scene, streaks, measure):
         ci.reconstruct(frames, streaks, calibrate=c, **QUICK) for c in ("auto", False)
     )
     np.testing.assert_array_equal(checked.image, plain.image)
-    assert str(checked.calibration).startswith("No frame has clearly moved")
+    assert str(checked.calibration).startswith("No significant motion")
 
 
 def test_a_stated_weight_is_solved_as_stated(case, streaks):

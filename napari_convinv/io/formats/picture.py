@@ -26,7 +26,7 @@ def scan(path: Path) -> list[Dataset]:
     datasets = _from_palette(path) if palette else from_pixels(path, _pixels)
     notes = [f"Read the first of {frames} frames: save them as TIFF to read all."] * (frames > 1)
     if kind == "JPEG":
-        notes.append("JPEG loses detail and is seldom linear in the light: prefer the raw image.")
+        notes.append("JPEG is lossy and seldom linear in intensity: prefer the raw image.")
     return [replace(each, notes=(*each.notes, *notes)) for each in datasets]
 
 

@@ -25,6 +25,12 @@ _FAINT_SHARE, _QUORUM = 0.05, 5
 _ODD_FACTOR, _ODD_FLOOR = 2.5, 0.06
 _UNALIKE = 0.2
 _CUT_OFF_SHARE = 0.1
+_REASON_WORDS = {
+    "odd": "atypical in shape",
+    "missing pixels": "with missing pixels",
+    "crowded": "too close to another",
+    "faint": "too faint",
+}
 _CURES = {
     "saturated": "expose for less time, or set saturation higher",
     "at the edge": "record a larger field or a deeper stack",
@@ -40,22 +46,31 @@ class PointOptions(Options):
 
     shape: tuple[float, ...] | None = option(
         None,
-        "The PSF's rows, cols; or planes, rows, cols. Unset, it follows the PSF's light.",
+        "The size of the PSF window, as rows, cols or planes, rows, cols. If unset, it follows "
+        "the extent of the PSF.",
         unit="px",
         minimum=1,
     )
     saturation: float | None = option(
-        None, "Points that reach this value are dropped. Unset, flat tops and full counts show it."
+        None,
+        "Beads or stars that reach this value are rejected. If unset, saturation is detected from "
+        "flat-topped peaks and full-scale values.",
+        label="Saturation level",
     )
     min_snr: float = option(
         10.0,
-        "The least height of a point, over the noise of the smoothed image.",
-        label="Least SNR",
+        "The lowest peak signal-to-noise ratio of a usable bead or star, measured in the smoothed "
+        "image.",
+        label="Minimum SNR",
         minimum=5,
         advanced=True,
     )
     max_points: int = option(
-        100, "Use at most this many points, the brightest.", minimum=1, advanced=True
+        100,
+        "Average at most this many beads or stars, the brightest first.",
+        label="Maximum points",
+        minimum=1,
+        advanced=True,
     )
 
 
@@ -76,11 +91,12 @@ class Points:
 
     def __str__(self) -> str:
         dropped = Counter(filter(None, self.reasons)).most_common()
-        return ", ".join([f"{len(self.kept)} kept", *(f"{n} {reason}" for reason, n in dropped)])
+        rejected = ", ".join(f"{n} {_REASON_WORDS.get(reason, reason)}" for reason, n in dropped)
+        return f"{len(self.kept)} kept" + (f"; rejected: {rejected}" if rejected else "")
 
 
 def find_points(image: Any, **options: Any) -> Points:
-    """Find the beads or stars in an image, and judge which of them can stand for its PSF.
+    """Find the beads or stars in an image, and judge which of them can be used to measure its PSF.
 
     Parameters
     ----------
@@ -104,7 +120,7 @@ def find_points(image: Any, **options: Any) -> Points:
     | at the edge | Its core is cut by the frame or by the end of the stack |
     | missing pixels | Its core holds a NaN |
     | crowded | It is in a bright halo, or another of a quarter its height is within three widths |
-    | odd | Its shape is far from the median one: a clump, a galaxy |
+    | odd | Its shape is atypical, far from the median one: a clump, a galaxy |
     | faint | It is below `min_snr`, far below the bright ones, or past the `max_points` brightest |
 
     Examples
@@ -113,7 +129,7 @@ def find_points(image: Any, **options: Any) -> Points:
     >>> image = np.zeros((64, 64))
     >>> image[[20, 40, 0], [20, 45, 30]] = 9, 8, 7
     >>> print(find_points(ndimage.gaussian_filter(image, 1.5)))
-    2 kept, 1 at the edge
+    2 kept; rejected: 1 at the edge
     """
     return _judge(Field(image), PointOptions(**options))
 
@@ -168,8 +184,8 @@ def psf_from_points(
     psf = average(fit, shape or _window(fit))
     if np.median(misfits(field, centres)) > _UNALIKE:
         warnings.warn(
-            "The points differ much in shape, so they may not be points: give an image of beads "
-            "or stars that are smaller than the blur, or mark the good ones.",
+            "The points differ much in shape, so they may not be point sources: give an image of "
+            "sub-resolution beads or of stars, or mark the good ones.",
             stacklevel=2,
         )
     rim = max(psf.take([0, -1], axis).max() for axis in range(psf.ndim)) / psf.max()

@@ -92,7 +92,7 @@ def measure(folder: Path, scene: str, method: str, means: bool, snr_db: int, see
         options["band_means"] = truth.mean((1, 2))
     run = ci.Reconstruction(y, psf, ci.make_settings(**options))
     for state in run.states():
-        if state.stage == "Making a first estimate":
+        if state.stage == "Computing the initial estimate":
             start = state
     result = run.result()
     own = {"seconds": result.seconds, "start": reference().psnr(truth, start.image)}

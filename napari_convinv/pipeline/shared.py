@@ -84,7 +84,9 @@ def _estimate_channel(
         if job.plan.is_tiled:
             summaries[index] = tiles = yield from _summarise(job, execute, index)
             trials = [(chunk, mean_measurement(tiles.values())) for chunk in _typical_tiles(tiles)]
-        found = filter(None, (yield from execute("Choosing the weight", _estimate, trials)))
+        found = filter(
+            None, (yield from execute("Choosing the regularisation weight", _estimate, trials))
+        )
         if ranked := sorted(found, key=lambda trial: trial.weight):
             job.store[f"estimates-{channel}"] = ranked[len(ranked) // 2]
             return

@@ -183,7 +183,7 @@ def test_tiles_of_version_1_are_kept(version_1):
     version_1("tiled")
     events = list(run_batch(2 * STACK, BLUR, "out", QUICK, TILES))
     assert events[-1].status == "done"
-    assert "Choosing the weight" not in {event.stage for event in events}
+    assert "Choosing the regularisation weight" not in {event.stage for event in events}
     assert min(event.done for event in events if event.stage == "Solving tiles") >= 1
 
 

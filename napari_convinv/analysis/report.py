@@ -1,18 +1,22 @@
 """A run as one HTML file, with its pictures inside."""
 
-import base64
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from datetime import datetime
 from html import escape
+from typing import Any
 
-import imageio.v3 as iio
 import numpy as np
 
-from napari_convinv.analysis.display import before_image, contrast_limits
+from napari_convinv.analysis import html_figures
+from napari_convinv.analysis.report_sections import Sections
 from napari_convinv.analysis.wording import plain, settings_words
 from napari_convinv.atomic import atomic_path
 from napari_convinv.cube import Cube
+from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import times
+from napari_convinv.numerals import format_lengths
 from napari_convinv.pipeline.results import Result
 from napari_convinv.version import __version__
 
@@ -20,13 +24,9 @@ _CITATION = (
     "Didem Dogan and Figen S. Oktem, “Efficient Algorithms for Convolutional Inverse Problems in "
     "Multidimensional Imaging”."
 )
-_MOST_PLANES = 4
-_LONGEST_SIDE = 1024
-_NOUNS = {"t": "time", "c": "channel", "k": "band", "z": "plane"}
 _STYLE = """
 body { font: 16px/1.45 sans-serif; max-width: 60em; margin: 2em auto; padding: 0 1em; }
-.pair { display: flex; gap: 1em; } figure { flex: 1; margin: 0 0 1em; }
-img { width: 100%; image-rendering: pixelated; }
+h1, p { overflow-wrap: anywhere; } h1 { margin-bottom: .2em; } time { color: #555; }
 th { text-align: left; font-weight: normal; color: #555; padding-right: 2em; vertical-align: top; }
 td { overflow-wrap: anywhere; }
 """
@@ -38,8 +38,12 @@ def write_report(
     measurements: Cube,
     title: str = "Reconstruction",
     wavelengths_nm: np.ndarray | None = None,
+    *,
+    psf: Any = None,
+    residual: np.ndarray | None = None,
+    rgb: bool = False,
 ) -> None:
-    """Write a page on `result` that needs no other file: pictures, findings, settings, citation.
+    """Write a page on `result` that needs no other file: figures, verdict, settings, citation.
 
     Parameters
     ----------
@@ -50,27 +54,38 @@ def write_report(
     title
         The page's heading.
     wavelengths_nm
-        One for each band of the result, to caption the pictures.
+        One for each band of the result, for the captions and the colour composite.
+    psf
+        As `reconstruct` took it. Unset, it is the one that `result` holds.
+    residual
+        In the measurements' shape, with NaN where left out. Unset, its section is left out.
+    rgb
+        Whether the three channels are the red, green and blue of a photograph.
     """
+    sections, now = Sections(result, measurements, wavelengths_nm), datetime.now().astimezone()
     facts = {
         "Measurements": times(measurements.data.shape),
         "Result": times(result.image.shape),
+        **_sampling(measurements, result.settings.is_volume),
         "Iterations": f"{result.iterations} ({result.stop_reason})",
         "Time": f"{result.seconds:.1f} s",
-        "Weight used": f"{result.weight:.4g}",
+        "Regularisation weight used": f"{result.weight:.4g}",
         "Background": f"{result.background:.4g}",
     }
-    facts |= {f"Checksum of the {name}": value for name, value in result.checksums().items()}
+    for name, value in result.checksums().items():
+        facts[f"Checksum of the {name.replace('psf', 'PSF')}"] = value
     parts = [
         f'<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>',
-        f"<style>{_STYLE}</style><h1>{escape(title)}</h1>",
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<style>{_STYLE}{html_figures.STYLE}</style><h1>{escape(title)}</h1>",
+        f'<time datetime="{now.isoformat(timespec="seconds")}">{now:%Y-%m-%d %H:%M %Z}</time>',
         "<p>The measurements are synthetic.</p>" if measurements.metadata.get("synthetic") else "",
         _section("Verdict", [plain(result.verdict)]),
         _section("Corrections", [] if result.calibration is None else [str(result.calibration)]),
         _section("Warnings", map(plain, result.warnings)),
-        "<h2>Before and after</h2><p>Each pair shares one grey scale. The measurements are scaled "
-        "to the result's mean level.</p>",
-        *_pairs(result, measurements, wavelengths_nm),
+        *sections.before_and_after(rgb),
+        *(_own_psf(sections, result) if psf is None else sections.psf(psf)),
+        *(() if residual is None else sections.residual(residual)),
         f"<h2>The run</h2>{_table(facts)}",
         f"<h2>Settings</h2>{_table(settings_words(result.settings))}",
         _section("Citation", [f"Made with napari-convinv {__version__}. Please cite:", _CITATION]),
@@ -78,6 +93,22 @@ def write_report(
     ]
     with atomic_path(path) as temporary:
         temporary.write_text("\n".join(filter(None, parts)), encoding="utf-8")
+
+
+def _own_psf(sections: Sections, result: Result) -> list[str]:
+    """A result keeps its PSF as a bare array, which may no longer tell the order of its axes."""
+    if "psf" in result._inputs:
+        with suppress(ConvinvError):
+            return list(sections.psf(result._inputs["psf"]))
+    return []
+
+
+def _sampling(measurements: Cube, is_volume: bool) -> dict[str, str]:
+    if (voxel := measurements.voxel_size_m) is None:
+        return {}
+    if is_volume and voxel[0]:
+        return {"Voxel size (z, y, x)": format_lengths(voxel, " x ")}
+    return {"Pixel size (y, x)": format_lengths(voxel[1:], " x ")}
 
 
 def _section(heading: str, sentences: Iterable[str]) -> str:
@@ -88,31 +119,3 @@ def _section(heading: str, sentences: Iterable[str]) -> str:
 def _table(rows: Mapping[str, str]) -> str:
     cells = (f"<tr><th>{escape(key)}<td>{escape(value)}" for key, value in rows.items())
     return f"<table>{''.join(cells)}</table>"
-
-
-def _pairs(result: Result, measurements: Cube, wavelengths_nm: np.ndarray | None) -> Iterable[str]:
-    before = before_image(measurements.data, result.image, result.settings.dark)
-    before, after = (each.reshape(-1, *each.shape[-2:]) for each in (before, result.image))
-    count = min(len(after), _MOST_PLANES)
-    for index in (2 * np.arange(count) + 1) * len(after) // (2 * count):
-        place = f", plane {index + 1} of {len(after)}" if len(after) > 1 else ""
-        axes = result.settings.axes or ""
-        if len(axes) == result.image.ndim > 3 and axes.endswith("yx"):
-            outer = result.image.shape[:-2]
-            places = zip(axes, np.unravel_index(index, outer), outer, strict=False)
-            place = "".join(f", {_NOUNS[axis]} {at + 1} of {total}" for axis, at, total in places)
-        if wavelengths_nm is not None and len(wavelengths_nm) == len(after):
-            place = f", {wavelengths_nm[index]:g} nm"
-        limits = contrast_limits(after[index])
-        left = _figure(before[index], limits, "Measured")
-        yield f'<div class="pair">{left}{_figure(after[index], limits, "Result" + place)}</div>'
-
-
-def _figure(plane: np.ndarray, limits: tuple[float, float], caption: str) -> str:
-    step, (low, high) = -(-max(plane.shape) // _LONGEST_SIDE), limits
-    grey = np.clip(np.nan_to_num((plane[::step, ::step] - low) / (high - low)), 0, 1)
-    png = iio.imwrite("<bytes>", (255 * grey).round().astype(np.uint8), extension=".png")
-    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    return (
-        f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
-    )

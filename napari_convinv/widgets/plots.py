@@ -1,17 +1,51 @@
 """Plots that follow napari's theme."""
 
+from html import escape
 from typing import Any
 
 import pyqtgraph as pg
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QSize
+from qtpy.QtCore import QSize, Qt
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QGraphicsTextItem
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers and on either theme.
 COLOURS = ("#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#0072b2", "#b8a800", "#999999")
 
 
+class Legend(QGraphicsTextItem):
+    """The names of a plot's curves, wrapped in a margin above the data area.
+
+    pyqtgraph calls `addItem` and `removeItem` as named curves come and go.
+    """
+
+    def __init__(self, plot: pg.PlotItem) -> None:
+        super().__init__(plot)
+        self._entries: dict[Any, str] = {}
+        plot.geometryChanged.connect(self._lay_out)
+
+    def addItem(self, curve: Any, name: str) -> None:
+        pen = pg.mkPen(curve.opts["pen"])
+        stroke = "━━" if pen.style() == Qt.PenStyle.SolidLine else "╍╍"
+        sample = f'<span style="color: {pen.color().name()}">{stroke}</span>'
+        self._entries[curve] = f"{sample}&nbsp;{escape(name).replace(' ', '&nbsp;')}"
+        self._lay_out()
+
+    def removeItem(self, curve: Any) -> None:
+        if self._entries.pop(curve, None):
+            self._lay_out()
+
+    def _lay_out(self) -> None:
+        plot: Any = self.parentItem()
+        entries = "&nbsp;&nbsp; ".join(self._entries.values())
+        self.setHtml(f'<div align="center" style="font-size: 8pt">{entries}</div>')
+        self.setTextWidth(plot.width())
+        plot.layout.setContentsMargins(1, self.boundingRect().height() if entries else 1, 1, 1)
+        plot.layout.activate()
+
+
 class Plot(pg.PlotWidget):
-    """A pyqtgraph plot of fixed height, with a legend of its named curves."""
+    """A pyqtgraph plot of fixed height, under a legend of its named curves."""
 
     def __init__(
         self, viewer: Any, x_label: str = "", y_label: str = "", height: int = 170
@@ -21,7 +55,7 @@ class Plot(pg.PlotWidget):
         self.setFixedHeight(height)
         self.setMouseEnabled(False, False)
         self.hideButtons()
-        self.legend = self.addLegend(offset=(-2, 1), labelTextSize="8pt", verSpacing=-7)
+        self.legend = self.plotItem.legend = Legend(self.plotItem)
         for side, label in (("bottom", x_label), ("left", y_label)):
             self.getAxis(side).enableAutoSIPrefix(False)
             if label:
@@ -35,11 +69,7 @@ class Plot(pg.PlotWidget):
         return self.plot(name=name, pen=made, connect="finite")
 
     def legend_above(self) -> None:
-        """Put the legend in one row over the plot, where it hides no curve."""
-        self.legend.setColumnCount(4)
-        self.legend.setParentItem(self.plotItem)
-        self.legend.anchor((0.5, 0), (0.5, 0), (0, -8))
-        self.plotItem.layout.setContentsMargins(1, 18, 1, 1)
+        """Do nothing: the legend is always above the data area."""
 
     def sizeHint(self) -> QSize:
         return QSize(200, self.height())
@@ -51,9 +81,7 @@ class Plot(pg.PlotWidget):
         theme = get_theme(self._viewer.theme)
         text = theme.text.as_hex()
         self.setBackground(theme.background.as_hex())
-        self.legend.setLabelTextColor(text)
-        for _, label in self.legend.items:
-            label.setText(label.text)
+        self.legend.setDefaultTextColor(QColor(text))
         for side in ("left", "bottom", "right", "top"):
             self.getAxis(side).setPen(text)
             self.getAxis(side).setTextPen(text)

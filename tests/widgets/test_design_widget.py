@@ -3,13 +3,13 @@ from dataclasses import replace
 import imageio.v3 as iio
 import numpy as np
 import pytest
-from qtpy.QtWidgets import QDialog, QLineEdit
+from qtpy.QtWidgets import QDialog, QLabel, QLineEdit
 
 import napari_convinv as ci
 from napari_convinv.io.design_file import load_design
-from napari_convinv.optics import PRESETS, Design, expected_error
+from napari_convinv.optics import PRESETS, Design, SceneModel, expected_error
 from napari_convinv.widgets.design import DesignWidget
-from napari_convinv.widgets.design.figures import FIGURE_NAMES
+from napari_convinv.widgets.design.figures import FIGURE_NAMES, noise_level
 from napari_convinv.widgets.layers import add_cube, layer_cube
 
 SMALL = Design(wavelengths_nm=(550, 560, 570), rows=32, cols=32, plane_count=2)
@@ -40,6 +40,43 @@ def test_presets_and_typed_values_drive_the_readouts(widget):
     assert widget.preset.currentText() == "custom"
     widget.form.planes.setCurrentText("Typed distances")
     assert widget.form.value().distances_m == pytest.approx((3.754, 3.742, 3.731), abs=1e-3)
+
+
+def test_the_plane_count_on_the_form_is_the_designs(widget):
+    form = widget.form
+
+    def labels():
+        return [each.text() for each in form.findChildren(QLabel) if each.isVisibleTo(form)]
+
+    widget.preset.setCurrentText("visible")
+    assert form.planes_used.isVisibleTo(form) and form.planes_used.text() == "16"
+    assert labels().count("Plane count") == labels().count("Planes to suggest") == 1
+    form.planes.setCurrentText("Evenly spaced")
+    assert not form.planes_used.isVisibleTo(form)
+    assert labels().count("Plane count") == 1 and "Planes to suggest" not in labels()
+    assert len(form.value().plane_distances_m()) == form.fields["plane_count"].value() == 8
+
+
+def test_the_noise_level_is_where_a_simulated_scene_meets_its_noise():
+    side, snr_db = 256, 20
+    frequency = np.hypot(*np.meshgrid(*2 * [np.fft.fftfreq(side)]))
+    power = np.where((frequency > 0.5 / side) & (frequency <= 0.5), frequency, np.inf) ** -2.0
+    power /= power.mean()
+    level = noise_level(frequency[0, 1:100], (1, 1, side, side), SceneModel(snr_db))
+    np.testing.assert_allclose(level**2 * power[0, 1:100], 10 ** (-snr_db / 10), rtol=0.08)
+
+
+def test_separability_draws_the_noise_level_of_the_expected_snr(widget, viewer, qtbot):
+    viewer.show()
+    widget.tabs.setCurrentIndex(1)
+    view, levels = widget.pictures.view, []
+    widget.pictures.choice.setCurrentText("Separability")
+    for snr_db in (30, 50):
+        widget.scene_model.set_values({"expected_snr_db": snr_db})
+        qtbot.waitUntil(lambda snr_db=snr_db: f"{snr_db} dB" in view.caption.text(), timeout=30_000)
+        (line,) = (each for each in view.canvas.listDataItems() if each.name() == "Noise level")
+        levels.append(line.yData)
+    np.testing.assert_allclose(levels[0], 10 * levels[1])
 
 
 def test_a_mistake_is_named_and_nothing_is_added(widget, viewer, click, notices):

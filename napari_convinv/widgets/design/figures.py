@@ -10,11 +10,11 @@ from napari_convinv import optics
 from napari_convinv.analysis.mosaics import PSF_DECADES, psf_mosaic
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.optics import Design
+from napari_convinv.optics import Design, SceneModel
 from napari_convinv.optics.pictures import Curves
 from napari_convinv.steps import Steps
 
-_FREQUENCY = "Frequency (cycles per pixel)"
+_FREQUENCY = "Spatial frequency (cycles/px)"
 _BY_COLOUR = "Colour runs from blue for the first band to red for the last."
 
 
@@ -34,6 +34,8 @@ class Figure:
     """The image's left, top, width and height on the axes."""
     columns: tuple[str, ...] = ()
     """The name of each column of a mosaic."""
+    noise: np.ndarray | None = None
+    """The noise level at each abscissa of the `curves`."""
 
 
 class Banks:
@@ -49,15 +51,31 @@ class Banks:
         return latest[1]
 
 
-def figure_steps(name: str, design: Design, banks: Banks, plane: int) -> Steps[Figure]:
+def figure_steps(
+    name: str, design: Design, scene: SceneModel, banks: Banks, plane: int
+) -> Steps[Figure]:
     """One of `FIGURE_NAMES`. Those in `OF_ONE_PLANE` show the plane of index `plane`."""
     if name == "Holes":
         return _holes(design)
-    return _OF_BANK[name]((yield from banks.steps(design)), plane)
+    bank = yield from banks.steps(design)
+    return _separability(bank, scene) if name == "Separability" else _OF_BANK[name](bank, plane)
+
+
+def noise_level(frequency: np.ndarray, shape: tuple[int, ...], scene: SceneModel) -> np.ndarray:
+    """The relative singular value at which signal and noise have equal power, at each frequency.
+
+    The scene is that of `optics.expected_error`: a band of unit variance has the power spectrum
+    ``1 / (2 pi f^2 ln(side))``, and the noise is white. A bank of this `shape`, whose PSFs each sum
+    to 1, has the largest singular value ``sqrt(planes * bands)``.
+    """
+    planes, bands, *sides = shape
+    lags = np.abs(np.subtract.outer(np.arange(bands), np.arange(bands)))
+    noise_power = np.sum(scene.band_correlation**lags) * 10 ** (-scene.expected_snr_db / 10)
+    return frequency * np.sqrt(2 * np.pi * np.log(max(*sides, 8)) * noise_power / (planes * bands))
 
 
 def contribution_figure(mosaic: np.ndarray, bank: Cube) -> Figure:
-    caption = "What each band adds to each measurement. The last column is their sum, scaled down."
+    caption = "Each band's contribution to each measurement. The last column is their sum, scaled."
     levels = (float(np.nanmin(mosaic)), float(np.nanpercentile(mosaic, 99.9)))
     return _mosaic(caption, mosaic, levels, bank, "sum")
 
@@ -88,36 +106,42 @@ def _psfs(bank: Cube, _plane: int) -> Figure:
 
 
 def _profile(bank: Cube, plane: int) -> Figure:
-    caption = f"Each band's PSF on plane {plane + 1}, averaged on rings. {_BY_COLOUR}"
+    caption = f"The azimuthal average of each band's PSF on plane {plane + 1}. {_BY_COLOUR}"
     curves = optics.radial_profile(bank.data[plane])
-    return Figure(caption, "Radius (px)", "Light per pixel", curves, log=True)
+    return Figure(caption, "Radius (px)", "Intensity", curves, log=True)
 
 
 def _mtf(bank: Cube, plane: int) -> Figure:
-    caption = f"The contrast that each band keeps on plane {plane + 1}. {_BY_COLOUR}"
+    caption = f"Each band's modulation transfer function on plane {plane + 1}. {_BY_COLOUR}"
     return Figure(caption, _FREQUENCY, "MTF", optics.mtf(bank.data[plane]))
 
 
-def _separability(bank: Cube, _plane: int) -> Figure:
+def _separability(bank: Cube, scene: SceneModel) -> Figure:
     planes, bands = bank.data.shape[:2]
     caption = (
-        "The strength with which each mixture of the bands reaches the detector. Where the lowest "
-        "curve is above the noise, the data alone tell all the bands apart."
+        f"The singular values of the {planes} x {bands} transfer matrix (planes x bands), relative "
+        "to the largest. The dashed line is the noise level for a scene with a 1/f² power "
+        f"spectrum, at the Expected SNR of {scene.expected_snr_db:g} dB. "
     )
     if planes < bands:
-        caption = (
-            f"The strength of the {planes} mixtures of the bands that reach the detector. "
-            f"The other {bands - planes} never do: the prior must supply them."
+        caption += (
+            "The data determine the spectral components above it. With fewer planes than bands, "
+            f"{bands - planes} are never measured, and depend on the prior."
         )
+    else:
+        caption += "Where every curve is above it, the data alone separate all the bands."
     frequency, values = optics.separability(bank.data)
-    return Figure(caption, _FREQUENCY, "Singular value", Curves(frequency, values[:planes]), True)
+    curves, noise = (
+        Curves(frequency, values[:planes]),
+        noise_level(frequency, bank.data.shape, scene),
+    )
+    return Figure(caption, _FREQUENCY, "Singular value", curves, log=True, noise=noise)
 
 
 _OF_BANK: dict[str, Callable[[Any, int], Figure]] = {
     "PSFs": _psfs,
     "Radial profile": _profile,
     "MTF": _mtf,
-    "Separability": _separability,
 }
-FIGURE_NAMES = (*_OF_BANK, "Holes")
+FIGURE_NAMES = (*_OF_BANK, "Separability", "Holes")
 OF_ONE_PLANE = ("Radial profile", "MTF")

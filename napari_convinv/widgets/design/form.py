@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QComboBox, QFormLayout, QLineEdit, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QLineEdit, QVBoxLayout, QWidget
 
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io import parse_wavelengths
@@ -24,8 +24,8 @@ _UNITS = {
 _PLANES = {"focus": "Each band's focus", "even": "Evenly spaced", "typed": "Typed distances"}
 _PLAIN = (
     *("preset", "model", "diameter_m", "smallest_hole_m", "blur_width_px", "blur_growth_px"),
-    *("wavelengths_nm", "source", "pixel_size_m", "planes", "distances_m", "plane_count"),
-    *("suggest", "rows", "cols"),
+    *("wavelengths_nm", "source", "pixel_size_m", "planes", "distances_m", "planes_used"),
+    *("plane_count", "suggest", "rows", "cols"),
 )
 
 
@@ -47,11 +47,14 @@ class DesignForm(QWidget):
         self.planes.setObjectName("planes")
         for word, text in _PLANES.items():
             self.planes.addItem(text, word)
+        self.planes_used = QLabel()
+        self.planes_used.setObjectName("planes_used")
         entries: dict[str, tuple[str, QWidget, str]] = {
-            "preset": ("Preset", preset, "The instruments of the paper."),
+            "preset": ("Preset", preset, "Fill in the form with one of the paper's instruments."),
             "suggest": ("", suggest, suggest.toolTip()),
             "source": ("From layer", source, "Take the wavelengths of a layer."),
-            "planes": ("Planes", shrinkable(self.planes), "Where the detector is placed."),
+            "planes": ("Planes", shrinkable(self.planes), "Where the detector planes are placed."),
+            "planes_used": ("Plane count", self.planes_used, "How many planes this design has."),
         }
         for name, field in self.fields.items():
             spec = field.spec
@@ -63,6 +66,7 @@ class DesignForm(QWidget):
             (plain if name in _PLAIN else advanced).add(*entries[name])
         self._editors = {name: editor for name, (_, editor, _) in entries.items()}
         self.advanced = Section("Advanced", advanced)
+        self.advanced.header.setToolTip("More optical settings, and the scene's expected SNR")
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
@@ -116,13 +120,27 @@ class DesignForm(QWidget):
 
     def _edited(self) -> None:
         hidden = self._hidden()
+        is_even = self.planes.currentData() == "even"
         if "diameter_m" in hidden:
-            hidden.add("suggest")
+            hidden |= {"suggest"} if is_even else {"suggest", "plane_count"}
+        if is_even:
+            hidden.add("planes_used")
         for name, editor in self._editors.items():
-            form = cast(QFormLayout, cast(QWidget, editor.parentWidget()).layout())
-            for part in (editor, cast(QWidget, form.labelForField(editor))):
+            for part in (editor, _label_of(editor)):
                 part.setHidden(name in hidden)
+        # Only evenly spaced planes follow this field; otherwise it is the input of Suggest planes.
+        count = self.fields["plane_count"]
+        _label_of(count).setText(count.spec.label if is_even else "Planes to suggest")
+        try:
+            self.planes_used.setNum(len(self.value().nominal_distances_m()))
+        except ConvinvError:
+            self.planes_used.clear()
         self.changed.emit()
+
+
+def _label_of(editor: QWidget) -> QLabel:
+    form = cast(QFormLayout, cast(QWidget, editor.parentWidget()).layout())
+    return cast(QLabel, form.labelForField(editor))
 
 
 def _as_typed(spec: Spec) -> Spec:

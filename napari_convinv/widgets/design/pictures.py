@@ -6,7 +6,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QComboBox, QSpinBox, QVBoxLayout, QWidget
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.optics import Design
+from napari_convinv.optics import Design, SceneModel
 from napari_convinv.widgets.design.figures import FIGURE_NAMES, OF_ONE_PLANE, Banks, figure_steps
 from napari_convinv.widgets.design.view import FigureView
 from napari_convinv.widgets.job import BackgroundJob
@@ -23,9 +23,15 @@ class PicturesTab(QWidget):
         super().__init__()
         self._bench, self._banks = bench, banks
         self._design: Design | None = None
+        self._scene = SceneModel()
         self.choice, self.plane = QComboBox(), QSpinBox()
         self.choice.setObjectName("picture")
         self.choice.addItems(FIGURE_NAMES)
+        self.choice.setToolTip(
+            "<p>What to draw: the PSFs, their radial profile or MTF, the singular values that "
+            "separate the bands, or the sieve's holes.</p>"
+        )
+        self.plane.setToolTip("The detector plane whose radial profiles or MTFs are drawn")
         self.plane.setObjectName("picture_plane")
         self.plane.setPrefix("Plane ")
         self.view = FigureView(bench, "picture", "", height=330)
@@ -44,9 +50,9 @@ class PicturesTab(QWidget):
         self.choice.currentIndexChanged.connect(self._outdated)
         self.plane.valueChanged.connect(self._outdated)
 
-    def follow(self, design: Design | None) -> None:
-        """Picture `design`; None while the form holds a mistake."""
-        self._design = design
+    def follow(self, design: Design | None, scene: SceneModel) -> None:
+        """Picture `design`, with the noise of `scene`. It is None while the form has a mistake."""
+        self._design, self._scene = design, scene
         if design is not None:
             self.plane.setRange(1, len(design.plane_distances_m()))
         self._outdated()
@@ -67,7 +73,7 @@ class PicturesTab(QWidget):
             self.view.show_text("Correct the design to see its pictures.")
         elif self.isVisible():
             name, plane = self.choice.currentText(), self.plane.value() - 1
-            self.job.restart(figure_steps(name, self._design, self._banks, plane))
+            self.job.restart(figure_steps(name, self._design, self._scene, self._banks, plane))
 
     def _progressed(self, done: float) -> None:
         self.view.show_text(f"Computing the PSFs: {done:.0%}. Leave this tab to cancel.")

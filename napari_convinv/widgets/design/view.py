@@ -14,6 +14,7 @@ from napari_convinv.widgets.workbench import Workbench
 
 _MOST_TICKS = 6
 _DECADES = 7
+_LOG_AXIS_PX = 72
 
 
 class _Canvas(Plot):
@@ -22,6 +23,8 @@ class _Canvas(Plot):
         self.setLabel("bottom", figure.x_label)
         self.setLabel("left", figure.y_label)
         self.setLogMode(y=figure.log and figure.image is None)
+        # pyqtgraph leaves too little room for a label such as 0.0001.
+        self.getAxis("left").setWidth(_LOG_AXIS_PX if figure.log and figure.curves else None)
         self.invertY(bool(figure.columns))
         self.setAspectLocked(False)
         rows = [str(row + 1) for row in range(round(figure.box[3]))] if figure.columns else []
@@ -42,6 +45,9 @@ class _Canvas(Plot):
             colours = pg.colormap.get("turbo").map(np.linspace(0.1, 0.9, len(values)), "qcolor")
             for line, colour in zip(values, colours, strict=True):
                 self.plot(x, np.maximum(line, floor), pen=colour)
+            if figure.noise is not None:
+                noise = self.curve("Noise level", -1, width=3, style=Qt.PenStyle.DashLine)
+                noise.setData(x[x > 0], figure.noise[x > 0])
         self.enableAutoRange()
 
 
@@ -67,8 +73,15 @@ class FigureView(QWidget):
         self.canvas = _Canvas(bench.viewer, height=height)
         self.caption = Note(name=f"{name}_caption")
         self._buttons = row(
-            bench.button("Enlarge", f"{name}_enlarge", self._enlarge, "Open a window to zoom in"),
-            bench.button("Export PNG…", f"{name}_png", lambda: bench.export_png(self.canvas, name)),
+            bench.button(
+                "Enlarge", f"{name}_enlarge", self._enlarge, "Open it in a window, to zoom in"
+            ),
+            bench.button(
+                "Export PNG…",
+                f"{name}_png",
+                lambda: bench.export_png(self.canvas, name),
+                "Save this figure as a PNG image",
+            ),
         )
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -78,6 +91,7 @@ class FigureView(QWidget):
 
     def show_figure(self, figure: Figure) -> None:
         self.canvas.draw(figure)
+        self.canvas.setToolTip(f"<p>{figure.caption}</p>")
         self._hold(figure, figure.caption)
 
     def show_text(self, text: object) -> None:

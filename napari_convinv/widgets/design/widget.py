@@ -30,6 +30,11 @@ from napari_convinv.widgets.qt_utils import WARNING_STYLE, Note, Rows, column, r
 from napari_convinv.widgets.workbench import Workbench
 
 _DESIGN_FILES = "Designs (*.json)"
+_TAB_TIPS = (
+    "The sieve, the wavelengths and the detector planes",
+    "The design's PSFs, MTFs, singular values and holes",
+    "Simulate the measurements of a scene, with noise",
+)
 
 
 class DesignWidget(Workbench):
@@ -45,12 +50,16 @@ class DesignWidget(Workbench):
         self.add_tab("Design", self._design_tab())
         self.add_tab("Pictures", self.pictures)
         self.add_tab("Simulate", self._simulate_tab())
+        for index, tip in enumerate(_TAB_TIPS):
+            self.tabs.setTabToolTip(index, tip)
         self.warnings = Note(name="warnings")
         self.warnings.setStyleSheet(WARNING_STYLE)
-        add = self.button("Add PSFs", "add_psfs", self._add_psfs, "Add the bank as a hidden layer")
-        measure = self.button("Simulate", "simulate", self._simulate, "Measure the chosen scene")
+        add = self.button("Add PSFs", "add_psfs", self._add_psfs, "Add the PSFs as a hidden layer")
+        tip = "Convolve the scene on the Simulate tab with these PSFs, and add noise"
+        measure = self.button("Simulate", "simulate", self._simulate, tip)
         self.pin(self.warnings, row(add, measure))
         self.form.changed.connect(self._follow)
+        self.scene_model.changed.connect(self._follow)
         self._follow()
         self.say("Choose a preset or type a design, then add its PSFs or simulate a scene.")
 
@@ -61,7 +70,7 @@ class DesignWidget(Workbench):
         self.preset.currentTextChanged.connect(self._preset_chosen)
         self.source = LayerChooser(self.viewer, blank="typed above", name="wavelength_layer")
         self.source.changed.connect(self.guarded(self._take_wavelengths))
-        tip = "Choose this many planes so that the expected error is least"
+        tip = "Place this many planes so as to minimise the expected reconstruction error"
         self.form = DesignForm(
             shrinkable(self.preset),
             self.source,
@@ -73,29 +82,36 @@ class DesignWidget(Workbench):
         self.readouts.setObjectName("readouts")
         self.readouts.setWordWrap(True)
         files = row(
-            self.button("Load…", "load_design", self._load, "Read a design file"),
-            self.button("Save…", "save_design", self._save, "Write a design file"),
-            self.button("Holes CSV…", "export_holes", self._export_holes, "Export every hole"),
+            self.button("Load…", "load_design", self._load, "Load a design from a JSON file"),
+            self.button("Save…", "save_design", self._save, "Save this design as a JSON file"),
+            self.button(
+                "Holes CSV…",
+                "export_holes",
+                self._export_holes,
+                "Save the position and diameter of every hole",
+            ),
         )
         return column(self.form, self.readouts, files)
 
     def _simulate_tab(self) -> Any:
         self.scene = LayerChooser(self.viewer, by_role("scene", None, "truth"), name="scene")
-        self.scene.setToolTip("The cube that the instrument looks at")
+        self.scene.setToolTip("The spectral cube to image, with one band for each wavelength")
         self.simulation = OptionsForm(Simulation, exclude=("calibration",))
         self.simulation.changed.connect(self._enable_noise_fields)
         self._enable_noise_fields()
         hint = "Choose a scene with one band for each wavelength of the design, then Simulate."
         self.contributions = FigureView(self, "contributions", hint, height=300)
-        show = self.button("Show each band's contribution", "contributions", self._contribute)
-        tip = "Let the image grow from plane to plane, as it does on a moving detector"
+        tip = "Draw each band of the scene convolved with its PSF on each plane"
+        show = self.button("Show each band's contribution", "contributions", self._contribute, tip)
+        tip = "Scale each plane's image with its distance from the sieve, as on a moving detector"
         own = self.button("Use the design's magnification", "magnify", self._magnify, tip)
         return column(Rows({"Scene": self.scene}), self.simulation, own, show, self.contributions)
 
     def _follow(self) -> None:
         design: Design | None = None
+        scene = SceneModel()
         try:
-            design = self.form.value()
+            design, scene = self.form.value(), self.scene_model.value()
             shown = readouts(design) | {"Magnification": magnification_readout(design)}
             cells = (f"<tr><td>{k}&nbsp;&nbsp;<td>{v}" for k, v in shown.items())
             self.readouts.setText(f"<table cellspacing=0>{''.join(cells)}</table>")
@@ -108,7 +124,7 @@ class DesignWidget(Workbench):
             taken = layer_cube(self.source.layer).wavelengths_nm
             if not _same_bands(taken, design):
                 self.source.choose(None)
-        self.pictures.follow(design)
+        self.pictures.follow(design, scene)
         if not self.job.running:
             self.say("")
         if self.contributions.figure is not None:
@@ -243,7 +259,7 @@ class DesignWidget(Workbench):
             mosaic = yield from contribution_steps(scene, bank, settings.boundary)
             return contribution_figure(mosaic, bank)
 
-        self.work("Blurring each band", steps(), self.contributions.show_figure)
+        self.work("Convolving each band", steps(), self.contributions.show_figure)
 
 
 def _bank_of(layer: Any) -> np.ndarray:

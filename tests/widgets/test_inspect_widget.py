@@ -54,6 +54,43 @@ def test_an_empty_widget_says_what_to_do(empty, click, notices):
     assert len(notices) == len(names)
 
 
+def test_a_spectral_cube_opens_on_its_mean_spectrum(widget, viewer, qtbot):
+    viewer.show()
+    assert widget.tabs.tabText(widget.tabs.currentIndex()) == "Spectra"
+    qtbot.waitUntil(lambda: len(widget.spectra.means) == 2)
+    viewer.dims.set_current_step(0, 3)
+    qtbot.wait(50)
+    curve = widget.spectra.plot.cursor_curves["estimate"]
+    np.testing.assert_allclose(curve.getData(), [NM, RESULT.mean((1, 2))])
+    viewer.layers["estimate"].data = 2 * RESULT
+    qtbot.waitUntil(lambda: np.allclose(curve.getData()[1], 2 * RESULT.mean((1, 2))))
+    assert len(viewer.layers) == 2
+
+
+def test_layers_of_marks_go_when_unused_or_when_the_cubes_do(widget, viewer, qtbot, click):
+    viewer.show()
+    click(widget, "pin")
+    viewer.layers["Pinned points"].add([[3, 4]])
+    click(widget, "draw")
+    widget.tabs.setCurrentIndex(3)
+    qtbot.waitUntil(lambda: "Regions" not in viewer.layers)
+    assert "Pinned points" in viewer.layers
+    viewer.layers.remove("scene")
+    viewer.layers.remove("estimate")
+    qtbot.waitUntil(lambda: not len(viewer.layers))
+
+
+def test_the_legend_stays_above_the_data_area(widget, viewer, qtbot):
+    viewer.show()
+    plot = widget.spectra.plot
+    for count in range(6):
+        add_cube(viewer, ci.Cube(TRUTH, NM), f"a result with a long name {count}", "result")
+        qtbot.wait(20)
+        legend, area = plot.legend.sceneBoundingRect(), plot.plotItem.vb.sceneBoundingRect()
+        assert legend.bottom() <= area.top() + 1 and legend.right() <= plot.width()
+        assert plot.legend.toPlainText().count("━━") == count + 3
+
+
 def test_hovering_plots_each_ticked_layer_in_world_coordinates(widget, viewer, qtbot):
     add_cube(viewer, ci.Cube(da.from_array(TRUTH), NM), "lazy", scale=(1, 2, 2))
     widget.spectra.layers.item(1).setCheckState(Qt.CheckState.Unchecked)

@@ -1,4 +1,4 @@
-"""The "Inspect spectra" widget."""
+"""The Inspect widget: line profiles, spectra, scores and the residual."""
 
 from napari_convinv.widgets.inspect.widget import InspectWidget
 

@@ -25,6 +25,7 @@ class Checklist(QListWidget):
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self.setObjectName("layers")
+        self.setToolTip("Tick the layers whose spectra are plotted")
         self.setFixedHeight(84)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setSelectionMode(QListWidget.SelectionMode.NoSelection)

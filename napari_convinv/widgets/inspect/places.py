@@ -12,7 +12,8 @@ from napari_convinv.steps import Steps
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.regions import region_mask
 
-CURSOR = "cursor"
+CURSOR, MEAN, CENTRE = "cursor", "mean", "mean of the centre"
+_LAZY_SIDE = 64
 MOST_PLACES = 24
 
 
@@ -36,6 +37,19 @@ def point_traces(place: str, world: Sequence[float], layers: list[Any]) -> list[
         )
         for layer in layers
     ]
+
+
+def mean_traces(layers: list[Any]) -> list[Trace]:
+    """Each layer's mean spectrum; or, if any is lazy, that of each one's central pixels."""
+    cubes = [layer_cube(layer).data for layer in layers]
+    is_whole = all(isinstance(cube, np.ndarray) for cube in cubes)
+    traces = []
+    for layer, cube in zip(layers, cubes, strict=True):
+        mask = np.full(cube.shape[-2:], is_whole)
+        top, left = (max(0, (side - _LAZY_SIDE) // 2) for side in mask.shape)
+        mask[top : top + _LAZY_SIDE, left : left + _LAZY_SIDE] = True
+        traces.append(_trace(MEAN if is_whole else CENTRE, layer, region_spectrum, mask))
+    return traces
 
 
 def marked_traces(points: Any, shapes: Any, layers: list[Any]) -> list[Trace]:

@@ -28,6 +28,10 @@ class ScoresView(QWidget):
         self._title = Note()
         self.table = QTableWidget(0, 1 + len(_TITLES))
         self.table.setObjectName("score_table")
+        self.table.setToolTip(
+            "<p>Against the ground truth: peak signal-to-noise ratio and structural similarity "
+            "(higher is better), and spectral angle (lower is better).</p>"
+        )
         self.table.setHorizontalHeaderLabels(["Band", *_TITLES.values()])
         self.table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.table.setFixedHeight(150)
@@ -37,18 +41,23 @@ class ScoresView(QWidget):
         down.setDefaultSectionSize(20)
         down.hide()
         self.plot = Plot(bench.viewer)
+        self.plot.setToolTip("The chosen score of each band")
         self._curve = self.plot.curve(None, width=2)
         self.choice = QComboBox()
         self.choice.setObjectName("plotted_score")
+        self.choice.setToolTip("The score that is plotted for each band")
         for name, title in _TITLES.items():
             self.choice.addItem(title, name)
         self.choice.currentIndexChanged.connect(self._draw)
         exports = row(
             shrinkable(self.choice),
             bench.button(
-                "Export PNG…", "scores_png", lambda: bench.export_png(self.plot, "scores")
+                "Export PNG…",
+                "scores_png",
+                lambda: bench.export_png(self.plot, "scores"),
+                "Save this plot as a PNG image",
             ),
-            bench.button("Export CSV…", "scores_csv", self._export),
+            bench.button("Export CSV…", "scores_csv", self._export, "Save the table of scores"),
         )
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)

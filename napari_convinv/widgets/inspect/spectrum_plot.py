@@ -18,9 +18,9 @@ class SpectrumPlot(Plot):
     """Each layer has a colour. With only one layer, each marked place has."""
 
     def __init__(self, viewer: Any) -> None:
-        super().__init__(viewer, "Band", "Value", height=320)
-        self.legend.setOffset((2, 1))
+        super().__init__(viewer, "Band", "Intensity", height=280)
         self.setObjectName("spectra")
+        self.setToolTip("Intensity in each band. Drag the vertical line to change the band shown.")
         self._layers: list[Any] = []
         self._in_nm = False
         self.cursor_curves: dict[str, Any] = {}
@@ -37,6 +37,7 @@ class SpectrumPlot(Plot):
         self._layers, self._marks = layers, []
         self._in_nm = all(layer_cube(layer).wavelengths_nm is not None for layer in layers)
         self.setLabel("bottom", "Wavelength (nm)" if self._in_nm else "Band")
+        self.setLabel("left", "Intensity")
         self.cursor_curves = {
             layer.name: self.curve(_short(layer.name), index, width=2)
             for index, layer in enumerate(layers)
@@ -48,6 +49,8 @@ class SpectrumPlot(Plot):
         self._move_marker()
 
     def show_cursor(self, spectra: Spectra) -> None:
+        """Fill the solid curves, and name their place on the axis."""
+        self.setLabel("left", f"Intensity ({spectra[0][0].place})")
         found = {trace.layer: self._points(trace, values) for trace, values in spectra}
         for name, curve in self.cursor_curves.items():
             x, y = found.get(name, ([], []))

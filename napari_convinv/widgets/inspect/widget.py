@@ -1,4 +1,4 @@
-"""Composes the spectra, the views, the scores and the residual."""
+"""Composes the line profile, the spectra, the views, the scores and the residual."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,20 +14,29 @@ from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.chooser import LayerChooser, by_role
+from napari_convinv.widgets.inspect.helpers import guard_layer_removal
+from napari_convinv.widgets.inspect.profile import ProfileTab
 from napari_convinv.widgets.inspect.scores import ScoresView
 from napari_convinv.widgets.inspect.spectra import SpectraTab
+from napari_convinv.widgets.inspect.subjects import is_spectral, source_of
 from napari_convinv.widgets.layers import layer_cube, layer_role, placement, raise_image
 from napari_convinv.widgets.qt_utils import Note, Rows, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _NO_VERDICT = (
-    "With no truth, check a result against its measurements: if it explains them, "
-    "what it leaves over looks like noise."
+    "The residual is the measurements minus the result convolved with the PSF. If the model fits, "
+    "it looks like noise. This test needs no ground truth."
 )
+_TAB_TIPS = {
+    "Profile": "Intensity along a line, and its FWHM, before and after",
+    "Spectra": "The spectra of pixels and regions of a spectral cube",
+    "Views, scores": "A colour composite, a montage, and errors against a ground truth",
+    "Residual": "Test whether the result explains the measurements to within their noise",
+}
 
 
 class InspectWidget(Workbench):
-    """Look at spectra, and judge a result with or without a truth."""
+    """Plot profiles and spectra, and judge a result with or without a ground truth."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -38,11 +47,22 @@ class InspectWidget(Workbench):
         self.result = LayerChooser(viewer, by_role("result"), name="result")
         self.measurements = LayerChooser(viewer, by_role("measurements"), name="measurements")
         self.psf = LayerChooser(viewer, by_role("psf"), name="psf")
-        self.spectra = SpectraTab(self)
+        self.cube.setToolTip("The image that is viewed, or compared with the ground truth")
+        self.truth.setToolTip("The ground truth: the scene that the measurements were made from")
+        self.result.setToolTip("The deconvolved or reconstructed image whose residual is tested")
+        self.measurements.setToolTip("The measurements that the result was made from")
+        self.psf.setToolTip("The PSFs to convolve with, if the result has no residual of its own")
+        self.spectra, self.profile = SpectraTab(self), ProfileTab(self)
         viewer.layers.events.connect(self._forget_findings)
-        self.add_tab("Spectra", self.spectra)
-        self.add_tab("Views, scores", self._views_tab())
-        self.add_tab("Residual", self._residual_tab())
+        pages = (self.profile, self.spectra, self._views_tab(), self._residual_tab())
+        for index, (title, tip) in enumerate(_TAB_TIPS.items()):
+            self.add_tab(title, pages[index])
+            self.tabs.setTabToolTip(index, tip)
+        self._was_spectral: bool | None = None
+        self.profile.after.changed.connect(self._turn_to_suitable_tab)
+        self.result.changed.connect(self._result_chosen)
+        self._turn_to_suitable_tab()
+        self._result_chosen()
 
     def inspect(self, result: Any, measurements: Any) -> None:
         """Turn every tab to the layer `result`, which was made from the layer `measurements`."""
@@ -50,23 +70,54 @@ class InspectWidget(Workbench):
         self.result.choose(result)
         self.measurements.choose(measurements)
         self.spectra.layers.tick(result)
+        self.profile.after.choose(result)
+        self.profile.before.choose(measurements)
+        self._turn_to_suitable_tab()
+
+    def showEvent(self, event: Any) -> None:
+        guard_layer_removal(self.viewer, self)
+
+    def _turn_to_suitable_tab(self) -> None:
+        """Spectra for a spectral cube, else the profile, when the kind of image changes."""
+        layer = self.profile.after.layer
+        spectral = None if layer is None else is_spectral(layer)
+        # A choice made on the Profile tab itself does not turn it away.
+        if spectral not in (None, self._was_spectral) and not self.profile.after.hasFocus():
+            self.tabs.setCurrentIndex(list(_TAB_TIPS).index("Spectra" if spectral else "Profile"))
+        self._was_spectral = spectral
+
+    def _result_chosen(self) -> None:
+        if (source := source_of(self.viewer, self.result.layer)) is not None:
+            self.measurements.choose(source)
 
     def _views_tab(self) -> QWidget:
         self.scores = ScoresView(self)
         tab = column(
-            Rows({"Cube": self.cube, "Truth": self.truth}),
+            Rows({"Image": self.cube, "Ground truth": self.truth}),
             row(
-                self.button("Colour", "colour", self._colour, "True colour if visible, else false"),
+                self.button(
+                    "Colour",
+                    "colour",
+                    self._colour,
+                    "An RGB composite: true colour for visible bands, else false colour",
+                ),
                 self.button("Montage", "montage", self._montage, "All the bands side by side"),
             ),
             row(
                 self.button(
-                    "Difference", "difference", self._difference, "How far it is from the truth"
+                    "Difference", "difference", self._difference, "The absolute error in each band"
                 ),
-                self.button("Spectral angle", "angle", self._angle, "In degrees, at each pixel"),
-                self.button("Scores", "scores", self._score, "PSNR, SSIM and SAM"),
+                self.button(
+                    "Spectral angle",
+                    "angle",
+                    self._angle,
+                    "The angle to the true spectrum at each pixel, in degrees",
+                ),
+                self.button(
+                    "Scores", "scores", self._score, "PSNR, SSIM and SAM against the ground truth"
+                ),
             ),
-            Note("Views become layers. The lower three compare the cube with a truth."),
+            Note("Each view is added as a layer. The lower three need a ground truth."),
             self.scores,
         )
         self.scores.hide()
@@ -75,17 +126,27 @@ class InspectWidget(Workbench):
     def _residual_tab(self) -> QWidget:
         self.boundary = QComboBox()
         self.boundary.setObjectName("boundary")
+        self.boundary.setToolTip(
+            "Open: the scene goes on beyond the frame. Periodic: it wraps around."
+        )
         self.boundary.addItems(["open", "periodic"])
         self.verdict = Note(_NO_VERDICT, "verdict")
         choosers = {"Result": self.result, "Measurements": self.measurements, "PSFs": self.psf}
         for chooser in choosers.values():
             chooser.changed.connect(self._residual_changed)
         self._residual_changed()
-        return column(
+        tab: Any = column(
             Rows({**choosers, "Boundary": shrinkable(self.boundary)}),
-            self.button("Check the residual", "residual", self._residual),
+            self.button(
+                "Check the residual",
+                "residual",
+                self._residual,
+                "Add the residual as a layer, and test it against the noise (chi-square)",
+            ),
             self.verdict,
         )
+        tab.layout().addStretch()
+        return tab
 
     def _colour(self) -> None:
         layer, cube = self._bands()
@@ -94,7 +155,7 @@ class InspectWidget(Workbench):
         def then(rgb: np.ndarray) -> None:
             self._add_view(layer, title, rgb, rgb=True, contrast_limits=(0, 1))
 
-        self.work("Mixing colours", lambda: analysis.colour_view(cube), then)
+        self.work("Making the colour composite", lambda: analysis.colour_view(cube), then)
 
     def _montage(self) -> None:
         layer, cube = self._bands()
@@ -154,6 +215,8 @@ class InspectWidget(Workbench):
         layers, name = self.viewer.layers, f"{layer.name} {title}"
         if name in layers and layer_role(layers[name]) == "view":
             layers.remove(name)
+        if image.ndim - rgb > layer.ndim and len(image) == 1:
+            image, nm = image[0], None
         look |= placement(layer, image.ndim - rgb)
         metadata = {"role": "view", "wavelengths_nm": nm}
         view = self.viewer.add_image(image, name=name, rgb=rgb, metadata=metadata, **look)
@@ -199,13 +262,18 @@ class InspectWidget(Workbench):
 
         def then(outcome: tuple[np.ndarray, analysis.ResidualCheck, float]) -> None:
             residual, verdict, reach = outcome
-            limits = (-reach, reach)
-            self._add_view(layer, "residual", residual, colormap="PiYG", contrast_limits=limits)
+            if layer.rgb and residual.shape[:-2] == (3,):
+                # Zero is mid grey. An axis of colours would add a slider to the viewer.
+                levels = np.clip(0.5 + np.nan_to_num(residual) / (2 * reach), 0, 1)
+                self._add_view(layer, "residual", np.moveaxis(levels, 0, -1), rgb=True)
+            else:
+                limits = (-reach, reach)
+                self._add_view(layer, "residual", residual, colormap="PiYG", contrast_limits=limits)
             self.verdict.setText(str(verdict))
             if own is not None:
                 self.say("This is the run's own residual, with the PSFs and boundary that it used.")
 
-        self.work("Blurring the result", work, then)
+        self.work("Computing the residual", work, then)
 
 
 def _remove_when_stale(layers: Any, view: Any, source: Any) -> None:

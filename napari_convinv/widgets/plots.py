@@ -68,9 +68,6 @@ class Plot(pg.PlotWidget):
         made = pg.mkPen(COLOURS[colour % len(COLOURS)], **pen)
         return self.plot(name=name, pen=made, connect="finite")
 
-    def legend_above(self) -> None:
-        """Do nothing: the legend is always above the data area."""
-
     def sizeHint(self) -> QSize:
         return QSize(200, self.height())
 

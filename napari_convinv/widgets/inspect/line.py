@@ -49,7 +49,7 @@ class ProfileLine(QObject):
             shape_type="line",
             name=_NAME,
             edge_color=COLOURS[2],
-            edge_width=max(layer_shape(image)[-2:]) / 150,
+            edge_width=max(1, max(layer_shape(image)[-2:]) / 150),
             **placement(image, 2),
         )
         self._name, self.layer.mode = self.layer.name, "select"

@@ -15,27 +15,19 @@ def is_spectral(layer: Any) -> bool:
     """Whether `layer` is a stack of bands: it has wavelengths, or a run made it of frames."""
     if layer.rgb or layer.ndim != 3 or layer.data.shape[0] < 2:
         return False
-    letters = _letters(layer)
+    cube = layer_cube(layer)
+    letters = cube.axes or ""
     if {"z", "t"} & set(letters):
         return False
     has_bands = layer_role(layer) in ("result", "truth", "scene") and "c" not in letters
-    return has_bands or layer_cube(layer).wavelengths_nm is not None
+    return has_bands or cube.wavelengths_nm is not None
 
 
 def depth_axis(layer: Any) -> int | None:
     """A volume's z axis. The first of three unnamed axes counts as one, unless it is spectral."""
-    letters = _letters(layer)
     if layer.rgb or layer.ndim < 3:
         return None
-    if "z" in letters[:-2]:
+    letters = layer_cube(layer).axes or ""
+    if "z" in letters:
         return letters.index("z")
-    return 0 if layer.ndim == 3 and not letters[0] and not is_spectral(layer) else None
-
-
-def _letters(layer: Any) -> list[str]:
-    """A letter of "tckzyx" for each axis, from the metadata or the labels; blank if unknown."""
-    axes = layer.metadata.get("axes")
-    if isinstance(axes, str) and len(axes) == layer.ndim:
-        return list(axes)
-    named = {"z": "z", "depth": "z", "t": "t", "time": "t", "c": "c", "channel": "c"}
-    return [named.get(str(label).lower(), "") for label in layer.axis_labels]
+    return 0 if layer.ndim == 3 and not letters and not is_spectral(layer) else None

@@ -1,11 +1,11 @@
 name: napari-convinv
-display_name: Convolutional inverse problems
+display_name: Deconvolution and spectral reconstruction
 visibility: public
 categories: [Image Processing, IO, Dataset, Simulation, Visualization]
 contributions:
   commands:
     - id: napari-convinv.reconstruct
-      title: Reconstruct
+      title: Deconvolve or reconstruct
       python_name: napari_convinv.widgets.dock:ReconstructDock
     - id: napari-convinv.load
       title: Load cube
@@ -66,9 +66,9 @@ contributions:
          "*.hyspex", "*.hspy", "*.nxs", "*.cdf", "*.tf8"]
   writers:
     - command: napari-convinv.write
-      display_name: Spectral cube
+      display_name: Cube, volume or picture
       layer_types: [image]
-      filename_extensions: [.tif, .tiff, .hdr, .fits, .h5, .hdf5, .nc, .mat, .npz, .npy, .zarr]
+      filename_extensions: [.tif, .tiff, .hdr, .fits, .h5, .hdf5, .nc, .mat, .npz, .npy, .zarr, .png]
   menus:
     napari/file/io_utilities:
       - command: napari-convinv.load

@@ -10,11 +10,13 @@ import numpy as np
 from napari.utils.notifications import notification_manager
 from open_sample import open_sample
 from PIL import Image
+from practice import write_files
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QPushButton
 
 import napari_convinv as ci
 from napari_convinv.samples import make_sample
+from napari_convinv.widgets.job import BackgroundJob
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 RUN_FRAMES = 9
@@ -45,6 +47,7 @@ def main():
         viewer.dims.set_current_step(0, band)
         bands.append(grab())
     photograph_tabs(viewer, widget, grab)
+    photograph_guides(viewer, widget, grab)
     viewer.close()
 
     kept = np.unique(np.linspace(0, len(during) - 1, RUN_FRAMES).round().astype(int))
@@ -61,12 +64,40 @@ def save(picture, name):
     picture.quantize(256, dither=Image.Dither.NONE).save(IMAGES / f"{name}.png", optimize=True)
 
 
-def photograph_tabs(viewer, widget, grab):
-    def press(page, name):
-        page.findChild(QPushButton, name).click()
-        while page.job.running:
-            QTest.qWait(300)
+def press(page, name):
+    page.findChild(QPushButton, name).click()
+    while any(job.running for job in page.findChildren(BackgroundJob)):
+        QTest.qWait(300)
 
+
+def photograph_guides(viewer, widget, grab):
+    """The microscope's and the telescope's guide, as their reader ends them."""
+
+    def finish(name):
+        press(widget, "use_points")
+        press(widget, "run")
+        viewer.fit_to_view()
+        QTest.qWait(1000)
+        save(grab(), f"dock-{name}")
+
+    with tempfile.TemporaryDirectory() as name:
+        write_files(folder := Path(name))
+        viewer.layers.clear()
+        for file in ("beads", "stack"):
+            data = ci.read_cube(folder / f"{file}.ome.tif").data
+            names = [f"{file} {channel}" for channel in ("nuclei", "filaments")]
+            viewer.add_image(data, channel_axis=0, name=names, scale=(0.2, 0.09, 0.09), units="µm")
+        press(widget, "offer_points")
+        press(widget, "find_points")
+        finish("channels")
+        viewer.layers.clear()
+        widget.open([folder / "sky.fits"])
+        QTest.qWait(2000)
+        press(widget, "find_points")
+        finish("sky")
+
+
+def photograph_tabs(viewer, widget, grab):
     def keep(name, whole=False, height=768):
         QTest.qWait(2500)
         picture, left = grab(), widget.mapTo(widget.window(), widget.rect().topLeft()).x()

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_convinv.cube import Cube
+
 ASINH_RANGE = 100
 """An asinh stretch's range over its softening, below which it is nearly linear."""
 _CONTRAST_SAMPLES = 20_000
@@ -41,6 +43,15 @@ class Stretch:
         if not self.is_asinh:
             return linear
         return np.arcsinh(ASINH_RANGE * linear) / np.arcsinh(ASINH_RANGE)
+
+
+def sky_stretch(cube: Cube) -> Stretch | None:
+    """The asinh stretch of one image in memory that looks like a sky; else None."""
+    is_microscopy = cube.optics or (cube.pixel_size_m and "sky" not in cube.header)
+    if is_microscopy or cube.data.shape[:-2] != (1,) or not isinstance(cube.data, np.ndarray):
+        return None
+    stretch = Stretch.of(cube.data)
+    return stretch if stretch.is_asinh else None
 
 
 def contrast_limits(image: np.ndarray) -> tuple[float, float]:

@@ -54,7 +54,7 @@ UNEVEN_BANDS: Fitted[float] = 2.0
 """The ratio of gradient scales beyond which each band gets a scale of its own."""
 MOST_GRADIENT_RMS: Fitted[float] = 4.0
 """A bound on the RMS gradient, in gradient scales. With more, bright stars lower weights more."""
-_STARTING, _CHOOSING = "Making a first estimate", "Choosing the weight"
+_STARTING, _CHOOSING = "Computing the initial estimate", "Choosing the regularisation weight"
 
 
 class Intermediate(NamedTuple):
@@ -63,6 +63,11 @@ class Intermediate(NamedTuple):
     stage: str
     problem: Problem | None = None
     iterate: Step | Array | None = None
+
+    @property
+    def change(self) -> float:
+        """The relative change of an iteration; NaN for anything else."""
+        return self.iterate.change if isinstance(self.iterate, Step) else np.nan
 
 
 Stage = Generator[Intermediate, None, T]

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from napari_convinv.cube import Cube
+from napari_convinv.io import formats
 from napari_convinv.io.formats.envi_map import map_fields
 from napari_convinv.io.header import even_step
 from napari_convinv.io.maps import is_upright, reference_system
@@ -31,13 +32,19 @@ def losses(path: Path, kind: str, cube: Cube) -> tuple[str, ...]:
         if key in held and not (held[key] and kind in kinds.split())
     ]
     notes = [f"{path.name} lacks {each}." for each in cube.header.get("unkept", ())]
-    if kind == "npy":
+    if kind == "png" and (changes := formats.module(kind).quantised(cube)[1]):
+        notes.append(f"The values in {path.name} were {changes}.")
+    if kind in ("npy", "png"):
         rest = {
             "the wavelengths": cube.wavelengths_nm is not None,
             "the pixel size": cube.pixel_size_m,
         }
-        lost += [words for words, present in (rest | {"the axes": cube.axes}).items() if present]
-        notes += [f"NPY holds values only, so {path.name} lacks {', '.join(lost)}."] * bool(lost)
+        axes = cube.axes if kind == "npy" else None
+        lost += [words for words, present in (rest | {"the axes": axes}).items() if present]
+        if lost:
+            notes.append(
+                f"{kind.upper()} holds values only, so {path.name} lacks {', '.join(lost)}."
+            )
     elif lost:
         notes.append(
             f"{path.name} has no field for {', '.join(lost)}, which only napari-convinv will find "

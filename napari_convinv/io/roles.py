@@ -36,10 +36,13 @@ _WORDS = {
     "beads": r"(?<![a-z])beads?(?![a-z])|tetra.?speck|(micro|nano|fluo)sphere",
     "measurements": r"(?<![a-z])(meas|raw|blurred|observ)",
 }
-# An unnamed image is taken for a PSF if its frame has at most this share of the measurements'
-# area, or if its light is this many times as concentrated.
+# An unnamed image may be a PSF if its frame has at most this fraction of the measurements'
+# area, or if its flux is this many times as concentrated.
 _SMALL_FRAME = 0.3
 _CONCENTRATED = 4
+# One spot has at least this mean resultant length; a kernel's rim at most this mean intensity.
+_ONE_SPOT, _DARK_RIM = 0.6, 0.25
+_NARROW_KERNEL, _LARGEST_KERNEL = 9, 65
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,13 @@ class Part:
     source: Source
     dataset: Dataset
     role: str | None
+
+    @property
+    def is_photograph(self) -> bool:
+        """Whether it is an image of red, green and blue, and no cube of three bands."""
+        dataset = self.dataset
+        is_colour = dataset.axes == "yxc" and dataset.shape[-1] == 3 and not dataset.spectrum
+        return is_colour and dataset.dtype.kind == "u" and self.role != "psf"
 
     def read(self) -> Cube:
         """The array, read as its role asks."""
@@ -78,6 +88,35 @@ def peakiness(plane: np.ndarray) -> float:
     return float(np.ptp(light) / ((light - light.min()).mean() or 1))
 
 
+def looks_like_psf(plane: np.ndarray, image: np.ndarray) -> bool:
+    """Whether a plane that nobody chose or named is plausibly the PSF of the plane `image`.
+
+    It is if it is a small kernel, narrow or with a dark rim; or one spot, in a smaller frame or far
+    more concentrated than the image. A spot's power has a long mean resultant on the torus.
+    """
+    values = np.nan_to_num(np.abs(plane).astype(float), posinf=0)
+    values, is_small = values - values.min(), plane.size <= _SMALL_FRAME * image.size
+    if is_small and max(plane.shape) <= _LARGEST_KERNEL:
+        rim = np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
+        if min(plane.shape) <= _NARROW_KERNEL or rim.mean() <= _DARK_RIM * values.mean():
+            return True
+    power = np.maximum(values - np.median(values), 0) ** 2
+    harmonics = (np.fft.fft(power.sum(axis))[:2] for axis in (0, 1))
+    is_spot = all(abs(each[-1]) > _ONE_SPOT * abs(each[0]) for each in harmonics)
+    return is_spot and (is_small or peakiness(plane) > _CONCENTRATED * peakiness(image))
+
+
+def propose_psfs(paths: Sequence[str | os.PathLike[str]]) -> list[Part]:
+    """One part for each of some files that hold PSFs, whatever their names. All must be read."""
+    parts, unread = _all_parts(paths)
+    if unread:
+        raise ConvinvError(unread[0])
+    files = dict.fromkeys(part.paths for part in parts)
+    arrays = ([part for part in parts if part.paths == file] for file in files)
+    best = (max(each, key=lambda part: (part.role == "psf", _is_bank(part))) for each in arrays)
+    return [replace(part, role="psf") for part in best]
+
+
 def propose(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[Part], list[str]]:
     """Give a role to the arrays in some files or a folder; no role is given twice.
 
@@ -93,6 +132,11 @@ def propose(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[Part], list[s
     -------
     The parts, and a sentence for each file that could not be read.
     """
+    parts, unread = _all_parts(paths)
+    return _one_each(_by_contents(parts)), unread
+
+
+def _all_parts(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[Part], list[str]]:
     parts, unread = [], []
     for name, group in _groups([Path(path) for path in paths]):
         try:
@@ -101,7 +145,7 @@ def propose(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[Part], list[s
             unread.append(str(error))
     if not parts:
         raise ConvinvError(" ".join(unread[:3]) or "There is no image here: choose image files.")
-    return _one_each(_by_contents(parts)), unread
+    return parts, unread
 
 
 def _groups(paths: list[Path]) -> Iterator[tuple[str, list[Path]]]:

@@ -31,7 +31,9 @@ SAVE_FORMATS = {
     "OME-Zarr": (".ome.zarr", ".zarr"),
     "NPY (values only)": (".npy",),
 }
-"""The name endings of each format that `write_cube` writes; the first is the usual one."""
+"""The name endings of each format that holds any cube; the first is the usual one."""
+PICTURE_FORMATS = {"PNG": (".png",)}
+"""The same, of those that hold one grey or RGB image."""
 
 _WRITERS = {
     "fits": ("fits_writing", "write"),
@@ -58,8 +60,9 @@ def check_target(path: str | os.PathLike[str], overwrite: bool = True) -> None:
     if not isinstance(path, str | os.PathLike):
         raise ConvinvError(f"A {type(path).__name__} is no file name: give the name first.")
     target = Path(path).expanduser()
-    if not any(target.name.lower().endswith(endings) for endings in SAVE_FORMATS.values()):
-        usual = ", ".join(endings[0] for endings in SAVE_FORMATS.values())
+    known = (SAVE_FORMATS | PICTURE_FORMATS).values()
+    if not any(target.name.lower().endswith(endings) for endings in known):
+        usual = ", ".join(endings[0] for endings in known)
         raise ConvinvError(
             f"Cannot tell the format from the name {target.name!r}: end it in {usual}."
         )
@@ -97,7 +100,7 @@ def write_cube(
     Parameters
     ----------
     path : path
-        Its ending picks one of `SAVE_FORMATS`. If the write fails, an old file stays whole.
+        Its ending picks the format. If the write fails, an old file stays whole.
     cube : Cube, array or Result
     overwrite : bool
         Whether a file of that name may be replaced.
@@ -118,6 +121,7 @@ def write_cube(
     | `.mat` (v5, to 2 GiB) | `cube`, bands last | `wavelengths_nm` | `pixel_size_m` | `convinv` |
     | `.npz` | `cube` | `wavelengths_nm` | `pixel_size_m` | `convinv` |
     | `.ome.zarr` (0.4) | `0` | Channel labels | Scale | `convinv` attribute |
+    | `.png` | One band, or red, green and blue, rounded to 8 or 16 bits | | | |
 
     A type that a format lacks is widened without loss. The OME formats put a bank's measurements on
     the time axis, and k on the first of c, t and z that is free. ENVI stores further axes as one
@@ -193,7 +197,7 @@ def _storable(data: Any, kind: str, name: str) -> Any:
         import dask.array as da
 
         data = da.asarray(data)
-        if kind in ("fits", "matlab", "npz", "npy"):
+        if kind in ("fits", "matlab", "npz", "npy", "png"):
             require_room(name, data.nbytes, data.shape)
             data = data.compute()
     dtype = np.dtype(_LACKING.get(kind, {}).get(data.dtype.name, data.dtype.name))

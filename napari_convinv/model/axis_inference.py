@@ -34,6 +34,8 @@ def recorded_axes(measurements: Any, psf: Any) -> str | None:
         bank = psfs.shape[:-3] if "z" in axes else psfs.shape[:-2][-2:]
         is_multiplexed = "k" not in axes and len(bank) == 2 and min(bank) > 1
         return axes.replace("c", "k") if is_multiplexed else axes
+    if axes == "zyx" and shape[0] > 1 and _is_one_volume(psf):
+        return axes
     if axes == "kyx" or shape[0] == 1 or psfs.ndim in (4, 6):
         return None
     if psfs.ndim != 3 or len(psfs) != shape[0]:
@@ -59,10 +61,19 @@ def suggested_axes(measurements: Cube, psf: Cube | None) -> str | None:
     if len(shape) == 3 and outer == (1,) and 1 < shape[0] <= MOST_CHANNELS:
         return "cyx"
     if len(shape) == 3:
-        return "zyx" if is_3d and len(outer) == 1 and shape[0] > 2 else None
+        # No other reading fits a stack of PSFs that cannot be shared among the planes.
+        is_3d |= len(outer) == 1 and outer[0] > 1 and outer[0] % shape[0] > 0
+        return (
+            "zyx" if shape[0] > 2 and (_is_one_volume(psf) or (is_3d and not outer[1:])) else None
+        )
     if not is_3d and outer[-2:][0] == shape[1]:
         return "tkyx"
     return "tcyx" if outer == (1,) else usual_axes(shape)
+
+
+def _is_one_volume(psf: Any) -> bool:
+    """Whether `psf` says that it is the 3D PSF of a single channel."""
+    return isinstance(psf, Cube) and psf.axes == "czyx" and len(psf.data) == 1
 
 
 def usual_axes(shape: Sequence[int]) -> str:

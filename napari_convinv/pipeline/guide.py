@@ -122,7 +122,8 @@ def solve_guide(
     for is_first in (True, False) if has_field_stop and asked.boundary == "open" else (False,):
         maps, stop = coarse.maps(grid.shape), support if has_field_stop else None
         solver = ChunkSolver(Frames(values - missed, coarse, None, maps, stop), settings)
-        yield from (State("Solving at low resolution") for _ in solver.states(settings.smoothing))
+        for state in solver.states(settings.smoothing):
+            yield State("Solving at low resolution", change=state.change)
         assert solver.latest is not None and solver.latest.image is not None
         image = solver.latest.image
         if is_first:

@@ -32,7 +32,7 @@ class State:
     dual_residual: float = np.nan
     """``|t - previous t| / |u|`` over all splits."""
     change: float = np.nan
-    """``|x - previous x| / |previous x|``."""
+    """``|x - previous x| / |previous x|``. Each iteration of the initial estimate has it too."""
     penalty: float = np.nan
     weight: float = np.nan
     atoms: np.ndarray | None = None

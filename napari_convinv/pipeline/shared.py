@@ -43,8 +43,12 @@ def run_serially(job: Job, stage: str, task: Task, arguments: Sequence[tuple]) -
     results = []
     for each in arguments:
         yield State(stage)
-        results.append((yield from map_yields(task(job, *each), lambda state: State(state.stage))))
+        results.append((yield from map_yields(task(job, *each), _as_setup)))
     return results
+
+
+def _as_setup(state: State) -> State:
+    return State(state.stage, change=state.change)
 
 
 def prepare_shared(job: Job, execute: Executor) -> Work:
@@ -159,7 +163,7 @@ def _estimate(
         if is_empty(frames, settings):
             return None
         steps = estimate_parameters(frames, settings)
-        found = yield from map_yields(steps, lambda intermediate: State(intermediate.stage))
+        found = yield from map_yields(steps, lambda each: State(each.stage, change=each.change))
     except NoSignalError:
         return None
     units = found.problem.units

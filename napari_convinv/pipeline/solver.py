@@ -171,7 +171,6 @@ class ChunkSolver:
             cost=step.cost * units.data**2,
             primal_residual=step.primal_residual,
             dual_residual=step.dual_residual,
-            change=step.change,
             penalty=leading.penalty * units.gain**2,
             weight=self._weight * units.weight,
             atoms=leading.atoms,
@@ -182,6 +181,7 @@ class ChunkSolver:
         stage, problem, iterate = intermediate
         if problem is None or iterate is None:
             return State(stage)
+        numbers["change"] = intermediate.change
         image = partial(_result_image, problem, iterate, self._estimates, self.settings)
         self._problem, self.latest = problem, State(stage, _make_image=image, **numbers)
         return self.latest

@@ -17,6 +17,7 @@ from napari_convinv.psf_fitting.widths import Widths, fit_widths, informative_vi
 from napari_convinv.registration.patches import SMALLEST_FRAME, noise_variances
 from napari_convinv.registration.transform import without_outliers
 from napari_convinv.steps import Steps, map_yields
+from napari_convinv.tuning import Fitted
 
 Array = np.ndarray
 
@@ -24,6 +25,9 @@ _MOST_UNEXPLAINED, _MOST_AT_RIM, _LEAST_DIVERSITY = 0.25, 0.08, 1.5
 _SHARPEST = np.outer([1, 3, 1], [1, 3, 1]) / 25
 """What is sharper than this PSF is a hot pixel."""
 _MOST_WIDTH_ERROR, _POINT_GROWTH = 0.5, 1.5
+WINGS_MARGIN: Fitted[float] = 30.0
+"""The log-likelihood by which a Moffat PSF must lead. A smooth scene mimics its wings, and wings
+that are not there over-sharpen the result, whereas missing ones only leave some blur."""
 
 
 class FittedFrames(NamedTuple):
@@ -165,7 +169,7 @@ def _fit_simple_blur(frames: FittedFrames, shape: tuple[int, ...], count: int) -
     for family in families:
         fit = SceneFit(likelihood, family)
         estimate = yield from map_yields(fit.steps(), lambda x: (len(found) + x) / len(kinds))
-        found.append((fit.cost, family, estimate))
+        found.append((fit.cost + WINGS_MARGIN * (family.kind == "moffat"), family, estimate))
     _, family, estimate = min(found, key=lambda each: each[0])
     if estimate.doubt or not math.sqrt(estimate.covariance[0, 0]) < _MOST_WIDTH_ERROR:
         return _no_blur(shape, count, estimate.doubt or "the image has too little detail")

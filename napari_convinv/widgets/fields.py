@@ -1,6 +1,7 @@
 """One editor for each kind of setting."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,18 +19,30 @@ from napari_convinv.widgets.qt_utils import button, shrinkable
 from napari_convinv.widgets.regions import region_mask
 
 _LARGEST_INT = 2**31 - 1
+_PER_METRE = {"µm": 1e6, "mm": 1e3}
+# No length that a form asks for is this small in its own unit, so such an entry is in metres.
+_LEAST_TYPED_LENGTH = 1e-4
 
 
 class OptionEditor(QWidget):
     """The editor of one setting. The control that holds it has the setting's name in Qt.
 
     An array is chosen from the layers; a drawn one is laid on the layer that `image` returns.
+    A length in metres is shown and typed in `length_unit`, which `spec` then has.
     """
 
     changed = Signal()
 
-    def __init__(self, spec: Spec, viewer: Any, image: Callable[[], Any]) -> None:
+    def __init__(
+        self, spec: Spec, viewer: Any, image: Callable[[], Any], length_unit: str = "µm"
+    ) -> None:
         super().__init__()
+        default, self._per_metre = spec.default, 1.0
+        if spec.unit == "m":
+            self._per_metre = _PER_METRE[length_unit]
+            names = "default", "minimum", "above", "maximum"
+            typed = {name: _scaled(getattr(spec, name), self._per_metre) for name in names}
+            spec = replace(spec, unit=length_unit, **typed)
         self.spec, self._image = spec, image
         self._given: Any = None
         """A value that came with loaded settings, and that no control can hold."""
@@ -58,7 +71,7 @@ class OptionEditor(QWidget):
             self.chooser.changed.connect(self._edited)
         self._forget = button("Loaded ✕", f"{spec.name}_forget", self._edited, "Stop using it")
         self._layout.addWidget(self._forget)
-        self.set_value(spec.default)
+        self.set_value(default)
 
     def value(self) -> Any:
         """The checked value; a wrong entry is refused."""
@@ -71,7 +84,10 @@ class OptionEditor(QWidget):
         value = self.editor.value
         if not isinstance(value, str):
             return self.spec.check(value)
-        return self.spec.parse(value) if value.strip() or self.spec.optional else self.spec.default
+        if self._per_metre != 1 and (metres := _in_metres(self.spec, value)) is not None:
+            return metres
+        typed = self.spec.parse(value) if value.strip() or self.spec.optional else self.spec.default
+        return _scaled(typed, 1 / self._per_metre)
 
     def set_value(self, value: Any) -> None:
         """Show `value`. A chosen layer stays chosen if it holds that very array."""
@@ -83,7 +99,7 @@ class OptionEditor(QWidget):
             self.chooser.choose(None)
         if self.editor is not None and not opaque:
             typed = isinstance(self.editor, widgets.LineEdit)
-            self.editor.value = _text(value) if typed else value
+            self.editor.value = _text(_scaled(value, self._per_metre)) if typed else value
         self._hold(value if opaque else None)
 
     def _hold(self, given: Any) -> None:
@@ -132,6 +148,22 @@ def _editor(spec: Spec) -> Any:
     line = widgets.LineEdit()
     line.native.setPlaceholderText("none" if spec.optional else _text(spec.default))
     return line
+
+
+def _in_metres(spec: Spec, text: str) -> Any:
+    """A length or several, if they are so small that they were typed in metres; else None."""
+    value = replace(spec, minimum=None, above=None).parse(text) if text.strip() else None
+    is_tiny = isinstance(value, float | tuple) and 0 < np.abs(value).max() < _LEAST_TYPED_LENGTH
+    return value if is_tiny else None
+
+
+def _scaled(value: Any, factor: float) -> Any:
+    """A length or several in another unit, without the noise of binary fractions."""
+    if factor == 1 or value is None or isinstance(value, str):
+        return value
+    if np.ndim(value):
+        return tuple(_scaled(each, factor) for each in value)
+    return float(f"{value * factor:.14g}")
 
 
 def _text(value: Any) -> str:

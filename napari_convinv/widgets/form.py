@@ -35,13 +35,14 @@ class OptionsForm(QWidget):
         self._type = options_type
         self.fields: dict[str, OptionEditor] = {}
         plain, advanced = Rows(), Rows()
-        for spec in describe(options_type):
-            if spec.name in exclude or (only is not None and spec.name not in only):
+        for stated in describe(options_type):
+            if stated.name in exclude or (only is not None and stated.name not in only):
                 continue
-            if spec.kinds == ("callable",) and not spec.words:
+            if stated.kinds == ("callable",) and not stated.words:
                 continue
-            field = self.fields[spec.name] = OptionEditor(spec, viewer, image)
+            field = self.fields[stated.name] = OptionEditor(stated, viewer, image)
             field.changed.connect(self.changed)
+            spec = field.spec
             label = f"{spec.label} ({spec.unit})" if spec.unit else spec.label
             typed = spec.kinds and not {"bool", "array"} & set(spec.kinds)
             hint = f" Give {spec.wanted()}." if typed else ""

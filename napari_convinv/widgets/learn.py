@@ -45,14 +45,22 @@ class LearnWidget(Panel):
         self.view, self.plot = AtomsView(), Plot(napari_viewer, "Iteration", "Cost", height=110)
         self.curve = self.plot.curve(None)
         self.view.save_asked.connect(self.guarded(self._save))
-        self.view.add(self.button("Show as a layer", "show_atoms", self._add_layer))
+        self.view.add(
+            self.button("Show as a layer", "show_atoms", self._add_layer, "The atoms, tiled")
+        )
         files = self.button("Add files…", "add_files", self._add_files, "Train on files too")
-        self._open = self.button("Open dictionary…", "load_dictionary", self._load)
+        self._open = self.button(
+            "Open dictionary…", "load_dictionary", self._load, "Look at saved atoms"
+        )
         self.add(self.sources, row(files, self._open), self.form, self.plot, self.view)
         self.plot.hide()
 
-        self._run = self.button("Train", "run", self._train)
-        self._cancel = self.button("Cancel", "cancel", self._stop)
+        self._run = self.button(
+            "Train", "run", self._train, "Learn a dictionary from the ticked images"
+        )
+        self._cancel = self.button(
+            "Cancel", "cancel", self._stop, "Stop, and keep the atoms on show"
+        )
         self._bar = QProgressBar()
         self.pin(self._bar, row(self._run, self._cancel))
         self.job = self.new_job()
@@ -69,7 +77,10 @@ class LearnWidget(Panel):
 
     def offer_use(self, use: Callable[[Prior], object]) -> None:
         """Add a button that gives `use` a prior with the atoms on show."""
-        self.view.add(self.button("Use in Reconstruct", "use_atoms", lambda: use(self._prior())))
+        tip = "Make these atoms the prior's dictionary"
+        self.view.add(
+            self.button("Use in Reconstruct", "use_atoms", lambda: use(self._prior()), tip)
+        )
 
     def _prior(self) -> Prior:
         assert self._shown is not None

@@ -9,13 +9,13 @@ import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox
 
-from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import times
-from napari_convinv.io.roles import ROLE_TITLES, Part, propose
-from napari_convinv.widgets.layers import add_cube, new_problem
+from napari_convinv.io.roles import ROLE_TITLES, Part, propose, propose_psfs
+from napari_convinv.widgets.layers import add_cube, new_problem, raise_images
+from napari_convinv.widgets.looks import opening_look
 from napari_convinv.widgets.qt_utils import Note, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
@@ -25,8 +25,9 @@ _WELCOME = (
     "No data at hand? Try File > Open Sample."
 )
 _MOST_LISTED = 30
-# Later layers lie on top, and a result's settings come last so that they hold.
-_ORDER = ("psf", "dark", "flat", "beads", "truth", "measurements", "result")
+# The others are laid on the measurements, and a result's settings come last so that they hold.
+_ORDER = ("measurements", "psf", "dark", "flat", "beads", "truth", "result")
+_SHOWN = ("measurements", "result")
 
 _Read = tuple[list[Part], dict[Part, Cube], list[str]]
 
@@ -46,7 +47,7 @@ class OpenPanel(Workbench):
         self.sentence, self.notes = Note(_WELCOME, "proposal"), Note(name="open_notes")
         self._list, self._rows = column(), column()
         files = self.button("Open files…", "open_files", self.ask_files, "Choose one or several")
-        folder = self.button("Open folder…", "open_folder", self._ask_folder)
+        folder = self.button("Open folder…", "open_folder", self._ask_folder, "Every image in it")
         self.add(row(files, folder), self.sentence, self._list, self.notes)
 
     def ask_files(self) -> None:
@@ -98,14 +99,11 @@ class OpenPanel(Workbench):
         # A PSF that comes alone is for whichever measurements are open.
         problem = new_problem() if any(part.role == "measurements" for part in cubes) else {}
         for part in sorted(cubes, key=lambda part: _ORDER.index(str(part.role))):
-            known = {"files": [str(path) for path in part.paths]} | problem
-            cube = replace(cubes[part], metadata=cubes[part].metadata | known)
-            role = str(part.role)
-            shown = role in ("measurements", "result")
-            layer = self._layers[role] = add_cube(self.viewer, cube, part.name, visible=shown)
-            if role == "measurements" and isinstance(cube.data, np.ndarray):
-                # napari spans an integer type's whole range, which leaves faint counts black.
-                layer.contrast_limits = contrast_limits(cube.data)
+            self._layers[str(part.role)] = self._add(part, _marked(cubes[part], part, problem))
+        shown = [self._layers[role] for role in _SHOWN if role in self._layers]
+        if shown:
+            raise_images(self.viewer, shown)
+            self.viewer.layers.selection.active = shown[-1]
         self.viewer.reset_view()
         taken = [f"{part.name} as the {ROLE_TITLES[str(part.role)]}" for part in cubes]
         said = f"Opened {', '.join(taken)}." if taken else "Nothing was opened."
@@ -116,6 +114,16 @@ class OpenPanel(Workbench):
         self.notes.setText("\n".join(map(plain, notes)))
         self._list_parts()
 
+    def _add(self, part: Part, cube: Cube) -> Any:
+        """A layer with no voxel size takes the measurements', or their units would disagree."""
+        measured = self._layers.get("measurements")
+        look: dict[str, Any] = {"visible": part.role in _SHOWN}
+        has_own_size = measured and cube.voxel_size_m and measured.metadata["voxel_size_m"]
+        if part.role == "measurements" and not part.is_photograph:
+            look |= opening_look(cube)
+        like = None if has_own_size and part.role in ("beads", "result") else measured
+        return add_cube(self.viewer, cube, part.name, like=like, rgb=part.is_photograph, **look)
+
     def _list_parts(self) -> None:
         self._rows.setParent(None)
         self._rows.deleteLater()
@@ -124,6 +132,7 @@ class OpenPanel(Workbench):
         for index, part in sorted(used_first[:_MOST_LISTED], key=lambda pair: pair[0]):
             box = QComboBox()
             box.setObjectName(f"role_{index}")
+            box.setToolTip(f"What {part.name} is used as")
             for role, title in (*ROLE_TITLES.items(), (None, "not used")):
                 box.addItem(title, role)
             box.setCurrentIndex(box.findText(ROLE_TITLES.get(str(part.role), "not used")))
@@ -136,6 +145,17 @@ class OpenPanel(Workbench):
         layout = self._list.layout()
         assert layout is not None
         layout.addWidget(self._rows)
+
+
+def read_psfs(paths: Sequence[str | Path]) -> list[tuple[Cube, str]]:
+    """The PSF in each file, whatever its name, with a name for its layer."""
+    return [(_marked(part.read(), part, {}), part.name) for part in propose_psfs(paths)]
+
+
+def _marked(cube: Cube, part: Part, problem: dict[str, str]) -> Cube:
+    """`cube` with the files that it came from, and the `problem` that it belongs to."""
+    known = {"files": [str(path) for path in part.paths]} | problem
+    return replace(cube, metadata=cube.metadata | known)
 
 
 def _reading(parts: list[Part], notes: list[str]) -> Generator[float, None, _Read]:

@@ -1,19 +1,12 @@
 """Where the sliders and the camera are, and the wavelength written on the canvas."""
 
 from typing import Any
-from weakref import WeakSet
 
 import numpy as np
-
-_watched: WeakSet[Any] = WeakSet()
 
 
 def show_wavelength(viewer: Any) -> None:
     """From now on, label the canvas with the wavelength of the band that is on show."""
-    viewer = getattr(viewer, "__wrapped__", viewer)
-    if viewer is None or viewer in _watched:
-        return
-    _watched.add(viewer)
     ours = ""
 
     def update() -> None:
@@ -36,7 +29,7 @@ def band_index(viewer: Any, layer: Any, axis: int = -3) -> int | None:
     if min(layer.ndim, dims.ndim) < -axis or dims.ndim + axis in dims.displayed:
         return None
     index = round(layer.world_to_data(dims.point)[axis])
-    return index if 0 <= index < layer.data.shape[axis] else None
+    return index if 0 <= index < layer.data.shape[: layer.ndim][axis] else None
 
 
 def turn_to(viewer: Any, layer: Any, axis: int, index: int) -> None:
@@ -67,7 +60,9 @@ def _caption(viewer: Any) -> str:
         if (wavelength := _entry(viewer, layer, "wavelengths_nm", _band_axis(layer))) is not None:
             assumed = " (unit assumed)" if layer.metadata.get("unit_assumed") else ""
             parts.append(f"{wavelength:.6g} nm{assumed}")
-        if parts:
+        if "composite_of" in layer.metadata:
+            parts.append(layer.metadata["caption"])
+        if parts or getattr(layer, "rgb", False):
             return ", ".join(parts)
     return ""
 
@@ -81,6 +76,5 @@ def _band_axis(layer: Any) -> int:
 def _entry(viewer: Any, layer: Any, key: str, axis: int) -> Any:
     values = layer.metadata.get(key)
     index = None if values is None else band_index(viewer, layer, axis)
-    return (
-        values[index] if index is not None and np.size(values) == layer.data.shape[axis] else None
-    )
+    fits = index is not None and np.size(values) == layer.data.shape[: layer.ndim][axis]
+    return values[index] if fits else None

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from napari.utils import notifications
-from qtpy.QtCore import QEvent, QSize, QTimer
+from qtpy.QtCore import QEvent, QSize, QTimer, Signal
 from qtpy.QtWidgets import (
     QDockWidget,
     QFileDialog,
@@ -19,9 +19,9 @@ from qtpy.QtWidgets import (
 
 from napari_convinv.analysis.wording import plain
 from napari_convinv.errors import ConvinvError
-from napari_convinv.widgets.docking import share_space
+from napari_convinv.widgets.docking import guard_layer_removal, share_space
 from napari_convinv.widgets.job import BackgroundJob
-from napari_convinv.widgets.overlay import show_wavelength
+from napari_convinv.widgets.layers import watch
 from napari_convinv.widgets.qt_utils import PANEL_WIDTH, Note, button, column, lay_out
 from napari_convinv.widgets.save_names import chosen_path
 
@@ -29,8 +29,10 @@ from napari_convinv.widgets.save_names import chosen_path
 class Panel(QWidget):
     """A scrolling column over a fixed foot that ends in a status line.
 
-    Closing its dock, or the window, cancels its jobs.
+    Closing its dock, or the window, cancels its jobs and emits `closed`.
     """
+
+    closed = Signal()
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
@@ -53,7 +55,7 @@ class Panel(QWidget):
         lay_out(self, self.page)
         self.setMinimumWidth(PANEL_WIDTH)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
-        show_wavelength(viewer)
+        watch(viewer)
         # napari docks a widget right after making it.
         docked = QTimer(self)
         docked.setSingleShot(True)
@@ -131,6 +133,7 @@ class Panel(QWidget):
             # The dock's title bar is taller than the room that napari gives it.
             self.setContentsMargins(0, 6, 0, 0)
         share_space(self, Panel)
+        guard_layer_removal(self.viewer, self)
 
     def _kept(self, answer: str) -> Path | None:
         if not answer:
@@ -147,4 +150,6 @@ class Panel(QWidget):
         if undocked or event.type() == QEvent.Type.Close:
             for job in self.findChildren(BackgroundJob):
                 job.cancel()
+            for panel in (self, *self.findChildren(Panel)):
+                panel.closed.emit()
         return super().event(event)

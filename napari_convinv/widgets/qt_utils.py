@@ -17,7 +17,7 @@ from qtpy.QtWidgets import (
 )
 
 WARNING_STYLE = "border-left: 3px solid #e69f00; border-radius: 0; padding-left: 4px;"
-PANEL_WIDTH = 350
+PANEL_WIDTH, LABEL_WIDTH = 350, 114
 
 
 class Note(QLabel):
@@ -58,13 +58,19 @@ class Section(QWidget):
     """A heading that folds its contents away. Its button's object name is `name`, or its title."""
 
     def __init__(
-        self, title: str, *contents: QWidget, expanded: bool = False, name: str = ""
+        self,
+        title: str,
+        *contents: QWidget,
+        expanded: bool = False,
+        name: str = "",
+        tooltip: str = "",
     ) -> None:
         super().__init__()
         self._title, self._body = title, column(*contents)
         self.header = QPushButton()
         self.header.setObjectName(name or title)
         self.header.setCheckable(True)
+        self.header.setToolTip(tooltip or f"Show or hide: {title}")
         self.header.setStyleSheet(
             "text-align: left; font-weight: bold; background: transparent; padding: 3px 0;"
         )
@@ -100,7 +106,7 @@ class Rows(QWidget):
 
     def add(self, label: str, field: QWidget, tooltip: str = "") -> None:
         caption = QLabel(label)
-        caption.setMinimumWidth(max(114, caption.sizeHint().width()))
+        caption.setMinimumWidth(max(LABEL_WIDTH, caption.sizeHint().width()))
         if tooltip:
             field.setToolTip(tooltip)
         caption.setToolTip(field.toolTip())

@@ -69,8 +69,8 @@ def read_layers(path: Paths) -> list[Any]:
     import npe2
     from napari.utils.notifications import show_warning
 
-    from napari_convinv.widgets.layers import layer_data
-    from napari_convinv.widgets.overlay import show_wavelength
+    from napari_convinv.widgets.layers import fitted_to, layer_data, watch
+    from napari_convinv.widgets.looks import opening_look
 
     viewer = napari.current_viewer()
     alone = None if isinstance(path, list | tuple) else Path(path)  # type: ignore[arg-type]
@@ -90,6 +90,7 @@ def read_layers(path: Paths) -> list[Any]:
         return [(None,)]
     if cube.notes:
         show_warning(" ".join(cube.notes))
-    if viewer is not None:
-        show_wavelength(viewer)
-    return [layer_data(cube, source.stem)]
+    watch(viewer)
+    data, attributes, kind = layer_data(cube, source.stem)
+    look = {} if "psf" in attributes["metadata"] else opening_look(cube)
+    return [(*fitted_to(viewer, data, attributes | look), kind)]

@@ -4,8 +4,7 @@ from typing import Any
 
 from napari import current_viewer
 
-from napari_convinv.widgets.layers import layer_data, new_problem
-from napari_convinv.widgets.overlay import show_wavelength
+from napari_convinv.widgets.layers import layer_data, new_problem, watch
 
 
 def solar(size: int | None = None) -> list[Any]:
@@ -32,10 +31,15 @@ def _layers(name: str, size: int | None) -> list[Any]:
     from napari_convinv.samples import make_sample
 
     sample = make_sample(name, size)
-    show_wavelength(current_viewer())
-    parts = {"PSFs": sample.psf, "truth": sample.truth, "measurements": sample.measurements}
+    watch(current_viewer())
+    # napari fits its view to the first layer.
+    parts = {"truth": sample.truth, "PSFs": sample.psf, "measurements": sample.measurements}
     layers = [layer_data(cube, f"{name} {part} (synthetic)") for part, cube in parts.items()]
     problem = new_problem()
     for _, attributes, _ in layers:
         attributes["metadata"] |= problem
+        if sample.measurements.axes is None:
+            # A sieve's pixel size is its detector's pitch, and no length in the scene.
+            attributes.pop("scale", None)
+            attributes.pop("units", None)
     return layers

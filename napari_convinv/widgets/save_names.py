@@ -1,16 +1,25 @@
 """The file that the answer of a Save dialog stands for."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import SAVE_FORMATS
+from napari_convinv.io import formats
+from napari_convinv.io.writing import PICTURE_FORMATS, SAVE_FORMATS
+
+FORMATS = SAVE_FORMATS | PICTURE_FORMATS
 
 
 def cube_filters(first: str = "OME-TIFF") -> str:
     """Every format that a cube can be saved in, as Qt's filters."""
-    titles = dict.fromkeys([first, *SAVE_FORMATS])
-    return ";;".join(f"{title} (*{' *'.join(SAVE_FORMATS[title])})" for title in titles)
+    titles = dict.fromkeys([first, *FORMATS])
+    return ";;".join(f"{title} (*{' *'.join(FORMATS[title])})" for title in titles)
+
+
+def is_fits(paths: Iterable[str | Path]) -> bool:
+    """Whether there are image files among `paths`, and all of them are FITS."""
+    return {formats.by_suffix(Path(path)) for path in paths} - {None} == {"fits"}
 
 
 def chosen_path(path: Path, suggested: str, filters: str, chosen: str) -> Path:

@@ -28,7 +28,7 @@ class Workbench(Panel):
         self.job = self.new_job()
         self._then: Callable[[Any], object] = lambda outcome: None
         self._bar = QProgressBar()
-        self._busy = row(self._bar, button("Cancel", "cancel", self._cancel))
+        self._busy = row(self._bar, button("Cancel", "cancel", self._cancel, "Stop this work"))
         self.pin(self._busy)
         self._busy.hide()
         self.job.running_changed.connect(self._busy.setVisible)

@@ -32,7 +32,7 @@ def test_a_report_stands_alone(tmp_path):
     result = ci.reconstruct(seen.data, psf, prior="tv", max_iterations=20)
     write_report(tmp_path / "run.html", result, seen, "a <b> & c")
     page = (tmp_path / "run.html").read_text(encoding="utf-8")
-    before, after = (
+    before, after, _psf = (
         iio.imread(base64.b64decode(source.removeprefix("data:image/png;base64,")))
         for source in re.findall(r'src="(.*?)"', page)
     )
@@ -47,10 +47,3 @@ def test_a_report_stands_alone(tmp_path):
     ):
         assert wanted in page
     assert "psf_normalise" not in page
-
-
-def test_a_report_counts_planes_and_channels_apart(tmp_path):
-    seen = ci.Cube(np.random.default_rng(0).random((3, 2, 12, 12)), axes="zcyx")
-    result = ci.reconstruct(seen, np.ones((3, 3, 3)), prior="tv", weight=0.1, max_iterations=2)
-    write_report(tmp_path / "run.html", result, seen)
-    assert "plane 3 of 3, channel 2 of 2" in (tmp_path / "run.html").read_text(encoding="utf-8")

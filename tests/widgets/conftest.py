@@ -79,6 +79,25 @@ def answer(monkeypatch):
     return pick
 
 
+class User:
+    """Presses only what is on show. A file dialog counts as one click."""
+
+    def __init__(self, widget, click, answer):
+        self.widget, self.clicks, self._click, self._answer = widget, 0, click, answer
+
+    def press(self, name, *files):
+        assert self.widget.findChild(QAbstractButton, name).isVisibleTo(self.widget), name
+        if files:
+            self._answer(*files)
+        self.clicks += 1 + bool(files)
+        self._click(self.widget, name)
+
+
+@pytest.fixture
+def user(dock, click, answer):
+    return User(dock("Reconstruct"), click, answer)
+
+
 @pytest.fixture
 def notices(monkeypatch):
     """The text of each notification that napari is asked to show."""

@@ -125,7 +125,7 @@ def test_save_copy_and_inspect_act_on_the_run_on_show(
 def test_a_doubtful_run_is_cured_by_one_click(widget, click):
     widget.set_settings(ci.Settings(prior="tv", weight=100.0))
     click(widget, "run")
-    assert "smoothed too much" in widget.findChild(QLabel, "verdict").text()
+    assert "over-smoothed" in widget.findChild(QLabel, "verdict").text()
     click(widget, "cure")
     assert widget.session.result.verdict.trusted and widget.settings().weight == "auto"
     newest, first = (widget.findChild(QListWidget, "history").item(row).text() for row in (0, 1))
@@ -149,8 +149,10 @@ def test_before_and_after_share_their_contrast(viewer, widget, click):
     for source, limits in ((after, [0.001, 0.002]), (before, [0.003, 0.02])):
         source.contrast_limits = limits
         assert list(before.contrast_limits) == list(after.contrast_limits) == limits
+    widget.findChild(QSlider, "wipe").setValue(0)
+    assert before.data.shape == SEEN.shape and before.visible
     widget.findChild(QSlider, "wipe").setValue(200)
-    assert before.data.shape == SEEN.shape
+    assert not before.visible
     click(widget, "before_after")
     assert before not in viewer.layers
 
@@ -183,7 +185,7 @@ def test_nothing_happens_in_silence(viewer, dock, click, settle, notices):
     used = widget.session.result.settings
     assert (used.dark, used.smoothing) == (0.01, 2)
     assert list(viewer.layers)[-2:] == [result, viewer.layers["Pinned points"]]
-    assert len(viewer.layers) == 5 and "colour" in notices[0]
+    assert len(viewer.layers) == 6 and "colour" in notices[0]
 
 
 def test_learned_atoms_go_to_the_form(widget, click):
@@ -198,7 +200,7 @@ def test_learned_atoms_go_to_the_form(widget, click):
 def test_old_and_cancelled_images_are_let_go_but_never_the_newest(monkeypatch):
     def kept(*reasons):
         results = (SimpleNamespace(image=SEEN, stop_reason=reason) for reason in reasons)
-        listed = [runs.Run("", QUICK, runs.Outcome(None, each, None), None) for each in results]
+        listed = [runs.Run("", QUICK, runs.Outcome(None, each, None), ()) for each in results]
         runs.trim(listed)
         return [run.outcome is not None for run in listed]
 
@@ -228,7 +230,7 @@ def test_axes_are_proposed_chosen_and_previewed(viewer, dock, click, notices):
     widget = dock("Reconstruct")
     widget.set_settings(QUICK)
     widget.findChild(QComboBox, "dark_layer").setCurrentText("dark")
-    assert widget.inputs.sentence.text() == "6 planes of 24 x 28, through one PSF."
+    assert widget.inputs.sentence.text() == "Deconvolution of 6 planes of 24 x 28, with one PSF."
     click(widget, "run")
     expected = ci.reconstruct(volume, spot, QUICK, axes="zyx", dark=0.1).image
     np.testing.assert_allclose(viewer.layers["y reconstruction"].data, expected, atol=1e-5)

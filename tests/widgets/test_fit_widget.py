@@ -30,7 +30,7 @@ def test_a_doubted_psf_is_fitted_and_used(viewer, dock, click):
     click(widget, "use_fitted")
     assert widget.inputs.psf.layer.name == "fitted PSF" and widget.form.value(1).psf_scale is None
     click(widget, "run")
-    assert "no nearby PSF" in widget.findChild(QLabel, "verdict").text()
+    assert "no refitted PSF" in widget.findChild(QLabel, "verdict").text()
     assert widget.findChild(QAbstractButton, "offer_fit").isHidden()
 
 

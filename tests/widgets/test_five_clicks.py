@@ -7,30 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from qtpy.QtWidgets import QAbstractButton, QComboBox
+from qtpy.QtWidgets import QComboBox
 from scipy import ndimage
 
 import napari_convinv as ci
 from napari_convinv.samples import make_sample
-
-
-class User:
-    """Presses only what is on show. A file dialog counts as one click."""
-
-    def __init__(self, widget, click, answer):
-        self.widget, self.clicks, self._click, self._answer = widget, 0, click, answer
-
-    def press(self, name, *files):
-        assert self.widget.findChild(QAbstractButton, name).isVisibleTo(self.widget), name
-        if files:
-            self._answer(*files)
-        self.clicks += 1 + bool(files)
-        self._click(self.widget, name)
-
-
-@pytest.fixture
-def user(dock, click, answer):
-    return User(dock("Reconstruct"), click, answer)
 
 
 def test_a_sieve_stack_with_its_bank(user, notices, tmp_path):
@@ -39,7 +20,7 @@ def test_a_sieve_stack_with_its_bank(user, notices, tmp_path):
     ci.write_cube(tmp_path / "night.fits", seen)
     np.savez(tmp_path / "sieve.npz", sample.psf.data)
     user.press("open_files", tmp_path / "night.fits", tmp_path / "sieve.npz")
-    assert "3 frames of 32 x 32, through a bank for 3 bands" in user.widget.inputs.sentence.text()
+    assert "3 bands from 3 frames of 32 x 32" in user.widget.inputs.sentence.text()
     user.press("run")
     user.press("save_result", tmp_path / "out.ome.tif")
     assert user.clicks <= 5 and not notices
@@ -120,4 +101,4 @@ def test_the_psfs_of_a_hyperstack_are_counted_by_channel(user, tmp_path):
         data = np.random.default_rng(0).random(shape, np.float32)
         tifffile.imwrite(tmp_path / f"{name}.tif", data, imagej=True, metadata={"axes": "ZCYX"})
     user.press("open_files", tmp_path / "cells.tif", tmp_path / "psf.tif")
-    assert user.widget.inputs.sentence.text().endswith("through 2 PSFs.")
+    assert user.widget.inputs.sentence.text().endswith("with 2 PSFs.")

@@ -115,7 +115,7 @@ def test_fifty_run_and_cancel_cycles(viewer, dock, qtbot, click, notices):
     finally:
         tracemalloc.stop()
     assert not notices
-    assert len(viewer.layers) == 4
+    assert len(viewer.layers) == 5
     # One image kept by each cycle that drew one would come to twenty.
     assert late - early < 10 * widget.session.result.image.nbytes
 

@@ -71,6 +71,16 @@ def test_run_on_a_sample_needs_no_other_click_and_nears_the_truth(viewer, dock, 
     np.testing.assert_array_equal(frames[-1], widget.session.result.image)
     assert widget.session.result.settings.boundary == "periodic"
     assert len(widget.plot.curves[0].yData) == widget.session.result.iterations
+    steps, changes = (
+        np.concatenate(
+            [getattr(curve, name) for curve in (widget.plot.initial, widget.plot.curves[0])]
+        )
+        for name in ("xData", "yData")
+    )
+    initial = len(widget.plot.initial.xData)
+    assert initial > 10 and list(steps) == list(range(1, len(steps) + 1))
+    assert f"{initial} initial + {len(steps) - initial} iterations" in text(widget, "status")
+    assert changes[-1] < np.nanmax(changes) / 30
     assert widget.plot.psnr.yData[-1] == pytest.approx(ci.psnr(truth, frames[-1]))
     assert viewer.dims.nsteps == (3, 128, 128)
     assert viewer.canvas.overlays.text.text.endswith(" nm")
@@ -176,7 +186,9 @@ def test_any_kind_of_image_layer_gives_what_python_gives(viewer, dock, click, ki
     widget.set_settings(settings)
     click(widget, "run")
     expected = ci.reconstruct(data, bank, settings).image
-    np.testing.assert_array_equal(viewer.layers["y reconstruction"].data, expected)
+    layer = viewer.layers["y reconstruction"]
+    assert layer.rgb == (kind == "rgb")
+    np.testing.assert_array_equal(np.moveaxis(layer.data, -layer.rgb, 0), expected)
 
 
 def test_an_ambiguous_stack_is_asked_about(viewer, dock, click, notices):
@@ -241,10 +253,10 @@ def test_reruns_share_a_layer_until_it_is_renamed_and_keep_set_contrast(viewer, 
     click(widget, "continue")
     assert list(layer.contrast_limits) == pytest.approx([0.1, 0.2])
     click(widget, "run")
-    assert len(viewer.layers) == 4
+    assert len(viewer.layers) == 5
     layer.name, kept = "mine", layer.data
     click(widget, "run")
-    assert len(viewer.layers) == 5 and layer.data is kept
+    assert len(viewer.layers) == 6 and layer.data is kept
 
 
 def test_preview_covers_the_drawn_region_and_resembles_the_whole(viewer, dock, click):
@@ -330,7 +342,7 @@ def test_two_widgets_run_at_once_and_stop_with_their_docks(viewer, widget, start
     second.set_settings(widget.settings())
     for each in (widget, second):
         start_endless(each)
-    assert widget.job.running and second.job.running and len(viewer.layers) == 5
+    assert widget.job.running and second.job.running and len(viewer.layers) == 7
     for each in (widget, second):
         viewer.window.remove_dock_widget(each)
         settle(each)

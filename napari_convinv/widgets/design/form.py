@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, cast
 
-import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QLineEdit, QVBoxLayout, QWidget
 
@@ -14,13 +13,7 @@ from napari_convinv.options import Spec, describe
 from napari_convinv.widgets.fields import OptionEditor
 from napari_convinv.widgets.qt_utils import Rows, Section, shrinkable
 
-_UNITS = {
-    "diameter_m": ("mm", 1e3),
-    "smallest_hole_m": ("µm", 1e6),
-    "pixel_size_m": ("µm", 1e6),
-    "distances_m": ("mm", 1e3),
-    "plane_offsets_m": ("µm", 1e6),
-}
+_IN_MILLIMETRES = ("diameter_m", "distances_m")
 _PLANES = {"focus": "Each band's focus", "even": "Evenly spaced", "typed": "Typed distances"}
 _PLAIN = (
     *("preset", "model", "diameter_m", "smallest_hole_m", "blur_width_px", "blur_growth_px"),
@@ -41,7 +34,10 @@ class DesignForm(QWidget):
         super().__init__()
         self._last = Design()
         self.fields = {
-            s.name: OptionEditor(_as_typed(s), None, lambda: None) for s in describe(Design)
+            s.name: OptionEditor(
+                _as_typed(s), None, lambda: None, "mm" if s.name in _IN_MILLIMETRES else "µm"
+            )
+            for s in describe(Design)
         }
         self.planes = QComboBox()
         self.planes.setObjectName("planes")
@@ -82,7 +78,7 @@ class DesignForm(QWidget):
             value = self.fields[name].value()
             if name == "wavelengths_nm":
                 value = parse_wavelengths(value) if value else ()
-            values[name] = _scaled(value, 1 / _UNITS[name][1]) if name in _UNITS else value
+            values[name] = value
         if not len(values["wavelengths_nm"]):
             raise ConvinvError("There are no wavelengths: type some, or take a layer's.")
         self._last = replace(self._last, **values)
@@ -105,7 +101,7 @@ class DesignForm(QWidget):
     def _show(self, name: str, value: Any) -> None:
         if name == "wavelengths_nm":
             value = ", ".join(f"{nm:.12g}" for nm in value)
-        self.fields[name].set_value(_scaled(value, _UNITS[name][1]) if name in _UNITS else value)
+        self.fields[name].set_value(value)
         for line in self.fields[name].findChildren(QLineEdit):
             line.setCursorPosition(0)
 
@@ -144,24 +140,10 @@ def _label_of(editor: QWidget) -> QLabel:
 
 
 def _as_typed(spec: Spec) -> Spec:
-    """`spec` as the form takes it: lengths in their own units, and wavelengths as text."""
+    """`spec` as the form takes it: wavelengths as text, and no unit in the name of a length."""
     if spec.name == "wavelengths_nm":
         text = f"{spec.help} Give a list, or start:step:stop."
         return replace(spec, kinds=("text",), default="", help=text)
-    if spec.name not in _UNITS:
-        return spec
-    unit, factor = _UNITS[spec.name]
     if spec.name == "distances_m":
         spec = replace(spec, words=(), default=(), help="From the sieve to each detector plane.")
-    numbers: dict[str, Any] = {key: getattr(spec, key) for key in ("default", "minimum", "maximum")}
-    scaled = {key: _scaled(value, factor) for key, value in numbers.items() if value is not None}
-    return replace(spec, name=spec.name.removesuffix("_m"), unit=unit, **scaled)
-
-
-def _scaled(value: Any, factor: float) -> Any:
-    """A length or several in another unit, without the noise of binary fractions."""
-    if value is None:
-        return None
-    if np.ndim(value):
-        return tuple(_scaled(each, factor) for each in value)
-    return float(f"{value * factor:.14g}")
+    return replace(spec, name=spec.name.removesuffix("_m"))

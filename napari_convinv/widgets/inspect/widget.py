@@ -14,12 +14,12 @@ from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.chooser import LayerChooser, by_role
-from napari_convinv.widgets.inspect.helpers import guard_layer_removal
+from napari_convinv.widgets.coordinates import placement
 from napari_convinv.widgets.inspect.profile import ProfileTab
 from napari_convinv.widgets.inspect.scores import ScoresView
 from napari_convinv.widgets.inspect.spectra import SpectraTab
 from napari_convinv.widgets.inspect.subjects import is_spectral, source_of
-from napari_convinv.widgets.layers import layer_cube, layer_role, placement, raise_image
+from napari_convinv.widgets.layers import layer_cube, layer_role, raise_images
 from napari_convinv.widgets.qt_utils import Note, Rows, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
@@ -73,9 +73,6 @@ class InspectWidget(Workbench):
         self.profile.after.choose(result)
         self.profile.before.choose(measurements)
         self._turn_to_suitable_tab()
-
-    def showEvent(self, event: Any) -> None:
-        guard_layer_removal(self.viewer, self)
 
     def _turn_to_suitable_tab(self) -> None:
         """Spectra for a spectral cube, else the profile, when the kind of image changes."""
@@ -220,7 +217,7 @@ class InspectWidget(Workbench):
         look |= placement(layer, image.ndim - rgb)
         metadata = {"role": "view", "wavelengths_nm": nm}
         view = self.viewer.add_image(image, name=name, rgb=rgb, metadata=metadata, **look)
-        raise_image(self.viewer, view)
+        raise_images(self.viewer, [view])
         _remove_when_stale(layers, view, layer)
 
     def _forget_findings(self, event: Any) -> None:

@@ -16,6 +16,11 @@ _ROLES = {
     "measurements": "measurements",
     "PSF bank": "psf",
 }
+_TOOLTIPS = {
+    "role": "What the array is, which decides how its axes are read",
+    "dataset": "Which of the file's arrays to read",
+    "band_axis": "The axis that counts the bands",
+}
 _HINTS = {
     "bands": "all, or start, stop",
     "crop": "top, bottom, left, right",
@@ -43,7 +48,7 @@ class ReadingChoices(QWidget):
         for name, box in boxes.items():
             box.setObjectName(name)
             box.currentIndexChanged.connect(self.changed if box is self.band_axis else self._chosen)
-            rows.add(name.replace("_", " ").capitalize(), shrinkable(box))
+            rows.add(name.replace("_", " ").capitalize(), shrinkable(box), _TOOLTIPS[name])
         self.form.changed.connect(self.changed)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)

@@ -27,6 +27,7 @@ class Thumbnails(QWidget):
         self.picture.setFixedHeight(_HEIGHT)
         self.slider = QSlider(Qt.Orientation.Horizontal)
         self.slider.setObjectName("plane")
+        self.slider.setToolTip("The plane to preview")
         self.slider.valueChanged.connect(self._request)
         job.succeeded.connect(self.picture.show_levels)
         layout = QVBoxLayout(self)

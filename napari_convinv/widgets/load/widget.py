@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QComboBox, QLineEdit
 from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import SAVE_FORMATS, Selection
+from napari_convinv.io import Selection
 from napari_convinv.io.reading import extract
 from napari_convinv.io.sources import Paths, Source, open_source
 from napari_convinv.widgets.chooser import LayerChooser, by_role
@@ -21,7 +21,7 @@ from napari_convinv.widgets.load.choices import ReadingChoices
 from napari_convinv.widgets.load.preview import Thumbnails
 from napari_convinv.widgets.panel import Panel
 from napari_convinv.widgets.qt_utils import Note, Rows, Section, row, shrinkable
-from napari_convinv.widgets.save_names import cube_filters, file_stem
+from napari_convinv.widgets.save_names import FORMATS, cube_filters, file_stem
 from napari_convinv.widgets.writer import save_cube
 
 _TYPING_MS = 300
@@ -47,6 +47,7 @@ class LoadCubeWidget(Panel):
         self.path = QLineEdit()
         self.path.setObjectName("path")
         self.path.setPlaceholderText("File or folder")
+        self.path.setToolTip("Type a path, and press Enter")
         self.path.returnPressed.connect(lambda: self.open(self.path.text().strip().strip('"')))
         self.notes = Note(_WELCOME, "notes")
         self.preview, self.choices = Thumbnails(self.new_job()), ReadingChoices()
@@ -59,7 +60,12 @@ class LoadCubeWidget(Panel):
             row(
                 shrinkable(self.path),
                 self.button("File…", "browse", self._browse, "A cube, or one file for each band"),
-                self.button("Folder…", "folder", lambda: self.open(self.ask_folder("Open bands"))),
+                self.button(
+                    "Folder…",
+                    "folder",
+                    lambda: self.open(self.ask_folder("Open bands")),
+                    "One image a band",
+                ),
             ),
             self.choices,
             self.notes,
@@ -77,10 +83,15 @@ class LoadCubeWidget(Panel):
         rank = by_role("result", "measurements", "scene", None, "truth", "psf")
         self.layer, self.format = LayerChooser(self.viewer, rank, name="layer"), QComboBox()
         self.format.setObjectName("format")
-        self.format.addItems(list(SAVE_FORMATS))
+        self.layer.setToolTip("The layer to save, with its wavelengths and voxel size")
+        self.format.setToolTip("The file format")
+        self.format.addItems(list(FORMATS))
         rows = Rows({"Layer": self.layer, "Format": shrinkable(self.format)})
         return Section(
-            "Save a layer", rows, self.button("Save…", "save", self._save), expanded=True
+            "Save a layer",
+            rows,
+            self.button("Save…", "save", self._save, "Write it to a file"),
+            expanded=True,
         )
 
     def _browse(self) -> None:
@@ -143,7 +154,7 @@ class LoadCubeWidget(Panel):
         if self._saving.running:
             raise ConvinvError("The last layer is still being saved: wait for it to finish.")
         cube, title = layer_cube(self.layer.layer), self.format.currentText()
-        endings = SAVE_FORMATS[title]
+        endings = FORMATS[title]
         name = file_stem(self.layer.layer.name)
         if path := self.ask_save("Save the layer", name + endings[0], cube_filters(title)):
             self.say("Saving…")

@@ -36,7 +36,10 @@ _STARTS = {
     "layer": ("The chosen PSF", "Its width along each axis is fitted."),
     "sieve": ("The sieve", "The Sieve tab's design gets Zernike terms, and each plane its focus."),
     "microscope": ("The microscope", "The Microscope tab's optics get Zernike terms."),
-    "none": ("Nothing", "Each frame of a burst gets a kernel; one image gets a simple blur."),
+    "none": (
+        "Nothing (blind)",
+        "Each frame of a burst gets a kernel; one image gets a simple blur.",
+    ),
 }
 _SHOWN_WIDTHS, _FEWEST_SHOWN = 4, 10
 
@@ -75,19 +78,28 @@ class FitPanel(Workbench):
         self.fit: PsfFit | None = None
         self.start, self.form, self._hint = QComboBox(), OptionsForm(_FitOptions), Note()
         self.start.setObjectName("fit_start")
+        self.start.setToolTip("What is known of the PSF, which decides what is fitted")
         for key, (label, _) in _STARTS.items():
             self.start.addItem(label, key)
         self.message, self.figures = Note(name="fit_message"), Note(name="fit_figures")
         self._pictures = {title: GreyPicture(96) for title in ("Before", "After", "Wavefront")}
         self._captions = {title: Note(title) for title in self._pictures}
         self._parameters = Note(name="fit_parameters")
-        self._save = self.button("Save the design…", "save_fitted", self._save_design)
+        self._save = self.button(
+            "Save the design…", "save_fitted", self._save_design, "With its fitted terms"
+        )
         pictures = (column(self._captions[title], each) for title, each in self._pictures.items())
         details = Section("Parameters", self._parameters, name="fit_details")
         self._view = column(self.message, row(*pictures), self.figures, details, self._save)
-        self._use = self.button("Use this PSF", "use_fitted", self._use_psf)
+        self._use = self.button(
+            "Use this PSF", "use_fitted", self._use_psf, "Deconvolve with the fit"
+        )
         self.add(Rows({"Start from": shrinkable(self.start)}), self._hint, self.form, self._view)
-        self.pin(row(self.button("Fit PSF", "fit_psf", self.run), self._use))
+        self.pin(
+            row(
+                self.button("Fit PSF", "fit_psf", self.run, "Fit it to the measurements"), self._use
+            )
+        )
         self.start.currentIndexChanged.connect(self.forget)
         self.forget()
 
@@ -104,7 +116,14 @@ class FitPanel(Workbench):
         self._use.setEnabled(False)
         self.say("")
 
-    def run(self) -> None:
+    def run(self, is_used_at_once: bool = False) -> None:
+        """Fit; and if asked, go on to use the PSF, provided that the data determines it."""
+
+        def then(fit: PsfFit) -> None:
+            self._show(fit)
+            if is_used_at_once and fit.is_determined:
+                self._use_psf()
+
         key, asked = self.start.currentData(), self.form.value()
         measurements, start, settings, options = self._problem(key)
         own = {"shape": asked.window} if key == "none" else {"point_source": asked.point_source}
@@ -113,7 +132,7 @@ class FitPanel(Workbench):
         self.work(
             "Fitting the PSF",
             lambda: fit_psf_steps(measurements, start, settings, **own, **options),
-            self._show,
+            then,
         )
 
     def _show(self, fit: PsfFit) -> None:
@@ -134,7 +153,7 @@ class FitPanel(Workbench):
                 picture.show_levels(shown, width=100)
         extent = [f"The wavefront is drawn from -{peak:.2f} to +{peak:.2f} waves."] * bool(peak)
         self.figures.setText("\n".join([*fit.figures(), *extent]))
-        self._parameters.setText("\n".join(fit.parameter_lines()).replace("+/-", "±"))
+        self._parameters.setText("\n".join(fit.parameter_lines()))
         self._save.setVisible(isinstance(fit.instrument, Design) and fit.is_changed)
         self._use.setEnabled(fit.is_changed or fit.instrument is not None)
         self._view.show()
@@ -144,7 +163,10 @@ class FitPanel(Workbench):
             raise ConvinvError("There is no fit yet: press Fit PSF.")
         if self.fit.instrument is not None:
             self.instrument_fitted.emit(self.fit.instrument)
-        self.psf_added.emit(add_cube(self.viewer, self.fit.cube, "fitted PSF", "psf"))
+        layer = add_cube(self.viewer, self.fit.cube, "fitted PSF", "psf")
+        widths = (line for line in self.fit.parameter_lines() if line.startswith("FWHM"))
+        layer.metadata["finding"] = " ".join([*(f"{x}." for x in widths), plain(self.fit.message)])
+        self.psf_added.emit(layer)
 
     def _save_design(self) -> None:
         path = self.ask_save("Save the fitted design", "fitted.json", "Designs (*.json)")

@@ -9,11 +9,11 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.optics import Microscope
 from napari_convinv.optics.microscope import stack_shape_of
 from napari_convinv.options import Options, option
-from napari_convinv.widgets.chooser import LayerChooser
+from napari_convinv.widgets.coordinates import assumed_voxel
 from napari_convinv.widgets.form import OptionsForm
-from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
 from napari_convinv.widgets.qt_utils import Note
+from napari_convinv.widgets.reconstruct.inputs import InputsView
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,24 +22,33 @@ class _Voxel(Options):
         None, "A pixel's width in the sample.", label="Pixel size", unit="nm", above=0
     )
     spacing_nm: float | None = option(
-        None, "Between planes; none for a 2D PSF.", label="Plane spacing", unit="nm", above=0
+        None, "The z step; none for a 2D PSF.", label="z step", unit="nm", above=0
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Channels(Options):
+    emissions_nm: tuple[float, ...] | None = option(
+        None, "The emission wavelength of each channel.", label="Emissions", unit="nm", above=0
     )
 
 
 class MicroscopePanel(PsfSource):
-    """Each channel has the emission that the file gives it, until another is typed."""
+    """Filled in from the measurements that `inputs` has chosen. Each channel gets its own PSF."""
 
-    def __init__(self, viewer: Any, measurements: LayerChooser) -> None:
-        super().__init__(viewer, measurements, "microscope")
+    def __init__(self, viewer: Any, inputs: InputsView) -> None:
+        super().__init__(viewer, inputs.measurements, "microscope")
+        self._inputs = inputs
         self.form, self.voxel = OptionsForm(Microscope), OptionsForm(_Voxel)
+        self.channels = OptionsForm(_Channels)
         self._stated = Note(name="stated")
-        self._emissions: list[float] = []
-        self.add(self._stated, self.voxel, self.form, self.view)
-        for form in (self.form, self.voxel):
+        self._count = 1
+        """Of the channels."""
+        self.add(self._stated, self.voxel, self.channels, self.form, self.view)
+        for form in (self.form, self.voxel, self.channels):
             form.changed.connect(self.outdated)
         self.form.changed.connect(self._show_used)
-        self._show_used()
-        measurements.changed.connect(self.guarded(self._fill))
+        inputs.measurements_changed.connect(self.guarded(self._fill))
         self.guarded(self._fill)()
 
     def voxel_size_m(self) -> tuple[Any, ...]:
@@ -52,10 +61,12 @@ class MicroscopePanel(PsfSource):
 
     def recipe(self) -> tuple[str, Callable[[], Cube]]:
         microscope, voxel = self.form.value(), self.voxel_size_m()
-        typed = [microscope.wavelength_nm]
-        emissions = self._emissions if self._emissions[:1] == typed else typed
-        layer = self.measurements.layer
-        stack = None if layer is None else stack_shape_of(layer_cube(layer))
+        emissions: tuple[float, ...] = (microscope.wavelength_nm,)
+        if self._count > 1:
+            emissions = self.channels.value().emissions_nm or ()
+        if len(emissions) not in (1, self._count):
+            raise ConvinvError(f"There are {self._count} channels: type an emission for each.")
+        stack = stack_shape_of(self._measured()) if self.measurements.layer else None
 
         def work() -> Cube:
             psfs, shape = {}, None
@@ -69,28 +80,38 @@ class MicroscopePanel(PsfSource):
 
         return f"{microscope.kind} PSF, NA {microscope.numerical_aperture:g}", work
 
+    def _measured(self) -> Cube:
+        return self._inputs.named_measurements(with_psf=False)[0]
+
     def _show_used(self) -> None:
-        self.form.hide_fields(Microscope.unused_by(self.form.fields["kind"].value()))
+        unused = Microscope.unused_by(self.form.fields["kind"].value())
+        self.form.hide_fields({*unused, *["wavelength_nm"] * (self._count > 1)})
+        self.channels.setVisible(self._count > 1)
 
     def _fill(self) -> None:
+        """Take what the file and the layer state, and say what is left to check."""
+        layer, stated, notes = self.measurements.layer, {}, []
         voxel: tuple[Any, ...] = (None, None, None)
-        stated, self._emissions = {}, []
-        if self.measurements.layer is not None:
-            cube = layer_cube(self.measurements.layer)
+        self._count, emissions = 1, None
+        if layer is not None:
+            cube = self._measured()
+            has_depth = stack_shape_of(cube) is not None
             stated, voxel = Microscope.stated_by(cube), cube.voxel_size_m or voxel
-            if cube.wavelengths_nm is not None:
-                self._emissions = cube.wavelengths_nm.tolist()
-            if "z" not in (cube.axes or "z"):
-                voxel = (None, *voxel[1:])
+            if not cube.voxel_size_m and (assumed := assumed_voxel(layer)):
+                voxel = assumed[0]
+                notes.append(f"The layer's scale has no unit, and was taken to be in {assumed[1]}.")
+            voxel = (voxel[0] if has_depth else None, *voxel[1:])
+            emissions = cube.wavelengths_nm
+            if emissions is not None or "c" in (cube.axes or ""):
+                self._count = cube.data.shape[cube.band_axis]
         spacing, pixel = (size and float(f"{size * 1e9:.6g}") for size in voxel[::2])
         self.voxel.set_value(_Voxel(pixel, spacing))
         self.form.set_values(stated)
+        if emissions is None:
+            emissions = [self.form.fields["wavelength_nm"].spec.default] * self._count
+        self.channels.set_value(_Channels(tuple(map(float, emissions))))
         labels = ", ".join(self.form.fields[name].spec.label.lower() for name in stated)
-        channels = f" ({len(self._emissions)} channels, each with its own)" * (
-            len(self._emissions) > 1
-        )
+        found = f"From the file: {labels}. Check the others."
         self._stated.setText(
-            f"From the file: {labels}{channels}. Check the others."
-            if stated
-            else "The file says nothing of its optics: check every value."
+            " ".join([found if stated else "Check the optics: none are stated.", *notes])
         )

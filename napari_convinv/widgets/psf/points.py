@@ -12,23 +12,25 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.model.axes import Axes, StackIndex
 from napari_convinv.model.axis_inference import usual_axes
 from napari_convinv.optics import PointOptions, Points, find_points, psf_from_points
+from napari_convinv.widgets.channels import channel_axes, channel_layers, stacked_channels
 from napari_convinv.widgets.chooser import LayerChooser
+from napari_convinv.widgets.coordinates import placement
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.layers import (
     layer_cube,
     layer_role,
     layer_shape,
-    placement,
-    raise_image,
+    raise_images,
 )
 from napari_convinv.widgets.overlay import turn_to
 from napari_convinv.widgets.plots import COLOURS
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
 from napari_convinv.widgets.qt_utils import Note, Rows
+from napari_convinv.widgets.reconstruct.ranking import is_foreign
 
 _FEWEST_PLANES = 5
 _NEAR = (-1, 0, 1)
-_HINT = "Points that are saturated, crowded or odd are left out."
+_HINT = "Saturated, crowded and outlying points are left out."
 
 
 class PointsPanel(PsfSource):
@@ -38,16 +40,23 @@ class PointsPanel(PsfSource):
         super().__init__(viewer, measurements, "points")
         self.points: Any = None
         self.image = LayerChooser(viewer, self._rank, name="points_image")
+        self.image.setToolTip("An image of beads, or of the sky itself.")
         self.volume, self.form = QCheckBox(), OptionsForm(PointOptions)
         self.volume.setObjectName("points_volume")
         self.volume.setToolTip("Otherwise each plane gets a 2D PSF from its own points.")
         self.tally = Note(_HINT, "points_tally")
-        self._rows = Rows({"Beads or stars": self.image, "Planes are depths": self.volume})
-        self.add(self._rows, self.form, self.button("Find points", "find_points", self.find_points))
+        self._rows = Rows({"Beads or stars": self.image, "Planes are z": self.volume})
+        tip = "Mark the isolated point sources in a layer that you can edit"
+        self.add(
+            self._rows, self.form, self.button("Find points", "find_points", self.find_points, tip)
+        )
         self.add(self.tally, self.view)
         self.form.changed.connect(self.outdated)
         self.volume.toggled.connect(self._forget)
         self.image.changed.connect(self._image_chosen)
+        measurements.changed.connect(self._measurements_chosen)
+        self.closed.connect(self._forget)
+        viewer.layers.events.removed.connect(self._layer_removed)
         self._image_chosen()
 
     def find_points(self) -> None:
@@ -82,17 +91,32 @@ class PointsPanel(PsfSource):
     def tidy(self) -> None:
         if self.points is not None:
             self.points.visible = False
-        if self.image.layer not in (None, self.measurements.layer):
-            self.image.layer.visible = False
+        if self.measurements.layer not in (
+            channels := channel_layers(self.viewer, self.image.layer)
+        ):
+            for layer in channels:
+                layer.visible = False
 
     def _rank(self, layer: Any) -> int | None:
         role = layer_role(layer)
-        return 1 if role == "beads" else 0 if layer == self.measurements.layer else None
+        if role == "beads" and not is_foreign(layer, self.measurements.layer):
+            return 1
+        return 0 if layer == self.measurements.layer else None
+
+    def _measurements_chosen(self) -> None:
+        self._forget()
+        self.image.release()
+
+    def _layer_removed(self, event: Any) -> None:
+        if event.value == self.points:
+            self._forget()
 
     def _named(self) -> tuple[Cube, Axes]:
-        cube = layer_cube(self.image.layer)
+        cube, channels = layer_cube(self.image.layer), channel_layers(self.viewer, self.image.layer)
+        if len(channels) > 1:
+            cube = stacked_channels(channels, channel_axes(self.image.layer, cube.axes, None))
         shape = tuple(cube.data.shape)
-        if len(shape) == 3:
+        if len(shape) == 3 and len(channels) == 1:
             return cube, Axes("zyx" if self.volume.isChecked() else "cyx", shape)
         return cube, Axes((cube.axes or usual_axes(shape)).replace("k", "c"), shape)
 
@@ -106,10 +130,12 @@ class PointsPanel(PsfSource):
         self._forget()
 
     def _forget(self) -> None:
-        """Let go of points that belong to another image. Their layer is the user's to delete."""
-        if self.points is not None:
-            self.points.events.data.disconnect(self.outdated)
-        self.points = None
+        """Remove the markers and their count, which belong to one image."""
+        points, self.points = self.points, None
+        if points is not None:
+            points.events.data.disconnect(self._edited)
+            if points in self.viewer.layers:
+                self.viewer.layers.remove(points)
         self.tally.setText(_HINT)
         self.view.hide()
 
@@ -119,11 +145,13 @@ class PointsPanel(PsfSource):
         places = [each.kept[:, -2:] for each in found]
         if len(found) > 1:
             places = [np.insert(each, 0, index, axis=1) for index, each in enumerate(places)]
-        data, earlier = np.concatenate(places), self.points
+        data = np.concatenate(places)
         self._forget()
-        if earlier is not None and earlier in self.viewer.layers:
-            self.viewer.layers.remove(earlier)
-        raise_image(self.viewer, image)
+        channels = channel_layers(self.viewer, image)
+        if len(channels) > 1:
+            # Channel layers have no axis to lay each one's points along, so they share all.
+            data = max(places, key=len)[:, -2:]
+        raise_images(self.viewer, channels)
         if "z" in axes.letters and len(found[0].kept):
             depth = axes.letters.index("z") - len(axes.letters)
             turn_to(self.viewer, image, depth, round(np.median(found[0].kept[:, 0])))
@@ -136,10 +164,14 @@ class PointsPanel(PsfSource):
             border_color=COLOURS[1],
             **placement(image, data.shape[1]),
         )
-        self.points.events.data.connect(self.outdated)
+        self.points.events.data.connect(self._edited)
         tallies = "; ".join(map(str, found))
         self.tally.setText(f"{tallies}. To add or delete some, edit their layer.")
         self.view.show()
+        self.outdated()
+
+    def _edited(self) -> None:
+        self.tally.setText(f"{len(self.points.data)} points, as edited in their layer.")
         self.outdated()
 
 

@@ -25,12 +25,12 @@ class SimpleBlur(Options):
         "gaussian", "Gaussian for seeing or a soft lens, Airy for a perfect one.", label="Shape"
     )
     blur_width: float = option(
-        3.0, "Full width at half maximum.", label="Width", unit="px", minimum=0.1, maximum=200
+        3.0, "Full width at half maximum.", label="FWHM", unit="px", minimum=0.1, maximum=200
     )
     blur_depth: float | None = option(
         None,
-        "For a z-stack, the width of a Gaussian along depth; none for a 2D PSF.",
-        label="Depth",
+        "For a z-stack, the FWHM of a Gaussian along z; none for a 2D PSF.",
+        label="Axial FWHM",
         unit="planes",
         minimum=0.1,
         maximum=50,
@@ -56,7 +56,7 @@ class SimpleBlurPanel(PsfSource):
     def __init__(self, viewer: Any, measurements: LayerChooser) -> None:
         super().__init__(viewer, measurements, "blur")
         self.form = OptionsForm(SimpleBlur)
-        hint = "Give the width of the smallest things in the image. Too wide a blur leaves rings."
+        hint = "Give the FWHM of the finest features in the image. Too wide a PSF causes ringing."
         self.add(Note(hint), self.form, self.view)
         self.form.changed.connect(self.outdated)
         self.outdated()

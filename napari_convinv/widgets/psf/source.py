@@ -11,6 +11,7 @@ from qtpy.QtCore import QTimer, Signal
 from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.numerals import format_length
 from napari_convinv.optics import psf_width
 from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.layers import add_cube
@@ -50,7 +51,7 @@ class PsfSource(Workbench):
         self.cautions = Note(name=f"cautions_{name}")
         self.cautions.setStyleSheet(WARNING_STYLE)
         self.view = column(self.cautions, self._picture, self.widths)
-        self.pin(self.button("Use this PSF", f"use_{name}", self._use))
+        self.pin(self.button("Use this PSF", f"use_{name}", self._use, "Deconvolve with it"))
         self._drawing = self.new_job(announced=False)
         self._drawing.succeeded.connect(self._show)
         # A half-typed entry is no occasion for a notification.
@@ -115,12 +116,12 @@ def sections(psf: np.ndarray, across: bool = True) -> np.ndarray:
 
 
 def _widths(psfs: Cube) -> str:
-    letters, lines = (psfs.axes or "")[1:], ["Width at half maximum:"]
+    letters, lines = (psfs.axes or "")[1:], ["FWHM:"]
     sizes: Any = (psfs.voxel_size_m or (None,) * 3)[-len(letters) :]
     for channel, psf in enumerate(psfs.data[:_MOST_DESCRIBED]):
         widths = psf_width(psf)
         line = ", ".join(f"{a} {width:.1f} px" for a, width in zip(letters, widths, strict=True))
         if all(sizes):
-            line += f"\n({', '.join(f'{1e6 * x:.3g}' for x in np.multiply(widths, sizes))} µm)"
-        lines.append(f"Channel {channel}: {line}" if len(psfs.data) > 1 else line)
+            line += f"\n({', '.join(map(format_length, np.multiply(widths, sizes)))})"
+        lines.append(f"Channel {channel + 1}: {line}" if len(psfs.data) > 1 else line)
     return "\n".join(lines)

@@ -11,7 +11,6 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.optics import Design, Microscope
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.design import DesignWidget
-from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.pages import Pages
 from napari_convinv.widgets.psf.fit import FitPanel, FitProblem
 from napari_convinv.widgets.psf.microscope import MicroscopePanel
@@ -19,6 +18,15 @@ from napari_convinv.widgets.psf.points import PointsPanel
 from napari_convinv.widgets.psf.simple import SimpleBlurPanel
 from napari_convinv.widgets.qt_utils import Note, button, row
 from napari_convinv.widgets.reconstruct.inputs import InputsView
+
+OPEN_PSF_TOOLTIP = "Take a file as the PSF, whatever its name; or one file for each channel"
+_TOOLTIPS = {
+    "Beads, stars": "Measure the PSF from point sources",
+    "Microscope": "Compute a widefield, confocal or other microscope's PSF from its optics",
+    "Simple blur": "A Gaussian, Airy or defocus PSF of a given FWHM",
+    "Sieve": "Design a photon sieve, and compute its PSF bank",
+    "Fit PSF": "Refine a PSF on the measurements, or estimate one blind",
+}
 
 
 class PsfSources(QWidget):
@@ -39,13 +47,14 @@ class PsfSources(QWidget):
         self.pages.add(
             {
                 "Beads, stars": lambda: self._heard(PointsPanel(viewer, measurements)),
-                "Microscope": lambda: self._heard(MicroscopePanel(viewer, measurements)),
+                "Microscope": lambda: self._heard(MicroscopePanel(viewer, inputs)),
                 "Simple blur": lambda: self._heard(SimpleBlurPanel(viewer, measurements)),
                 "Sieve": lambda: self._heard(DesignWidget(viewer)),
                 "Fit PSF": lambda: self._heard(self._fit_panel(viewer)),
-            }
+            },
+            _TOOLTIPS,
         )
-        from_file = button("Open a PSF…", "open_psf", self.file_asked)
+        from_file = button("Open a PSF…", "open_psf", self.file_asked, OPEN_PSF_TOOLTIP)
         from_file.setFixedWidth(130)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -65,7 +74,7 @@ class PsfSources(QWidget):
         panel = FitPanel(viewer, self._fit_problem)
         panel.psf_added.connect(self.fitted)
         panel.instrument_fitted.connect(self._show_instrument)
-        self._measurements.changed.connect(panel.forget)
+        self._inputs.measurements_changed.connect(panel.forget)
         panel.choose("none" if self._inputs.psf.layer is None else "layer")
         return panel
 
@@ -75,8 +84,11 @@ class PsfSources(QWidget):
         if self._measurements.layer is None:
             raise ConvinvError(self._inputs.missing())
         # Axes that were only proposed suit the chosen PSF, and not this start.
-        cube = layer_cube(self._measurements.layer)
-        settings = replace(self._settings(), axes=self._inputs.axes.letters)
+        cube = self._inputs.named_measurements(with_psf=False)[0]
+        settings = replace(self._settings(), axes=self._inputs.stated_letters())
+        if self._measurements.layer.rgb and cube.data.ndim == 3 and start == "none":
+            # A photograph's colours share one blur, and their mean has the least noise.
+            cube = replace(cube, data=cube.data.mean(0), axes=None)
         if start == "microscope":
             page = self.pages.page("Microscope")
             voxel = tuple(filter(None, page.voxel_size_m()))

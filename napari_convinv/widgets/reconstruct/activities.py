@@ -3,17 +3,18 @@
 import math
 import time
 from collections.abc import Callable, Generator
+from dataclasses import replace
 from typing import Any, Protocol
 
-from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.diagnostics import FIT_CODES, beside_verdict
 from napari_convinv.io import result_cube
 from napari_convinv.pipeline.results import State
 from napari_convinv.widgets.reconstruct.batch_view import LINES_SHOWN, Tally
 from napari_convinv.widgets.reconstruct.compare import BASELINE, Comparison
-from napari_convinv.widgets.reconstruct.output import OutputLayer
+from napari_convinv.widgets.reconstruct.output import Output
+from napari_convinv.widgets.reconstruct.picture import Picture
 from napari_convinv.widgets.reconstruct.runs import Outcome, Run
-from napari_convinv.widgets.reconstruct.session import Picture, Session
+from napari_convinv.widgets.reconstruct.session import Session
 from napari_convinv.widgets.reconstruct.view import ReconstructView
 
 _PLOT_SECONDS = 0.25
@@ -37,7 +38,7 @@ class Solving:
         self,
         widget: ReconstructView,
         session: Session,
-        output: OutputLayer,
+        output: Output,
         cancel: Callable[[], None],
     ) -> None:
         self._widget, self._session, self._output = widget, session, output
@@ -56,15 +57,17 @@ class Solving:
         picture = session.picture
         if picture is not None and picture is not self._drawn:
             self._drawn = picture
-            self._output.draw(session.given.labelled(picture.image), picture.limits)
+            self._output.draw(session.given.labelled(picture.image), picture)
             widget.atoms.show_mosaic(picture.mosaic)
         session.wants_picture.set()
         if session.run is not None:
             widget.warnings.show_diagnostics(session.run.diagnostics)
-        widget.show_stage(state.stage, state.iteration, session.last if state.iteration else 0)
-        if state.iteration and time.perf_counter() - self._plotted > _PLOT_SECONDS:
+        most = len(session.initial_curve) + session.last if state.iteration else 0
+        widget.show_stage(state.stage, session.step, most)
+        if session.step and time.perf_counter() - self._plotted > _PLOT_SECONDS:
             self._plotted = time.perf_counter()
             widget.plot.show_run(session)
+        if state.iteration:
             widget.smoothing.show_weight(state.weight / session.schedule[-1][0])
 
     def conclude(self) -> str:
@@ -74,9 +77,9 @@ class Solving:
             return "Stopped before the first picture."
         result, deleted = outcome.result, self._output.deleted
         if session.region is None:
-            self._output.draw_outcome(outcome, picture.limits)
+            self._output.draw_outcome(outcome, picture)
         else:
-            self._output.draw(session.given.labelled(picture.image), picture.limits)
+            self._output.draw(session.given.labelled(picture.image), picture)
         widget.atoms.show_mosaic(picture.mosaic)
         widget.warnings.show_diagnostics(beside_verdict(result.diagnostics))
         widget.plot.show_run(session)
@@ -84,7 +87,7 @@ class Solving:
         if session.region is not None:
             return f"Preview: {outcome.summary}. Press Run for a result to save."
         if result.iterations:
-            run = widget.results.record(outcome, self._output.like)
+            run = widget.results.record(outcome, self._output.sources)
             if not deleted:
                 widget.results.show(run)
         return f"{result.stop_reason.capitalize()}: {outcome.summary}."
@@ -93,9 +96,7 @@ class Solving:
 class Comparing:
     """Several runs, into one stack with a slider."""
 
-    def __init__(
-        self, widget: ReconstructView, comparison: Comparison, output: OutputLayer
-    ) -> None:
+    def __init__(self, widget: ReconstructView, comparison: Comparison, output: Output) -> None:
         self._widget, self._comparison, self._output = widget, comparison, output
         self._options = widget.batch.options.value()
         self._labels: list[str] = []
@@ -123,10 +124,10 @@ class Comparing:
         if comparison.stack is None or comparison.stack[0] == self._labels:
             return
         labels, stack = comparison.stack
-        first = comparison.given.labelled(stack[0])
-        self._output.draw(first, contrast_limits(stack), stack, runs=labels)
-        self._widget.compare.show_table(comparison, labels)
         results, given = self._widget.results, comparison.given
+        picture = replace(Picture.of(stack[0], given), composite=None)
+        self._output.draw(given.labelled(stack[0]), picture, runs=comparison.stack)
+        self._widget.compare.show_table(comparison, labels)
         for label in labels:
             if label not in self._runs:
                 result, psnr = comparison.results[label], comparison.scores[label].get("psnr")
@@ -136,7 +137,7 @@ class Comparing:
                     # Its settings would replay as a run of ours.
                     cube.metadata["record"] = {"method": baseline, "iterations": result.iterations}
                 outcome = Outcome(given, result, cube, psnr=psnr, baseline=baseline)
-                self._runs[label] = results.record(outcome, self._output.like)
+                self._runs[label] = results.record(outcome, self._output.sources)
         results.stacked = [self._runs[label] for label in labels]
         self._labels = labels
 

@@ -16,7 +16,11 @@ class AtomsView(Section):
         self._picture = GreyPicture(200, "atoms")
         self._shown: np.ndarray | None = None
         self.add(self._picture)
-        self.add(button("Save dictionary…", "save_dictionary", self.save_asked))
+        self.add(
+            button(
+                "Save dictionary…", "save_dictionary", self.save_asked, "Write the atoms to a file"
+            )
+        )
         self.hide()
 
     def show_mosaic(self, mosaic: np.ndarray | None) -> None:

@@ -6,7 +6,7 @@ from qtpy.QtWidgets import QComboBox
 
 from napari_convinv.widgets.qt_utils import shrinkable
 
-_WORDS = {"t": "time", "c": "channels", "k": "frames that mix", "z": "depth"}
+_WORDS = {"t": "time", "c": "channels", "k": "multiplexed frames", "z": "z"}
 
 
 def _title(letters: str, remark: str = "") -> str:

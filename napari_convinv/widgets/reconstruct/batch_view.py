@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Generator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.panel import Panel
 from napari_convinv.widgets.qt_utils import Note, Rows, Section, button, row, shrinkable
+from napari_convinv.widgets.save_names import is_fits
 
 LINES_SHOWN = 10
 
@@ -49,7 +50,7 @@ class BatchView(Section):
     run_asked = Signal()
 
     def __init__(self, panel: Panel) -> None:
-        super().__init__("Batch")
+        super().__init__("Batch", tooltip="Apply these settings to a folder or a time series")
         self._panel = panel
         self._source, self._target = QLineEdit(), QLineEdit()
         self._source.setPlaceholderText("the measurements layer")
@@ -59,13 +60,24 @@ class BatchView(Section):
             ("To folder", "batch_target", self._target, "Finished results there are skipped."),
         ):
             line.setObjectName(name)
-            browse = button("…", f"{name}_browse", lambda line=line: self._browse(line))
+            browse = button(
+                "…", f"{name}_browse", lambda line=line: self._browse(line), "Choose a folder"
+            )
             places.add(label, row(shrinkable(line), browse), tooltip)
         self.options = OptionsForm(BatchOptions)
         self._report = Note(name="batch_report")
-        for widget in (places, self.options, button("Run batch", "run_batch", self.run_asked)):
+        self._files: list[str] = []
+        self._usual = BatchOptions.format
+        self._source.textChanged.connect(self._offer_format)
+        start = button("Run batch", "run_batch", self.run_asked, "Write a result for each item")
+        for widget in (places, self.options, start):
             self.add(widget)
         self.add(self._report)
+
+    def follow_layer(self, files: list[str]) -> None:
+        """Note the `files` of the measurements layer, which is the source if none is typed."""
+        self._files = files
+        self._offer_format()
 
     def source(self) -> Path | None:
         return _typed(self._source)
@@ -78,6 +90,16 @@ class BatchView(Section):
 
     def show_tally(self, tally: Tally) -> None:
         self._report.setText(plain("\n".join([f"{tally}.", *tally.failures[-LINES_SHOWN:]])))
+
+    def _offer_format(self) -> None:
+        """FITS for FITS files, whose coordinates no other format keeps; until one is chosen."""
+        source, field = self.source(), self.options.fields["format"]
+        files: list[Any] = self._files if source is None else [source]
+        with suppress(OSError, ValueError):  # It may be a file, or a name that is half typed.
+            files = [*source.iterdir()] if source else files
+        if field.value() == self._usual:
+            self._usual = "fits" if is_fits(files) else BatchOptions.format
+            field.set_value(self._usual)
 
     def _browse(self, line: QLineEdit) -> None:
         folder = self._panel.ask_folder("Choose a folder")

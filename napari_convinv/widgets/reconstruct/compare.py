@@ -27,6 +27,7 @@ from napari_convinv.priors import PRIORS
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.qt_utils import Note, Rows, Section, button, row, shrinkable
 from napari_convinv.widgets.reconstruct.given import Given
+from napari_convinv.widgets.reconstruct.settings_view import prior_tooltip
 
 BASELINE = "Richardson-Lucy"
 _COLUMNS = ("Run", "Weight", "PSNR", "SSIM", "SAM", "Time (s)")
@@ -93,16 +94,20 @@ class CompareView(Section):
     row_chosen = Signal(int)
 
     def __init__(self) -> None:
-        super().__init__("Compare")
-        self.add(Note("Tick priors, or none for the one above. Each runs at each smoothing."))
+        super().__init__("Compare", tooltip="Run several priors or weights side by side")
+        self.add(
+            Note("Select the methods to compare. With no prior selected, the current one runs.")
+        )
         self._boxes = {name: QCheckBox(prior.title) for name, prior in PRIORS.items()}
         for name, box in self._boxes.items():
             box.setObjectName(f"compare_{name}")
+            box.setToolTip(prior_tooltip(name))
             self.add(box)
         self._baseline, self._iterations = QCheckBox(BASELINE), QSpinBox()
         self._baseline.setObjectName("compare_baseline")
-        self._baseline.setToolTip("The classic method. Only stopping early keeps its noise down.")
+        self._baseline.setToolTip("Maximum likelihood, regularised only by stopping early.")
         self._iterations.setObjectName("baseline_iterations")
+        self._iterations.setToolTip("More iterations are sharper, and amplify more noise.")
         self._iterations.setRange(1, 100_000)
         self._iterations.setValue(30)
         self._iterations.setSuffix(" iterations")
@@ -110,11 +115,12 @@ class CompareView(Section):
         self._factors = QLineEdit()
         self._factors.setObjectName("compare_smoothing")
         self._factors.setPlaceholderText("such as 0.5, 1, 2")
-        self._factors.setToolTip("Multiples of the weight to try.")
-        self.add(Rows({"Smoothing": shrinkable(self._factors)}))
-        self.add(button("Compare", "compare", self.run_asked))
+        self._factors.setToolTip("Factors on the regularisation weight. Each prior runs at each.")
+        self.add(Rows({"Regularisation": shrinkable(self._factors)}))
+        self.add(button("Compare", "compare", self.run_asked, "Run them all into one stack"))
         self.table = QTableWidget(0, len(_COLUMNS))
         self.table.setObjectName("scores")
+        self.table.setToolTip("Click a row to show that run. The scores need a truth.")
         self.table.setHorizontalHeaderLabels(_COLUMNS)
         self.table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.table.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
@@ -143,14 +149,16 @@ class CompareView(Section):
         try:
             factors = [float(word) for word in typed]
         except ValueError:
-            raise ConvinvError("The smoothing is not a list of numbers: type 0.5, 1, 2.") from None
+            raise ConvinvError(
+                "The regularisation factors are not numbers: type 0.5, 1, 2."
+            ) from None
         variants = {}
         for base in map(settings_for, ticked or [None]):
             for factor in factors or [base.smoothing]:
                 times = f" \N{MULTIPLICATION SIGN} {factor:g}" if factors else ""
                 variants[base.prior.title + times] = replace(base, smoothing=factor)
         if len(variants) + self._baseline.isChecked() < 2:
-            raise ConvinvError("There is only one run: tick two methods, or type two smoothings.")
+            raise ConvinvError("There is only one run: select two methods, or type two factors.")
         return variants
 
     def baseline(self, settings: Settings) -> tuple[Settings, int] | None:

@@ -10,24 +10,30 @@ from napari_convinv.widgets.reconstruct.session import Session
 
 
 class ConvergencePlot(Plot):
-    """The cost, and on the right the PSNR. The solver's residuals are in a plot of their own."""
+    """Each iteration's relative change, and on the right the PSNR.
+
+    The cost is not drawn: an adaptive prior changes its objective as it goes, so that can rise.
+    ADMM's residuals are in a plot of their own.
+    """
 
     def __init__(self, viewer: Any) -> None:
-        super().__init__(viewer, "Iteration", "Cost (%)", height=130)
+        super().__init__(viewer, "Iteration", "Relative change", height=150)
         self.setObjectName("convergence")
-        self.setToolTip("What the run minimises, as a share of its largest value.")
-        self.residuals = Plot(viewer, "Iteration", "Residual (ratio)", height=150)
+        self.setToolTip("How far each iteration moves the image. It falls as the run converges.")
+        self.residuals = Plot(viewer, "Iteration", "Relative residual", height=150)
         self.residuals.setObjectName("residuals")
-        self.residuals.legend_above()
-        self.residuals.setLogMode(y=True)
-        # Over fewer decades than this, pyqtgraph prints its minor labels on top of each other.
-        self.residuals.plotItem.vb.setLimits(minYRange=4)
+        self.residuals.setToolTip("ADMM's primal and dual residuals, which vanish at a minimum.")
+        for plot in (self, self.residuals):
+            plot.setLogMode(y=True)
+            # Over fewer decades than this, pyqtgraph prints its minor labels on top of each other.
+            plot.plotItem.vb.setLimits(minYRange=3)
+        self.initial = self.curve("Initial estimate", -1, width=2)
         self.curves = [
-            self.curve(None, width=2),
-            self.residuals.curve("Mismatch (primal)", 1),
-            self.residuals.curve("Movement (dual)", 2),
+            self.curve("Solution", width=2),
+            self.residuals.curve("Primal", 1),
+            self.residuals.curve("Dual", 2),
         ]
-        self.getAxis("left").setLabel("Cost (%)", color=COLOURS[0])
+        self.getAxis("right").setLogMode(False)
         self.getAxis("right").setLabel("PSNR (dB)", color=COLOURS[3])
         self.psnr = pg.PlotDataItem(pen=pg.mkPen(COLOURS[3], width=2))
         self._right = pg.ViewBox(enableMouse=False, enableMenu=False)
@@ -39,19 +45,25 @@ class ConvergencePlot(Plot):
         self.hide()
 
     def show_run(self, session: Session) -> None:
-        table = np.array(session.curves[:]).reshape(-1, 4).T
-        table[1] *= 100 / (table[1].max(initial=0) or 1)
-        for curve, values in zip(self.curves, table[1:], strict=True):
-            curve.setData(table[0], np.where(values > 0, values, np.nan))
+        _draw([self.initial], session.initial_curve[:])
+        _draw(self.curves, session.curves[:])
         scores = np.array([point for point in session.psnr[:] if np.isfinite(point[1])])
         self.psnr.setData(*scores.reshape(-1, 2).T)
         if bool(scores.size) != self.getAxis("right").isVisible():
             self.showAxis("right", bool(scores.size))
-        self.setVisible(bool(table.size))
+        self.setVisible(session.step > 0)
 
     def clear_run(self) -> None:
-        for curve in (*self.curves, self.psnr):
+        for curve in (self.initial, *self.curves, self.psnr):
             curve.setData([], [])
 
     def _align(self) -> None:
         self._right.setGeometry(self.plotItem.vb.sceneBoundingRect())
+
+
+def _draw(curves: list[Any], rows: list[Any]) -> None:
+    """Each row is a step and a value for each curve. The lines break where steps are missing."""
+    steps, *columns = np.array(rows).reshape(-1, 1 + len(curves)).T
+    for curve, values in zip(curves, columns, strict=True):
+        joined = (np.diff(steps, append=0) == 1) & (values > 0) & (np.roll(values, -1) > 0)
+        curve.setData(steps, np.where(values > 0, values, np.nan), connect=joined)

@@ -14,9 +14,9 @@ def _series(calibration: Any) -> dict[str, dict[str | None, np.ndarray]]:
     """The named curves under each axis title."""
     down, across = calibration.shifts_px.T
     return {
-        "Shift (px)": {"down": down, "across": across},
-        "Zoom (%)": {None: 100 * (calibration.zooms - 1)},
-        "Turn (°)": {None: calibration.turns_deg},
+        "Shift (px)": {"y": down, "x": across},
+        "Scale (%)": {None: 100 * (calibration.zooms - 1)},
+        "Rotation (°)": {None: calibration.turns_deg},
         "Gain (%)": {None: 100 * (calibration.gains - 1)},
     }
 
@@ -31,9 +31,9 @@ class CorrectionsView(QWidget):
         super().__init__()
         self._calibration: Any = None
         self.sentence, self.plot = Note(name="calibration"), Plot(viewer, "Frame", height=150)
-        self.plot.legend_above()
         self._choice = QComboBox()
         self._choice.setObjectName("plotted_correction")
+        self._choice.setToolTip("Which part of the registration to plot")
         self._choice.currentIndexChanged.connect(self._draw)
         tip = "Correct the next runs by these amounts, with no new fit"
         reuse = button("Use again", "reuse_calibration", self._reuse, tip)

@@ -21,7 +21,7 @@ from napari_convinv.widgets.qt_utils import Section, row
 from napari_convinv.widgets.reconstruct.given import Given
 from napari_convinv.widgets.reconstruct.results import Results
 from napari_convinv.widgets.reconstruct.session import Session
-from napari_convinv.widgets.save_names import cube_filters, file_stem
+from napari_convinv.widgets.save_names import FORMATS, cube_filters, file_stem, is_fits
 from napari_convinv.widgets.writer import save_cube
 
 _SETTINGS_FILES = "Settings (*.json);;Any file, such as a saved result (*)"
@@ -59,8 +59,18 @@ class ExportView(Section):
         )
         self.add(
             row(
-                panel.button("Save settings…", "save_settings", self._save_settings),
-                panel.button("Load settings…", "load_settings", self._load_settings),
+                panel.button(
+                    "Save settings…",
+                    "save_settings",
+                    self._save_settings,
+                    "Write the form to a file",
+                ),
+                panel.button(
+                    "Load settings…",
+                    "load_settings",
+                    self._load_settings,
+                    "From a settings file or a result",
+                ),
             )
         )
         self.add(
@@ -79,8 +89,11 @@ class ExportView(Section):
         self._save("dictionary", write, run.atoms, "dictionary.npz", "Dictionary (*.npz)")
 
     def _save_result(self) -> None:
-        cube = self._results.needed().cube
-        self._save("result", save_cube, cube, f"{self._stem()}_result.ome.tif", cube_filters())
+        outcome = self._results.needed()
+        usual = "FITS" if is_fits(outcome.given.files[:1]) else "OME-TIFF"
+        usual = "PNG" if outcome.given.rgb and outcome.cube.data.ndim == 3 else usual
+        name = f"{self._stem()}_result{FORMATS[usual][0]}"
+        self._save("result", save_cube, outcome.cube, name, cube_filters(usual))
 
     def _save_report(self) -> None:
         outcome = self._results.needed()
@@ -89,12 +102,15 @@ class ExportView(Section):
             measurements=outcome.given.measurements,
             title=self._results.shown.name,
             wavelengths_nm=outcome.cube.wavelengths_nm,
+            psf=outcome.given.psf if outcome.given.rgb else outcome.given.bank,
+            residual=outcome.residual,
+            rgb=outcome.given.rgb,
         )
         name = f"{self._stem()}_report.html"
         self._save("report", write, outcome.own_result(), name, "Web page (*.html *.htm)")
 
     def _stem(self) -> str:
-        return file_stem(self._results.shown.like.name)
+        return file_stem(self._results.shown.sources[0].name)
 
     def _save_settings(self) -> None:
         settings = self._settings()

@@ -10,7 +10,7 @@ from napari_convinv.io.labels import scene_like
 from napari_convinv.io.record import labelled
 from napari_convinv.pipeline.plan import Region
 from napari_convinv.solver.settings import Settings
-from napari_convinv.widgets.reconstruct.readings import read_as
+from napari_convinv.widgets.reconstruct.readings import OWN, SHARED, read_as
 
 WHOLE = (slice(None), slice(None))
 
@@ -26,7 +26,24 @@ class Given:
     files: tuple[str, ...] = ()
     """The files that the layers were opened from."""
     axes: str | None = None
-    """The letters of `measurements` for the solver; None for a stack of measurements that mix."""
+    """The letters of `measurements` for the solver; None for a stack of multiplexed frames."""
+    layers: int = 1
+    """How many layers the measurements came from. Several are the channels along the first axis."""
+    rgb: bool = False
+    """Whether the first axis holds a photograph's red, green and blue."""
+
+    @property
+    def is_multiplexed(self) -> bool:
+        """Whether each measurement is a sum over several bands."""
+        if self.reading in (OWN, SHARED) or (self.axes and "k" not in self.axes):
+            return False
+        lead = self.bank.data.shape[: -3 if "z" in (self.axes or "") else -2]
+        frames = (1, *self.measurements.data.shape[:-2])[-1]
+        return (len(lead) > 1 or frames == 1) and (1, *lead)[-1] > 1
+
+    def by_layer(self, image: np.ndarray) -> list[np.ndarray]:
+        """The part of a result or a residual that goes with each layer of the measurements."""
+        return list(image) if self.layers > 1 else [image]
 
     @cached_property
     def bank(self) -> Cube:

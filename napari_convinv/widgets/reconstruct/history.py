@@ -5,25 +5,25 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSizePolicy
 
 from napari_convinv.analysis.wording import settings_words
 from napari_convinv.widgets.qt_utils import Note, Section, button
-from napari_convinv.widgets.reconstruct.runs import MOST_RUNS, Run, trim
+from napari_convinv.widgets.reconstruct.runs import Run, RunLog
 
 _ROWS_SHOWN = 3
 
 
 class HistoryView(Section):
-    """Every run, newest first, over the settings of the one that is selected."""
+    """Every run in `log`, newest first, over the settings of the one that is selected."""
 
     chosen = Signal(object)
     """The `Run` that the user selected."""
     restored = Signal(object)
     """Its settings."""
 
-    def __init__(self) -> None:
-        super().__init__("Runs", expanded=True, name="History")
-        self.runs: list[Run] = []
-        self._count = 0
+    def __init__(self, log: RunLog) -> None:
+        super().__init__("Runs", expanded=True, name="History", tooltip="Every run so far")
+        self.runs = log.runs
         self._list, self._settings = QListWidget(), Note(name="run_settings")
         self._list.setObjectName("history")
+        self._list.setToolTip("Select a run to show it. Save, Report and Inspect act on that one")
         self._list.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self._list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._list.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
@@ -32,27 +32,22 @@ class HistoryView(Section):
         self._list.itemActivated.connect(self._restore)
         self.add(self._list)
         self.add(self._settings)
-        self.add(button("Restore its settings", "restore", self._restore))
-        self.hide()
+        tip = "Put the selected run's settings on the form"
+        self.add(button("Restore its settings", "restore", self._restore, tip))
+        self.refresh()
+        self.select(log.shown)
 
-    def record(self, run: Run) -> None:
-        assert run.outcome is not None
-        self._count += 1
-        item = QListWidgetItem(
-            f"{self._count}. {run.name}\n{run.outcome.finding}; {run.outcome.summary}"
-        )
-        item.setToolTip(item.text())
+    def refresh(self) -> None:
+        """List the runs again, with no signal."""
         self._list.blockSignals(True)
-        self.runs.insert(0, run)
-        self._list.insertItem(0, item)
-        if len(self.runs) > MOST_RUNS:
-            self.runs.pop()
-            self._list.takeItem(MOST_RUNS)
+        self._list.clear()
+        for run in self.runs:
+            QListWidgetItem(run.caption, self._list).setToolTip(run.caption)
         self._list.blockSignals(False)
-        trim(self.runs)
-        self.show()
         rows = min(len(self.runs), _ROWS_SHOWN)
-        self._list.setFixedHeight(rows * self._list.sizeHintForRow(0) + 8)
+        self._list.setFixedHeight(max(0, rows * self._list.sizeHintForRow(0) + 8))
+        if self.parent() is not None or not self.runs:
+            self.setVisible(bool(self.runs))
 
     def select(self, run: Run | None) -> None:
         """Mark `run`, with no signal."""

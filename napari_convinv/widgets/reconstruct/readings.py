@@ -9,12 +9,12 @@ from napari_convinv.io.dataset import times
 from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real
 
-VIEWS = "one for each view of one image"
-OWN = "one for each band, with no mixing"
-SHARED = "the same for each band, with no mixing"
-BY_MEASUREMENT = "a bank, measurement by measurement"
-BY_BAND = "a bank, band by band"
-_NOUNS = {"t": "times", "c": "channels", "k": "frames", "z": "planes"}
+VIEWS = "one for each frame"
+OWN = "one for each channel"
+SHARED = "shared by all channels"
+BY_MEASUREMENT = "a bank, ordered by frame"
+BY_BAND = "a bank, ordered by band"
+_NOUNS = {"t": "time points", "c": "channels", "k": "frames", "z": "planes"}
 
 
 def readings(psf_shape: tuple[int, ...], count: int) -> list[str]:
@@ -30,19 +30,21 @@ def readings(psf_shape: tuple[int, ...], count: int) -> list[str]:
 
 
 def problem_sentence(
-    shape: tuple[int, ...], axes: str | None, psf_shape: tuple[int, ...] | None
+    shape: tuple[int, ...], axes: str | None, psf_shape: tuple[int, ...] | None, rgb: bool = False
 ) -> str:
     """What measurements and PSFs of these shapes amount to."""
     lengths = dict(zip(axes or "kyx", shape, strict=False))
     counted = [f"{lengths[a]} {noun}" for a, noun in _NOUNS.items() if lengths.get(a, 1) > 1]
-    seen = " of ".join([*(counted or ["One image"]), times([lengths["y"], lengths["x"]])])
+    if rgb and len(shape) == 3:
+        counted = ["an RGB image"]
+    seen = " of ".join([*(counted or ["one image"]), times([lengths["y"], lengths["x"]])])
     if psf_shape is None:
-        return f"{seen}, with no PSF yet."
+        return f"Deconvolution of {seen}, with no PSF yet."
     outer = psf_shape[: -3 if "z" in lengths else -2]
     if "k" in lengths and len(outer) > 1 and outer[-1] > 1:
-        return f"{seen}, through a bank for {outer[-1]} bands."
+        return f"Reconstruction of {outer[-1]} bands from {seen}."
     count = math.prod(outer)
-    return f"{seen}, through {f'{count} PSFs' if count > 1 else 'one PSF'}."
+    return f"Deconvolution of {seen}, with {f'{count} PSFs' if count > 1 else 'one PSF'}."
 
 
 def read_as(psf: Any, reading: str | None, count: int) -> Any:

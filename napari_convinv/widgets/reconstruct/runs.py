@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
+from uuid import UUID
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from napari_convinv.widgets.reconstruct.given import Given
 
 MOST_RUNS = 200
 KEPT_BYTES = 1e9
+
+Claims = dict[str, tuple[UUID, str]]
+"""For each name that runs draw under, the identity of its layer and the name that napari gave."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +34,8 @@ class Outcome:
     psnr: float | None = None
     baseline: str = ""
     """The name of another method that made it, to which the prior and the weight mean nothing."""
+    initial_iterations: int = 0
+    """Those of the initial estimate and the choice of weight, which `result` does not count."""
 
     def own_result(self) -> Result:
         """The result, for something that describes it by its settings."""
@@ -47,7 +54,8 @@ class Outcome:
     def summary(self) -> str:
         result, score = self.result, "" if self.psnr is None else f", {self.psnr:.2f} dB"
         background = f", background {result.background:.4g}" if result.background else ""
-        return f"{result.iterations} iterations, {result.seconds:.1f} s{score}{background}"
+        initial = f"{self.initial_iterations} initial + " * bool(self.initial_iterations)
+        return f"{initial}{result.iterations} iterations, {result.seconds:.1f} s{score}{background}"
 
     @property
     def nbytes(self) -> int:
@@ -61,8 +69,37 @@ class Run:
     name: str
     settings: Settings
     outcome: Outcome | None
-    like: Any = field(repr=False)
-    """The layer of its measurements."""
+    sources: Sequence[Any] = field(repr=False)
+    """The layers of its measurements."""
+    caption: str = ""
+
+
+@dataclass(eq=False)
+class RunLog:
+    """A dock's runs, newest first. They outlive the dock, and go to the next in the same viewer."""
+
+    runs: list[Run] = field(default_factory=list)
+    shown: Run | None = None
+    claims: Claims = field(default_factory=dict)
+    count: int = 0
+
+    @classmethod
+    def take(cls, viewer: Any) -> "RunLog":
+        """That of the dock which was last closed in `viewer`, or else an empty one."""
+        return _kept.pop(getattr(viewer, "__wrapped__", viewer), None) or cls()
+
+    def keep_for(self, viewer: Any) -> None:
+        _kept[getattr(viewer, "__wrapped__", viewer)] = self
+
+    def add(self, run: Run) -> None:
+        assert run.outcome is not None
+        self.count += 1
+        run.caption = f"{self.count}. {run.name}\n{run.outcome.finding}; {run.outcome.summary}"
+        self.runs[:] = [run, *self.runs][:MOST_RUNS]
+        trim(self.runs)
+
+
+_kept: WeakKeyDictionary[Any, RunLog] = WeakKeyDictionary()
 
 
 def trim(runs: Sequence[Run]) -> None:
@@ -77,4 +114,4 @@ def trim(runs: Sequence[Run]) -> None:
             total, cancelled = total + run.outcome.nbytes, cancelled + stopped
             if run is not runs[0] and (total > KEPT_BYTES or (stopped and cancelled > 1)):
                 total -= run.outcome.nbytes
-                run.outcome = run.like = None
+                run.outcome, run.sources = None, ()

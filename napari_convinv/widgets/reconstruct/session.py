@@ -2,11 +2,10 @@
 
 import threading
 from collections.abc import Generator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from napari_convinv.analysis.display import contrast_limits
 from napari_convinv.cube import Cube
 from napari_convinv.io import result_cube
 from napari_convinv.learning import atom_mosaic
@@ -16,19 +15,11 @@ from napari_convinv.pipeline.reconstruction import Reconstruction
 from napari_convinv.pipeline.results import Result, State
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.reconstruct.given import WHOLE, Given
+from napari_convinv.widgets.reconstruct.picture import Picture
 from napari_convinv.widgets.reconstruct.runs import Outcome
 
 _FIRST_DRAW_SECONDS = 0.5
 _PREVIEW_ITERATIONS = 40
-
-
-@dataclass(frozen=True, eq=False)
-class Picture:
-    """An image that is ready to draw, with its contrast limits and its dictionary's mosaic."""
-
-    image: np.ndarray
-    limits: tuple[float, float]
-    mosaic: np.ndarray | None = None
 
 
 class Session:
@@ -49,8 +40,10 @@ class Session:
         self.wants_picture = threading.Event()
         """Set it when the last picture has been drawn: no other is made until then."""
         self.wants_picture.set()
+        self.initial_curve: list[tuple[int, float]] = []
+        """Each iteration of the initial estimate: its `step` and its relative change."""
         self.curves: list[tuple[int, float, float, float]] = []
-        """Each iteration, with its cost and both residuals."""
+        """The same of each later iteration, with both residuals."""
         self.psnr: list[tuple[int, float]] = []
         self.schedule: list[tuple[float, int]] = []
         self.last = settings.max_iterations
@@ -62,6 +55,11 @@ class Session:
         self.run: Reconstruction | None = None
         self._ended = False
         self.atoms: np.ndarray | None = None
+
+    @property
+    def step(self) -> int:
+        """The number of iterations so far, those of the initial estimate included."""
+        return len(self.initial_curve) + len(self.curves)
 
     @property
     def steered(self) -> bool:
@@ -81,11 +79,15 @@ class Session:
         if self.result is None:
             return None
         cube = self.cube or self.given.labelled(self.result.image)
-        schedule, score = (
-            list(self.schedule) if self.steered else [],
-            self.psnr[-1][1] if self.psnr else None,
+        return Outcome(
+            self.given,
+            self.result,
+            cube,
+            self.residual,
+            schedule=list(self.schedule) if self.steered else [],
+            psnr=self.psnr[-1][1] if self.psnr else None,
+            initial_iterations=len(self.initial_curve),
         )
-        return Outcome(self.given, self.result, cube, self.residual, schedule, score)
 
     def steps(self) -> Generator[State, None, None]:
         """Run. However it ends, `result` and `picture` are then the latest."""
@@ -123,13 +125,14 @@ class Session:
             self.last = last + most * (state.items - 1 - item)
             if state.iteration:
                 self.schedule[index:] = [(smoothing, state.iteration)]
-                self.curves.append(
-                    (state.iteration, state.cost, state.primal_residual, state.dual_residual)
-                )
+                residuals = state.primal_residual, state.dual_residual
+                self.curves.append((self.step + 1, state.change, *residuals))
+            elif np.isfinite(state.change):
+                self.initial_curve.append((self.step + 1, state.change))
             first = self.picture is None
             if self.wants_picture.is_set() and state.image is not None:
                 self.wants_picture.clear()
-                self._show(state.image, state.iteration, state.atoms)
+                self._show(state.image, state.atoms)
             yield state
             if first and self.picture is not None:
                 # Adding a layer is napari's slowest step: leave it the machine.
@@ -137,21 +140,21 @@ class Session:
             if state.iteration and self.smoothing != smoothing:
                 return
 
-    def _show(self, image: np.ndarray, iteration: int, atoms: np.ndarray | None) -> None:
+    def _show(self, image: np.ndarray, atoms: np.ndarray | None) -> None:
         mosaic = self.picture.mosaic if self.picture else None
         if atoms is not None and atoms is not self.atoms:
             self.atoms, mosaic = atoms, atom_mosaic(atoms)
-        truth = self.given.truth_for(image, self.region or WHOLE) if iteration else None
+        truth = self.given.truth_for(image, self.region or WHOLE) if self.step else None
         if truth is not None:
-            self.psnr.append((iteration, psnr(truth, image)))
-        self.picture = Picture(image, contrast_limits(image), mosaic)
+            self.psnr.append((self.step, psnr(truth, image)))
+        self.picture = Picture.of(image, self.given, mosaic)
 
     def _conclude(self, run: Reconstruction) -> None:
         self.result = result = run.result()
         if result is None:
             return
         self._ended = result.stop_reason != "stopped"
-        self._show(result.image, result.iterations, result.atoms)
+        self._show(result.image, result.atoms)
         if self.region is None:
             self.cube = result_cube(result, self.given.labelled(result.image))
             if self.steered:

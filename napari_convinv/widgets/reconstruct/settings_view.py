@@ -35,7 +35,7 @@ _DETECTOR = (
 )
 _FRAMES = ("dark", "flat")
 """The roles of layers that are the values of the settings of the same names."""
-_GROUPS = ("Weight and scene", "Detector", "PSF preparation", "Solver")
+_GROUPS = ("Regularisation and scene", "Detector", "PSF preparation", "Solver")
 
 
 def _group(spec: Spec) -> str:
@@ -49,6 +49,11 @@ def _group(spec: Spec) -> str:
         if spec.advanced and spec.name not in ("adaptive", "band_means", "voxel_size_m")
         else scene
     )
+
+
+def prior_tooltip(name: str) -> str:
+    summary = (PRIORS[name].__doc__ or "").split("\n\n")[0]
+    return f"<p>{escape(summary, quote=False)}</p>"
 
 
 class SettingsView(QWidget):
@@ -100,6 +105,11 @@ class SettingsView(QWidget):
         self.prior.setCurrentIndex(self.prior.findData(prior.name))
         self._prior_form(prior.name).set_value(prior)
 
+    def reset(self) -> None:
+        """Put the form of every prior to its defaults."""
+        for name, form in self._prior_forms.items():
+            form.set_value(PRIORS[name]())
+
     def field(self, name: str) -> OptionEditor:
         """The editor of a field of `Settings`."""
         return next(form.fields[name] for form in self._forms if name in form.fields)
@@ -125,8 +135,7 @@ class SettingsView(QWidget):
         shown = self._prior_form(name)
         for form in self._prior_forms.values():
             form.setVisible(form is shown)
-        summary = (PRIORS[name].__doc__ or "").split("\n\n")[0]
-        self.prior.setToolTip(f"<p>{escape(summary, quote=False)}</p>")
+        self.prior.setToolTip(prior_tooltip(name))
         self.changed.emit()
 
 

@@ -13,6 +13,8 @@ from napari_convinv.io.settings_file import settings_from_document
 from napari_convinv.learning import atom_mosaic
 from napari_convinv.solver.settings import Settings, make_settings
 from napari_convinv.widgets.chooser import LayerChooser
+from napari_convinv.widgets.coordinates import placement
+from napari_convinv.widgets.layers import layer_files
 from napari_convinv.widgets.panel import Panel
 from napari_convinv.widgets.qt_utils import Note, Rows, Section, button, row
 from napari_convinv.widgets.reconstruct.atoms import AtomsView
@@ -47,35 +49,45 @@ class ReconstructView(Panel):
         self.atoms, self.compare, self.history = AtomsView(), CompareView(), self.results.history
         self.batch = BatchView(self)
         self.region = LayerChooser(self.viewer, lambda _: 0, (Shapes, Labels), name="region")
+        self.region.setToolTip("A Shapes or Labels layer. Its bounding box is deconvolved.")
         preview = Section(
             "Preview",
             Rows({"Region": self.region}),
             row(
-                self.button("Draw a region", "draw_region", self._draw_region),
-                button("Preview", "preview", self.preview_asked, "A quick run on the region."),
+                self.button(
+                    "Draw a region", "draw_region", self._draw_region, "Then drag on the image"
+                ),
+                button("Preview", "preview", self.preview_asked, "A quick run on the region"),
             ),
+            tooltip="Try the settings quickly on a small region",
         )
         truth = Section("Score against a truth", Rows({"Truth": self.inputs.truth}))
-        for section in (truth, preview, self.compare, export, self.batch):
+        for section in (truth, export):
             self.form.more.add(section)
         self.plot, self.smoothing = ConvergencePlot(self.viewer), SmoothingControl()
         self.details = Section("Details", self.smoothing.readout, self.plot.residuals)
         self.details.hide()
         self.corrections = CorrectionsView(self.viewer)
-        self.add(self.inputs, self.warnings, self.form, self.corrections, self.history, self.atoms)
-        self.add(self.plot, self.details)
+        self.add(self.inputs, self.warnings, self.form, preview, self.compare, self.batch)
+        self.add(self.plot, self.corrections, self.history, self.atoms, self.details)
         self.estimate = Note(name="estimate")
-        self.controls = RunControls(export.save, self.results.wiping, export.report)
+        self.controls = RunControls(
+            export.save, export.report, self.results.wiping, self.results.single_bands
+        )
         self.verdict = VerdictView()
         self.pin(self.verdict, self.results.wipe, self.smoothing, self.controls, self.estimate)
         self._wire()
 
     def _wire(self) -> None:
-        inheritance = Inheritance(self.inputs, self.form)
+        self.inheritance = inheritance = Inheritance(self.inputs, self.form)
         self.inputs.measurements_changed.connect(self.guarded(inheritance.follow_measurements))
         self.inputs.psf.changed.connect(self.guarded(inheritance.follow_psf))
         self.guarded(inheritance.follow_measurements)()
         self.results.changed.connect(self._show_findings)
+        self.controls.reset_asked.connect(self.guarded(self.reset))
+        self.inputs.measurements_changed.connect(self._offer_batch_format)
+        self._offer_batch_format()
+        self._show_findings()
         self.warnings.fix_chosen.connect(self._fix)
         self.corrections.reuse_asked.connect(self._fix)
         self.history.restored.connect(self.set_settings)
@@ -90,6 +102,13 @@ class ReconstructView(Panel):
         self.inputs.axes.set_letters(settings.axes)
         self.smoothing.set_value(settings.smoothing)
         self.say("The settings are restored: press Run.")
+
+    def reset(self) -> None:
+        """Put the settings as a new dock has them for the chosen layers."""
+        self.form.reset()
+        self.set_settings(Settings())
+        self.inheritance.follow_measurements()
+        self.say("The settings are reset to their defaults.")
 
     def show_stage(self, stage: str, done: int, total: int) -> None:
         self.controls.show_progress(done, total)
@@ -118,6 +137,10 @@ class ReconstructView(Panel):
             self.warnings.show_diagnostics(beside_verdict(result.diagnostics))
             self.atoms.show_mosaic(None if result.atoms is None else atom_mosaic(result.atoms))
 
+    def _offer_batch_format(self) -> None:
+        layer = self.inputs.measurements.layer
+        self.batch.follow_layer([] if layer is None else layer_files(layer))
+
     def _layer_added(self, event: Any) -> None:
         """A saved result that is opened brings its settings."""
         layer = event.value
@@ -133,8 +156,13 @@ class ReconstructView(Panel):
                 self.say(f"The settings of {layer.name} were not restored. {plain(error)}")
 
     def _draw_region(self) -> None:
+        like = self.inputs.measurements.layer
         layer = self.viewer.add_shapes(
-            name="preview region", ndim=2, face_color="transparent", edge_color="#e69f00"
+            name="preview region",
+            ndim=2,
+            face_color="transparent",
+            edge_color="#e69f00",
+            **({} if like is None else placement(like, 2)),
         )
         layer.mode = "add_rectangle"
         self.region.choose(layer)

@@ -83,7 +83,12 @@ class WarningsView(QWidget):
 
     def _button(self, name: str) -> QPushButton:
         if name not in self._buttons:
-            made = button("", f"fix_{name}", lambda: self.fix_chosen.emit(self._fixes[name]))
+            made = button(
+                "",
+                f"fix_{name}",
+                lambda: self.fix_chosen.emit(self._fixes[name]),
+                "Change this setting for the next run",
+            )
             made.setParent(self)
             self._buttons[name] = made
         return self._buttons[name]
@@ -99,9 +104,17 @@ class VerdictView(QWidget):
         super().__init__()
         self._fix: dict[str, Any] = {}
         self.sentence = Note(name="verdict")
-        self._button = button("", "cure", lambda: self.fix_chosen.emit(self._fix))
+        self._button = button(
+            "",
+            "cure",
+            lambda: self.fix_chosen.emit(self._fix),
+            "Apply the suggested fix, and run again",
+        )
         self._button.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        self._fit, self._can_fit = button("Fit PSF…", "offer_fit"), False
+        self._fit, self._can_fit = (
+            button("Fit PSF…", "offer_fit", tooltip="Refine the PSF on the measurements"),
+            False,
+        )
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(3)

@@ -25,7 +25,7 @@ _TYPING_MS = 250
 
 
 class ReconstructWidget(ReconstructView):
-    """Recover the bands from measurement and PSF layers, and watch it happen."""
+    """Deconvolve the chosen layers, or reconstruct their bands, and watch it happen."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -39,11 +39,15 @@ class ReconstructWidget(ReconstructView):
         self._advice_due = self._timer(_TYPING_MS, self._advise)
         self.export = ExportView(self, self.results, self.settings, self.repeatable)
         self.lay_out(self.export)
+        self._data = self._chosen_data()
         self._connect()
         self._changed()
+        if self.results.shown is not None:
+            self._show_result()
 
     def _connect(self) -> None:
         for signal, action in (
+            (self.inputs.changed, self._follow_data),
             (self.inputs.changed, self._changed),
             (self.form.changed, self._changed),
             (self.preview_asked, self.preview),
@@ -118,7 +122,8 @@ class ReconstructWidget(ReconstructView):
     def _go(self, session: Session) -> None:
         output = self.results.output if session.region is None else self.results.preview
         self.results.clear()
-        output.aim(self.inputs.measurements.layer, session.corner, resuming=bool(session.curves))
+        resuming = bool(session.curves)
+        output.aim(self.inputs.channels, session.given, session.settings, session.corner, resuming)
         self.details.show()
         self._start(Solving(self, session, output, self.cancel))
 
@@ -128,7 +133,7 @@ class ReconstructWidget(ReconstructView):
             comparison = Comparison(given, variants, self.compare.baseline(self.settings()))
             activity = Comparing(self, comparison, self.results.stack)
             self.results.clear()
-            self.results.stack.aim(self.inputs.measurements.layer)
+            self.results.stack.aim(self.inputs.channels, given, self.settings())
             self._start(activity)
 
     def _run_batch(self) -> None:
@@ -172,6 +177,7 @@ class ReconstructWidget(ReconstructView):
         outcome = activity.conclude()
         if not self._failed:
             self.say(outcome)
+        self._follow_data()
         session = self.session
         # The slider may have moved just as the last iteration ended.
         late = session and session.schedule and session.schedule[-1][0] != session.smoothing
@@ -187,7 +193,7 @@ class ReconstructWidget(ReconstructView):
         """Steer the latest run; or if the form or the run on show is another, start afresh."""
         session, outcome = self.session, self.results.outcome
         if session is None or (self.job.running and not isinstance(self._activity, Solving)):
-            self.say(f"The next run will use {self.smoothing.value:g} times the smoothing.")
+            self.say(f"The next run will use {self.smoothing.value:g} times the regularisation.")
         elif self.job.running or (
             self._current and (outcome is None or outcome.result is session.result)
         ):
@@ -196,13 +202,32 @@ class ReconstructWidget(ReconstructView):
         else:
             self.run()
 
+    def _chosen_data(self) -> tuple[list[Any], list[Any]]:
+        layers = self.inputs.channels, filter(None, self.inputs.psf_layers())
+        return [each.unique_id for each in layers[0]], [each.unique_id for each in layers[1]]
+
+    def _follow_data(self) -> None:
+        """What was found belongs to a run, and goes once other measurements or PSFs are chosen."""
+        if self.job.running:
+            return
+        earlier, self._data = self._data, self._chosen_data()
+        if self._data[0] == earlier[0] and self._data[1] in (earlier[1], []):
+            return
+        self.session = None
+        self.results.wiping.setChecked(False)
+        self.results.clear()
+        self.warnings.show_diagnostics([])
+        for view in (self.plot, self.details, self.atoms, self.compare.table):
+            view.hide()
+        self.say("")
+
     def _show_result(self) -> None:
         self._show_state()
         outcome, session = self.results.outcome, self.session
         if outcome is not None and (session is None or outcome.result is not session.result):
             self.plot.hide()
             self.details.hide()
-            self.say(f"On show: {self.results.shown.name}.")
+            self.say(f"Showing {self.results.shown.name}.")
 
     def _show_state(self) -> None:
         job = self.job
@@ -210,7 +235,16 @@ class ReconstructWidget(ReconstructView):
         self.history.setEnabled(not job.running)
         for control in (self.export.save, self.export.report, self.results.wiping):
             control.setEnabled(self.results.outcome is not None)
-        self.estimate.setVisible(not (job.running or self._current) and bool(self.estimate.text()))
+        self._show_estimate()
+
+    def _show_estimate(self) -> None:
+        """It is for a run that is still to come, and does not repeat the status line."""
+        is_news = self.estimate.text() not in ("", self.status.text())
+        self.estimate.setVisible(is_news and not (self.job.running or self._current))
+
+    def complain(self, error: Exception) -> None:
+        super().complain(error)
+        self._show_estimate()
 
     def _changed(self) -> None:
         self._current = False
@@ -227,9 +261,8 @@ class ReconstructWidget(ReconstructView):
 
     def _advised(self, advice: Advice) -> None:
         self.estimate.setText(plain(advice[0]))
-        if self.job.running or self._current:
-            self.estimate.hide()
-        else:
+        self._show_estimate()
+        if not (self.job.running or self._current):
             self.warnings.show_diagnostics(advice[1])
 
     def _show_compared(self, index: int) -> None:

@@ -16,6 +16,7 @@ from napari_convinv.io.dataset import times
 from napari_convinv.io.roles import ROLE_TITLES, Part, propose, propose_psfs
 from napari_convinv.widgets.layers import add_cube, new_problem, raise_images
 from napari_convinv.widgets.looks import opening_look
+from napari_convinv.widgets.overlay import zoom_to
 from napari_convinv.widgets.qt_utils import Note, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
@@ -104,7 +105,7 @@ class OpenPanel(Workbench):
         if shown:
             raise_images(self.viewer, shown)
             self.viewer.layers.selection.active = shown[-1]
-        self.viewer.reset_view()
+            zoom_to(self.viewer, shown[-1])
         taken = [f"{part.name} as the {ROLE_TITLES[str(part.role)]}" for part in cubes]
         said = f"Opened {', '.join(taken)}." if taken else "Nothing was opened."
         if unused := self.unused():

@@ -8,7 +8,7 @@ import numpy as np
 from napari_convinv.cube import Cube
 
 ASINH_RANGE = 100
-"""An asinh stretch's range over its softening, below which it is nearly linear."""
+"""An asinh stretch's range, over that in which it is nearly linear."""
 _CONTRAST_SAMPLES = 20_000
 # A sky is nearly black on a linear scale: this percentile is below this grey level.
 _SKY_PERCENTILE, _SKY_GREY = 85, 0.1
@@ -30,11 +30,6 @@ class Stretch:
         dark, median, bright = np.percentile(sample, (5, 50, _SKY_PERCENTILE))
         is_sky = dark < median and bright - low < _SKY_GREY * (high - low)
         return cls((float(dark), high), True) if is_sky else cls(limits)
-
-    @property
-    def softening(self) -> float | None:
-        low, high = self.limits
-        return (high - low) / ASINH_RANGE if self.is_asinh else None
 
     def __call__(self, values: Any) -> np.ndarray:
         """Grey levels from 0 to 1."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_convinv.analysis import html_figures
 from napari_convinv.analysis.report_sections import Sections
-from napari_convinv.analysis.wording import plain, settings_words
+from napari_convinv.analysis.wording import name_channels, plain, settings_words
 from napari_convinv.atomic import atomic_path
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
@@ -63,6 +63,7 @@ def write_report(
         Whether the three channels are the red, green and blue of a photograph.
     """
     sections, now = Sections(result, measurements, wavelengths_nm), datetime.now().astimezone()
+    names = measurements.header.get("band_names", ())
     facts = {
         "Measurements": times(measurements.data.shape),
         "Result": times(result.image.shape),
@@ -80,9 +81,9 @@ def write_report(
         f"<style>{_STYLE}{html_figures.STYLE}</style><h1>{escape(title)}</h1>",
         f'<time datetime="{now.isoformat(timespec="seconds")}">{now:%Y-%m-%d %H:%M %Z}</time>',
         "<p>The measurements are synthetic.</p>" if measurements.metadata.get("synthetic") else "",
-        _section("Verdict", [plain(result.verdict)]),
+        _section("Verdict", [name_channels(plain(result.verdict), names)]),
         _section("Corrections", [] if result.calibration is None else [str(result.calibration)]),
-        _section("Warnings", map(plain, result.warnings)),
+        _section("Warnings", (name_channels(plain(each), names) for each in result.warnings)),
         *sections.before_and_after(rgb),
         *(_own_psf(sections, result) if psf is None else sections.psf(psf)),
         *(() if residual is None else sections.residual(residual)),

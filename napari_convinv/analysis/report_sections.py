@@ -1,6 +1,7 @@
 """The illustrated sections of a report: before and after, the PSF and the residual."""
 
 from collections.abc import Iterator, Sequence
+from html import escape
 from itertools import product
 from typing import Any
 
@@ -56,6 +57,7 @@ class Sections:
             wavelengths_nm = measurements.wavelengths_nm
         count = self._bands if self._bands > 1 else self._channels
         fits = wavelengths_nm is not None and len(wavelengths_nm) == count
+        self._names = measurements.header.get("band_names", ())
         self._nm: Any = wavelengths_nm if fits else None
         depth, height, width = settings.voxel_size_m or measurements.voxel_size_m or (None, 1, 1)
         self._sampling = Sampling((depth or width, height, width), measurements.pixel_size_m)
@@ -76,7 +78,7 @@ class Sections:
             yield self._composite(range(self._channels))
         for channel in _spread(self._channels, _MOST_CHANNELS):
             if self._channels > 1:
-                yield f"<h3>{self._channel_name(channel).capitalize()}</h3>"
+                yield f"<h3>{escape(_caption(self._channel_name(channel)))}</h3>"
             if self._bands > 1:
                 yield self._composite([channel])
             yield from self._channel(channel)
@@ -98,6 +100,8 @@ class Sections:
         figures = []
         for channel, frame, band in shown:
             one, peak = banks[channel][frame, band], banks[channel].max()
+            if not one.any():
+                continue
             names = (
                 "" if is_shared else self._channel_name(channel),
                 _nth("measurement", frame, frames),
@@ -217,6 +221,8 @@ class Sections:
 
     def _channel_name(self, channel: int) -> str:
         name = _nth("channel", channel, self._channels)
+        if name and len(self._names) == self._channels:
+            name = self._names[channel]
         has_nm = name and self._bands == 1 and self._nm is not None
         return f"{name} ({self._nm[channel]:g} nm)" if has_nm else name
 
@@ -238,7 +244,7 @@ class Sections:
 def _shared_stretch(before: np.ndarray, after: np.ndarray, is_volume: bool) -> tuple[str, Stretch]:
     """One stretch that shows both, and its name."""
     stretch = Stretch.of(both := np.concatenate([before, after]))
-    if stretch.softening is not None and not is_volume:
+    if stretch.is_asinh and not is_volume:
         return "asinh", stretch
     linear = Stretch(contrast_limits(both))
     if linear(contrast_limits(before)[1]) < _DARKEST_PEAK:

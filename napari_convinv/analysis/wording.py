@@ -1,6 +1,7 @@
 """Messages that name Python settings, in the words of the forms."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -56,6 +57,23 @@ def plain(message: object) -> str:
 
     text = re.sub(f"{_NAME}=(?:{_VALUE})?", assigned, text)
     return re.sub(rf"(\b(?:[Ss]et|[Tt]urn|one with) )?{_NAME}", named, text)
+
+
+def name_channels(message: str, names: Sequence[str] = ()) -> str:
+    """`message` with each label such as ``c=0`` as that channel's name, or its number from 1.
+
+    Examples
+    --------
+    >>> name_channels("At c=1: It is blank.", ["DAPI", "GFP"]), name_channels("At t=2, c=0: No.")
+    ('In GFP: It is blank.', 'At t=2, channel 1: No.')
+    """
+
+    def named(found: re.Match[str]) -> str:
+        index = int(found[2])
+        name = names[index] if index < len(names) else f"channel {index + 1}"
+        return f"In {name}" if found[1] else name
+
+    return re.sub(r"(?:(At c=|Channel (?=\d+:))|\bc=)(\d+)", named, message)
 
 
 def setting_words(spec: Spec, value: Any) -> str:

@@ -40,9 +40,11 @@ _WORDS = {
 # area, or if its flux is this many times as concentrated.
 _SMALL_FRAME = 0.3
 _CONCENTRATED = 4
-# One spot has at least this mean resultant length; a kernel's rim at most this mean intensity.
-_ONE_SPOT, _DARK_RIM = 0.6, 0.25
-_NARROW_KERNEL, _LARGEST_KERNEL = 9, 65
+# One spot has at least this mean resultant length and this peak over its mean.
+_ONE_SPOT, _SPOT_PEAKINESS = 0.6, 8
+# A kernel's rim has at most this fraction of its mean intensity, unless it is tiny.
+_DARK_RIM = 0.25
+_TINY_KERNEL, _LARGEST_KERNEL = 9, 65
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,19 +93,21 @@ def peakiness(plane: np.ndarray) -> float:
 def looks_like_psf(plane: np.ndarray, image: np.ndarray) -> bool:
     """Whether a plane that nobody chose or named is plausibly the PSF of the plane `image`.
 
-    It is if it is a small kernel, narrow or with a dark rim; or one spot, in a smaller frame or far
+    It is if it is a small kernel, tiny or with a dark rim; or one spot, in a smaller frame or far
     more concentrated than the image. A spot's power has a long mean resultant on the torus.
     """
     values = np.nan_to_num(np.abs(plane).astype(float), posinf=0)
     values, is_small = values - values.min(), plane.size <= _SMALL_FRAME * image.size
     if is_small and max(plane.shape) <= _LARGEST_KERNEL:
         rim = np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
-        if min(plane.shape) <= _NARROW_KERNEL or rim.mean() <= _DARK_RIM * values.mean():
+        has_no_rim = max(plane.shape) <= _TINY_KERNEL or min(plane.shape) == 1
+        if has_no_rim or rim.mean() <= _DARK_RIM * values.mean():
             return True
     power = np.maximum(values - np.median(values), 0) ** 2
     harmonics = (np.fft.fft(power.sum(axis))[:2] for axis in (0, 1))
     is_spot = all(abs(each[-1]) > _ONE_SPOT * abs(each[0]) for each in harmonics)
-    return is_spot and (is_small or peakiness(plane) > _CONCENTRATED * peakiness(image))
+    least = 0 if is_small else _CONCENTRATED * peakiness(image)
+    return is_spot and peakiness(plane) > max(least, _SPOT_PEAKINESS)
 
 
 def propose_psfs(paths: Sequence[str | os.PathLike[str]]) -> list[Part]:

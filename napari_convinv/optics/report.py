@@ -33,8 +33,8 @@ def readouts(design: Design) -> dict[str, str]:
     """
     widths = design.blur_widths_px()
     common = {
-        "Widest PSF": f"{widths.max():,.0f} px",
-        "PSF bank": " x ".join(map(str, (*widths.shape, design.rows, design.cols))),
+        "Widest blur": f"{widths.max():,.0f} px",
+        "Bank": " x ".join(map(str, (*widths.shape, design.rows, design.cols))),
     }
     if not design.has_sieve:
         return common

@@ -17,16 +17,17 @@ from napari_convinv.widgets.layers import layer_cube, layer_role, layer_shape
 def channel_layers(viewer: Any, layer: Any) -> list[Any]:
     """The channels of the image that `layer` shows, lowest first; `layer` alone if it has none.
 
-    They share a grid and a file, and all but one of them are blended additively.
+    They share a grid and a file, differ in colour, and all but one are blended additively.
     """
     if layer is None:
         return []
     alike = [each for each in viewer.layers if each == layer or _are_alike(each, layer)]
-    if sum(not is_additive(each) for each in alike) <= 1:
+    colours = {each.colormap.name for each in alike}
+    if sum(not is_additive(each) for each in alike) <= 1 and len(colours) == len(alike):
         return alike
     images: list[list[Any]] = [[]]
     for each in alike:
-        if not is_additive(each):
+        if not is_additive(each) or each.colormap.name in (c.colormap.name for c in images[-1]):
             images.append([])
         images[-1].append(each)
     return next((channels for channels in images if layer in channels), [layer])
@@ -51,11 +52,14 @@ def channel_axes(layer: Any, letters: str | None, psf: Cube | None) -> str:
     )
 
 
-def stacked_channels(layers: Sequence[Any], letters: str) -> Cube:
+def stacked_channels(layers: Sequence[Any], letters: str, with_values: bool = True) -> Cube:
     """The `layers`, each with axes of these `letters`, along a first axis c. Lazy data stays so."""
     cubes = [layer_cube(layer) for layer in layers]
     arrays = [cube.data[0] if letters == "yx" else cube.data for cube in cubes]
-    if all(isinstance(array, np.ndarray) for array in arrays):
+    data: Any
+    if not with_values:
+        data = np.broadcast_to(np.float32(0), (len(arrays), *arrays[0].shape))
+    elif all(isinstance(array, np.ndarray) for array in arrays):
         data = np.stack(arrays)
     else:
         import dask.array as da

@@ -59,6 +59,11 @@ class LayerChooser(QComboBox):
         """The chosen layer, or None."""
         return self._chosen
 
+    @property
+    def is_held(self) -> bool:
+        """Whether the choice is the user's."""
+        return self._held
+
     def choose(self, layer: Any) -> None:
         """Choose `layer`, or None, as the user would."""
         if layer in self._layers:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_convinv.cube import Cube
-from napari_convinv.io.units import to_metres
+from napari_convinv.io.units import to_metres, to_seconds
 
 _LABELS = {"t": "time", "c": "channel", "k": "frame", "z": "z", "y": "y", "x": "x"}
 _LETTERS = {"depth": "z", "wavelength": "c"} | {
@@ -91,22 +91,30 @@ def set_placement(layer: Any, place: Mapping[str, Any]) -> None:
 
 
 def stated_axes(attributes: Mapping[str, Any], ndim: int) -> str | None:
-    """The letters that a layer's axis labels give; or z, if its planes are a length apart."""
+    """The letters that a layer's axis labels give; or else its units, of length or time."""
     labels = [str(label).lower() for label in attributes.get("axis_labels") or ()]
     outer = [_LETTERS.get(label, "?") for label in labels[:-2]]
     if outer and "?" not in outer and len({*outer, "y", "x"}) == ndim:
         return "".join(outer) + "yx"
-    return "zyx" if ndim == 3 and len(sizes := _sizes_m(attributes)) == 3 and sizes[0] else None
+    kinds = zip(_steps(attributes)[:-2], _steps(attributes, to_seconds), strict=False)
+    by_unit = "".join("z" if length else "t" if time else "?" for length, time in kinds)
+    return by_unit + "yx" if by_unit in ("z", "t", "tz") and len(by_unit) + 2 == ndim else None
 
 
 def stated_voxel(attributes: Mapping[str, Any], axes: str | None) -> tuple[Any, ...] | None:
     """``(z, y, x)`` in metres, from a layer's scale, if its units are lengths."""
-    sizes = _sizes_m(attributes)
+    sizes = _steps(attributes)
     if len(sizes) < 2 or not all(sizes[-2:]):
         return None
     letters = axes or "zyx"
     depth = letters.find("z") - len(letters)
     return sizes[depth] if "z" in letters and -depth <= len(sizes) else None, *sizes[-2:]
+
+
+def stated_time_step(attributes: Mapping[str, Any], axes: str | None) -> dict[str, float]:
+    """A header's entry for the time step, if a layer's axis of time has a unit."""
+    steps = dict(zip(axes or "", _steps(attributes, to_seconds), strict=False))
+    return {"time_step_s": step} if (step := steps.get("t")) else {}
 
 
 def has_depth_scale(layer: Any) -> bool:
@@ -126,8 +134,9 @@ def assumed_voxel(layer: Any) -> tuple[tuple[Any, ...], str] | None:
     return None
 
 
-def _sizes_m(attributes: Mapping[str, Any]) -> list[float | None]:
+def _steps(attributes: Mapping[str, Any], convert: Any = to_metres) -> list[float | None]:
+    """Each axis's scale in metres, or as `convert` gives it; None for another kind of unit."""
     scale: Sequence[float] = attributes["scale"] if attributes.get("scale") is not None else ()
     pairs = zip(scale, attributes.get("units") or (), strict=False)
-    sizes = (to_metres(abs(float(size)), str(unit)) for size, unit in pairs)
+    sizes = (convert(abs(float(size)), str(unit)) for size, unit in pairs)
     return [size and float(f"{size:.12g}") for size in sizes]

@@ -21,6 +21,7 @@ from napari_convinv.widgets.coordinates import (
     placement,
     set_placement,
     stated_axes,
+    stated_time_step,
     stated_voxel,
 )
 from napari_convinv.widgets.overlay import show_wavelength
@@ -103,8 +104,8 @@ def fitted_to(
 ) -> tuple[Any, dict[str, Any]]:
     """A new layer's data and attributes, so that it agrees with the images in `viewer`.
 
-    It lies on `like`; or on an image of its own size, if only one of the two has physical units.
-    A PSF's thumbnail lies within the first image.
+    It lies on `like`. A saved result lies on an image of its size, if only one of the two has
+    physical units. A PSF's thumbnail lies within the first image.
     """
     images, metadata = _images(viewer.layers) if viewer else [], attributes["metadata"]
     if _is_thumbnail(metadata):
@@ -113,7 +114,7 @@ def fitted_to(
         small = _thumbnail(metadata["psf"], layer_shape(images[0])[-2:])
         return small, attributes | placement(images[0], 2)
     is_physical = "units" in attributes
-    for each in images if like is None else ():
+    for each in images if like is None and metadata.get("role") == "result" else ():
         is_as_large = layer_shape(each)[-2:] == metadata["frame"]
         if is_as_large and bool(stated_voxel(_attributes(each), None)) != is_physical:
             like = each
@@ -172,7 +173,8 @@ def data_cube(data: Any, attributes: Mapping[str, Any]) -> Cube:
         axes=axes,
         voxel_size_m=voxel,
         optics=metadata.get("optics", {}) if "frame" in metadata else {},
-        header=metadata.get("header", {}) if same_frame else {},
+        header=(metadata.get("header", {}) if same_frame else {})
+        | stated_time_step(attributes, axes),
     )
     wavelengths = metadata.get("wavelengths_nm")
     if wavelengths is None or np.size(wavelengths) != cube.data.shape[cube.band_axis]:
@@ -231,6 +233,16 @@ def raise_images(viewer: Any, images: Sequence[Any], shown: Sequence[Any] = ()) 
     for axis, (low, high) in enumerate(images[-1].extent.world.T, dims.ndim - images[-1].ndim):
         if axis not in dims.displayed and not low <= dims.point[axis] <= high:
             dims.set_point(axis, np.clip(dims.point[axis], low, high))
+
+
+def remove_helper(viewer: Any, layer: Any, name: str, selected: Any = None) -> None:
+    """Remove `layer` if it is still called `name`, and hand its selection back to `selected`."""
+    layers = viewer.layers
+    if layer in layers and layer.name == name:
+        was_active = layers.selection.active == layer
+        layers.remove(layer)
+        if was_active and selected is not None and selected in layers:
+            layers.selection.active = selected
 
 
 def _attributes(layer: Any) -> dict[str, Any]:

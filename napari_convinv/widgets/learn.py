@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QProgressBar
 
 from napari_convinv.cube import Cube
@@ -127,10 +126,7 @@ class LearnWidget(Panel):
         self.plot.setVisible(bool(shown.costs))
         self.curve.setData(np.arange(len(shown.costs)) + 1, np.array(shown.costs))
         if first:
-            QTimer.singleShot(0, self._reveal)
-
-    def _reveal(self) -> None:
-        self.scroll_area.ensureWidgetVisible(self.view)
+            self.reveal(self.view)
 
     def _add_files(self) -> None:
         self.sources.add_files(self.ask_open_many("Train on files"))

@@ -44,3 +44,18 @@ def set_contrast(layer: Any, limits: tuple[float, float]) -> None:
     (low, high), (least, most) = limits, layer.contrast_limits_range
     layer.contrast_limits_range = min(least, low - (high - low) / 2), max(most, 2 * high - low)
     layer.contrast_limits = limits
+
+
+def mend_thumbnail(layer: Any) -> None:
+    """Keep an RGB image's thumbnail in its contrast. napari's is white for floats above 1."""
+
+    def redraw(event: Any = None) -> None:
+        own = layer if event is None else event.source
+        step = -(-max(own.data.shape[:2]) // min(own.thumbnail.shape[:2]))
+        rgb = Stretch(own.contrast_limits)(np.nan_to_num(own.data[::step, ::step]))
+        with own.events.thumbnail.blocker(redraw):
+            own.thumbnail = np.dstack([rgb, np.ones(rgb.shape[:2])])
+
+    if layer.rgb and layer.ndim == 2:
+        layer.events.thumbnail.connect(redraw)
+        redraw()

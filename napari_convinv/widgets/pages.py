@@ -35,7 +35,7 @@ class Pages(QWidget):
         """That of the page on show."""
         return self.bar.tabText(self.bar.currentIndex())
 
-    def add(self, pages: dict[str, Any], tooltips: dict[str, str] | None = None) -> None:
+    def add(self, pages: dict[str, Any], tooltips: dict[str, str]) -> None:
         """Append pages by title: widgets, or functions that make one."""
         self._pages |= pages
         for page in pages.values():
@@ -43,7 +43,7 @@ class Pages(QWidget):
                 self._layout.addWidget(page, 1)
                 page.hide()
         for title in pages:
-            self.bar.setTabToolTip(self.bar.addTab(title), (tooltips or {}).get(title, ""))
+            self.bar.setTabToolTip(self.bar.addTab(title), tooltips[title])
 
     def page(self, title: str) -> Any:
         page = self._pages[title]

@@ -1,6 +1,7 @@
 """The base of every dock widget."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,10 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.widgets.docking import guard_layer_removal, share_space
 from napari_convinv.widgets.job import BackgroundJob
 from napari_convinv.widgets.layers import watch
-from napari_convinv.widgets.qt_utils import PANEL_WIDTH, Note, button, column, lay_out
+from napari_convinv.widgets.qt_utils import PANEL_WIDTH, Note, Section, button, column, lay_out
 from napari_convinv.widgets.save_names import chosen_path
+
+_LAYOUT_MS = 50
 
 
 class Panel(QWidget):
@@ -66,6 +69,8 @@ class Panel(QWidget):
         """Append to the scrolling column."""
         for widget in widgets:
             self._body.insertWidget(self._body.count() - 1, widget)
+            if isinstance(widget, Section):
+                widget.header.clicked.connect(partial(self.reveal, widget))
 
     def pin(self, *widgets: QWidget) -> None:
         """Append to the foot, which is always in view."""
@@ -127,6 +132,13 @@ class Panel(QWidget):
 
     def ask_folder(self, title: str) -> Path | None:
         return self._kept(QFileDialog.getExistingDirectory(self, title, str(self.folder)))
+
+    def reveal(self, section: Section, *_: object) -> None:
+        """Scroll to a section that was unfolded, once it has been laid out."""
+        due = QTimer(self)
+        due.timeout.connect(lambda: self.scroll_area.ensureWidgetVisible(section, 0, 0))
+        due.timeout.connect(due.deleteLater)
+        due.start(_LAYOUT_MS)
 
     def _docked(self) -> None:
         if isinstance(self.parent(), QDockWidget):

@@ -35,8 +35,8 @@ class Workbench(Panel):
         self.job.progressed.connect(self._progressed)
         self.job.succeeded.connect(self._succeeded)
 
-    def add_tab(self, title: str, page: QWidget) -> None:
-        self._pages.add({title: page})
+    def add_tab(self, title: str, page: QWidget, tooltip: str) -> None:
+        self._pages.add({title: page}, {title: tooltip})
 
     def work(self, doing: str, work: Work, then: Callable[[Any], object]) -> None:
         """Run `work`, which may yield the fraction done, and hand what it returns to `then`."""

@@ -26,8 +26,8 @@ def test_readouts_of_the_visible_design():
         "Holes": f"{len(VISIBLE.holes().zone):,}",
         "Resolution": "18.3 µm",
         "Nyquist pixel": "7.5 µm",
-        "Widest PSF": "138 px",
-        "PSF bank": "16 x 16 x 256 x 256",
+        "Widest blur": "138 px",
+        "Bank": "16 x 16 x 256 x 256",
     }
 
 

@@ -77,7 +77,7 @@ def test_the_command_writes_what_its_saved_design_gives(tmp_path, monkeypatch, c
     line = "psf --wavelengths-nm 540:20:580 --rows 16 --cols 17 --suggest-planes 2 -o psf.npz"
     assert main([*line.split(), "--save-design", "two.json", "--holes", "holes.csv"]) == 0
     output = capsys.readouterr()
-    assert "Expected error" in output.out and "outgrows" in output.err
+    assert "Expected error" in output.out and "larger than its" in output.err
     with np.load("psf.npz") as written:
         (bank,) = (array for array in written.values() if array.ndim == 4)
     assert bank.shape == (2, 3, 16, 17)

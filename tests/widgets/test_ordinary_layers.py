@@ -3,7 +3,7 @@
 import imageio.v3 as iio
 import numpy as np
 import pytest
-from qtpy.QtWidgets import QAbstractButton, QCheckBox, QLabel, QLineEdit
+from qtpy.QtWidgets import QAbstractButton, QCheckBox, QComboBox, QLabel, QLineEdit
 from scipy import ndimage
 from skimage import data
 
@@ -230,3 +230,72 @@ def test_a_spectral_cube_is_in_colour_until_a_band_is_asked_for(viewer, widget, 
     assert widget.findChild(QAbstractButton, "single_bands").isChecked()
     viewer.layers.remove(bands)
     assert composite not in viewer.layers
+
+
+def paired(widget):
+    return {channel.name: psf.name for channel, psf in widget.inputs.chosen().included}
+
+
+def test_channels_keep_their_psfs_and_ticks(viewer, widget, dock):
+    viewer.add_image(STACK[0, :3], channel_axis=0, name=["a", "b", "c"])
+    for nm in (460, 520, 610):
+        viewer.add_image(spot(nm / 500, 2, 2), name=f"psf {nm}")
+    widget.findChild(QComboBox, "psf_1").setCurrentText("psf 610")
+    widget.findChild(QCheckBox, "channel_2").setChecked(False)
+    viewer.layers.move(0, 3)
+    widget.inputs.measurements.choose(viewer.layers["b"])
+    assert paired(widget) == {"a": "psf 460", "b": "psf 610"}
+    viewer.window.remove_dock_widget(widget)
+    again = dock("Reconstruct")
+    assert paired(again) == {"a": "psf 460", "b": "psf 610"}
+    viewer.layers.remove("a")
+    assert paired(again)["b"] == "psf 610"
+
+
+def test_psfs_can_be_opened_one_at_a_time(widget, channels, click, answer, tmp_path):
+    for name in ("b_dapi", "b_gfp"):
+        ci.write_cube(tmp_path / f"{name}.npz", spot(1, 2))
+        answer(tmp_path / f"{name}.npz")
+        click(widget, "offer_open")
+    assert paired(widget) == {"dapi": "b_dapi", "gfp": "b_gfp"}
+
+
+def test_two_additive_images_stay_apart(viewer, widget):
+    for names in (["a", "b"], ["c", "d"]):
+        viewer.add_image(STACK, channel_axis=0, name=names, blending="additive")
+    widget.inputs.measurements.choose(viewer.layers["b"])
+    assert [layer.name for layer in widget.inputs.others.channels] == ["a", "b"]
+
+
+def test_a_layers_time_step_is_read(viewer):
+    cube = layer_cube(viewer.add_image(STACK[0], scale=(5, 0.1, 0.1), units=("s", "µm", "µm")))
+    assert (cube.axes, cube.header["time_step_s"], cube.voxel_size_m) == (
+        "tyx",
+        5,
+        (None, 1e-7, 1e-7),
+    )
+
+
+@pytest.mark.parametrize("is_rgb", [False, True])
+def test_channels_and_colours_are_previewed_compared_and_reported(
+    viewer, widget, click, answer, notices, tmp_path, is_rgb
+):
+    image = np.moveaxis(255 * STACK[0, :3], 0, -1).astype(np.uint8)
+    look = {"rgb": True, "name": "a"} if is_rgb else {"channel_axis": 2, "name": ["a", "b", "c"]}
+    viewer.add_image(image, **look)
+    viewer.add_image(spot(1, 2, 2), name="psf")
+    click(widget, "draw_region")
+    viewer.layers["preview region"].add_rectangles([[[4, 4], [16, 16]]])
+    click(widget, "preview")
+    assert viewer.layers["a preview"].data.shape[:2] == (13, 13)
+    click(widget, "run")
+    assert "a preview" not in viewer.layers and not viewer.layers["preview region"].visible
+    assert viewer.layers["a reconstruction"].thumbnail[16, 16, :3].mean() < 200
+    viewer.add_image(data.camera())
+    answer(tmp_path / "report.html")
+    click(widget, "save_report")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<h2>Residual" in page and ("<h3>B</h3>" in page) != is_rgb
+    widget.findChild(QCheckBox, "compare_baseline").setChecked(True)
+    click(widget, "compare")
+    assert viewer.dims.axis_labels[0] == "run" and viewer.dims.nsteps[0] == 2 and not notices

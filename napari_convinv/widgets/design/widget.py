@@ -47,11 +47,11 @@ class DesignWidget(Workbench):
         super().__init__(napari_viewer)
         self._banks = Banks()
         self.pictures = PicturesTab(self, self._banks)
-        self.add_tab("Design", self._design_tab())
-        self.add_tab("Pictures", self.pictures)
-        self.add_tab("Simulate", self._simulate_tab())
-        for index, tip in enumerate(_TAB_TIPS):
-            self.tabs.setTabToolTip(index, tip)
+        pages = self._design_tab(), self.pictures, self._simulate_tab()
+        for title, page, tip in zip(
+            ("Design", "Pictures", "Simulate"), pages, _TAB_TIPS, strict=True
+        ):
+            self.add_tab(title, page, tip)
         self.warnings = Note(name="warnings")
         self.warnings.setStyleSheet(WARNING_STYLE)
         add = self.button("Add PSFs", "add_psfs", self._add_psfs, "Add the PSFs as a hidden layer")

@@ -7,9 +7,8 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_convinv.analysis.profiles import compact_feature, grey_levels, line_through
 from napari_convinv.widgets.coordinates import placement
-from napari_convinv.widgets.inspect.helpers import remove_helper
 from napari_convinv.widgets.inspect.subjects import depth_axis
-from napari_convinv.widgets.layers import layer_shape
+from napari_convinv.widgets.layers import layer_shape, remove_helper
 from napari_convinv.widgets.overlay import turn_to
 from napari_convinv.widgets.plots import COLOURS
 

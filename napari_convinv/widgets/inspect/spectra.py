@@ -13,9 +13,8 @@ from napari_convinv.widgets.chooser import LayerChooser
 from napari_convinv.widgets.coordinates import placement
 from napari_convinv.widgets.inspect import places
 from napari_convinv.widgets.inspect.checklist import Checklist
-from napari_convinv.widgets.inspect.helpers import remove_helper
 from napari_convinv.widgets.inspect.spectrum_plot import SpectrumPlot
-from napari_convinv.widgets.layers import layer_cube
+from napari_convinv.widgets.layers import layer_cube, remove_helper
 from napari_convinv.widgets.plots import COLOURS
 from napari_convinv.widgets.qt_utils import Note, Rows, row
 from napari_convinv.widgets.workbench import Workbench

@@ -55,9 +55,8 @@ class InspectWidget(Workbench):
         self.spectra, self.profile = SpectraTab(self), ProfileTab(self)
         viewer.layers.events.connect(self._forget_findings)
         pages = (self.profile, self.spectra, self._views_tab(), self._residual_tab())
-        for index, (title, tip) in enumerate(_TAB_TIPS.items()):
-            self.add_tab(title, pages[index])
-            self.tabs.setTabToolTip(index, tip)
+        for page, (title, tip) in zip(pages, _TAB_TIPS.items(), strict=True):
+            self.add_tab(title, page, tip)
         self._was_spectral: bool | None = None
         self.profile.after.changed.connect(self._turn_to_suitable_tab)
         self.result.changed.connect(self._result_chosen)

@@ -8,7 +8,7 @@ import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox
 
-from napari_convinv.analysis.wording import plain
+from napari_convinv.analysis.wording import name_channels, plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.design_file import save_design
@@ -137,7 +137,7 @@ class FitPanel(Workbench):
 
     def _show(self, fit: PsfFit) -> None:
         self.fit, (before, after) = fit, fit.examples
-        self.message.setText(plain(fit.message))
+        self.message.setText(name_channels(plain(fit.message)))
         self.message.setStyleSheet("" if fit.is_determined else WARNING_STYLE)
         wavefront = fit.instrument.wavefront_map() if fit.instrument else np.zeros(1)
         peak, reach = np.nanmax(np.abs(wavefront)), _reach(after)
@@ -165,7 +165,7 @@ class FitPanel(Workbench):
             self.instrument_fitted.emit(self.fit.instrument)
         layer = add_cube(self.viewer, self.fit.cube, "fitted PSF", "psf")
         widths = (line for line in self.fit.parameter_lines() if line.startswith("FWHM"))
-        layer.metadata["finding"] = " ".join([*(f"{x}." for x in widths), plain(self.fit.message)])
+        layer.metadata["finding"] = " ".join([*(f"{x}." for x in widths), self.message.text()])
         self.psf_added.emit(layer)
 
     def _save_design(self) -> None:

@@ -55,7 +55,7 @@ class MicroscopePanel(PsfSource):
         """``(z, y, x)`` as typed; z is None for a 2D PSF."""
         if (size := self.voxel.value()).pixel_nm is None:
             raise ConvinvError(
-                "The pixels' size in the sample is not known: type it under Microscope."
+                "The pixel size in the sample is not known: type it in the Microscope form."
             )
         return size.spacing_nm and size.spacing_nm / 1e9, *[size.pixel_nm / 1e9] * 2
 
@@ -81,7 +81,7 @@ class MicroscopePanel(PsfSource):
         return f"{microscope.kind} PSF, NA {microscope.numerical_aperture:g}", work
 
     def _measured(self) -> Cube:
-        return self._inputs.named_measurements(with_psf=False)[0]
+        return self._inputs.chosen(with_psf=False).measurements(with_values=False)[0]
 
     def _show_used(self) -> None:
         unused = Microscope.unused_by(self.form.fields["kind"].value())

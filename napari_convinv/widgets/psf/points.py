@@ -22,7 +22,7 @@ from napari_convinv.widgets.layers import (
     layer_shape,
     raise_images,
 )
-from napari_convinv.widgets.overlay import turn_to
+from napari_convinv.widgets.overlay import turn_to, zoom_to
 from napari_convinv.widgets.plots import COLOURS
 from napari_convinv.widgets.psf.source import PsfSource, spots_cube
 from napari_convinv.widgets.qt_utils import Note, Rows
@@ -152,6 +152,7 @@ class PointsPanel(PsfSource):
             # Channel layers have no axis to lay each one's points along, so they share all.
             data = max(places, key=len)[:, -2:]
         raise_images(self.viewer, channels)
+        zoom_to(self.viewer, image)
         if "z" in axes.letters and len(found[0].kept):
             depth = axes.letters.index("z") - len(axes.letters)
             turn_to(self.viewer, image, depth, round(np.median(found[0].kept[:, 0])))

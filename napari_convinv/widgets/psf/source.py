@@ -83,6 +83,11 @@ class PsfSource(Workbench):
         self.widths.setText(_widths(made.psf))
         self.cautions.setText("\n".join(map(plain, made.cautions)))
 
+    def complain(self, error: Exception) -> None:
+        super().complain(error)
+        if self.status.text() == self.cautions.text():
+            self.say("")
+
     def _show_refusal(self, error: Exception) -> None:
         self._picture.clear()
         self.widths.setText("")

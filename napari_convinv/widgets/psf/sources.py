@@ -84,8 +84,9 @@ class PsfSources(QWidget):
         if self._measurements.layer is None:
             raise ConvinvError(self._inputs.missing())
         # Axes that were only proposed suit the chosen PSF, and not this start.
-        cube = self._inputs.named_measurements(with_psf=False)[0]
-        settings = replace(self._settings(), axes=self._inputs.stated_letters())
+        chosen = self._inputs.chosen(with_psf=False)
+        cube, letters = chosen.measurements()
+        settings = replace(self._settings(), axes=letters if chosen.is_split else chosen.letters)
         if self._measurements.layer.rgb and cube.data.ndim == 3 and start == "none":
             # A photograph's colours share one blur, and their mean has the least noise.
             cube = replace(cube, data=cube.data.mean(0), axes=None)

@@ -95,14 +95,11 @@ class CompareView(Section):
 
     def __init__(self) -> None:
         super().__init__("Compare", tooltip="Run several priors or weights side by side")
-        self.add(
-            Note("Select the methods to compare. With no prior selected, the current one runs.")
-        )
+        self.add(Note("Run the current prior beside Richardson-Lucy, or at several weights."))
         self._boxes = {name: QCheckBox(prior.title) for name, prior in PRIORS.items()}
         for name, box in self._boxes.items():
             box.setObjectName(f"compare_{name}")
             box.setToolTip(prior_tooltip(name))
-            self.add(box)
         self._baseline, self._iterations = QCheckBox(BASELINE), QSpinBox()
         self._baseline.setObjectName("compare_baseline")
         self._baseline.setToolTip("Maximum likelihood, regularised only by stopping early.")
@@ -117,6 +114,8 @@ class CompareView(Section):
         self._factors.setPlaceholderText("such as 0.5, 1, 2")
         self._factors.setToolTip("Factors on the regularisation weight. Each prior runs at each.")
         self.add(Rows({"Regularisation": shrinkable(self._factors)}))
+        tip = "The priors to run, in place of the current one"
+        self.add(Section("Other priors", *self._boxes.values(), tooltip=tip))
         self.add(button("Compare", "compare", self.run_asked, "Run them all into one stack"))
         self.table = QTableWidget(0, len(_COLUMNS))
         self.table.setObjectName("scores")

@@ -102,7 +102,7 @@ class ExportView(Section):
             measurements=outcome.given.measurements,
             title=self._results.shown.name,
             wavelengths_nm=outcome.cube.wavelengths_nm,
-            psf=outcome.given.psf if outcome.given.rgb else outcome.given.bank,
+            psf=outcome.given.bank,
             residual=outcome.residual,
             rgb=outcome.given.rgb,
         )

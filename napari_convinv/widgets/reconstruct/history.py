@@ -24,7 +24,7 @@ class HistoryView(Section):
         self._list, self._settings = QListWidget(), Note(name="run_settings")
         self._list.setObjectName("history")
         self._list.setToolTip("Select a run to show it. Save, Report and Inspect act on that one")
-        self._list.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        self._list.setTextElideMode(Qt.TextElideMode.ElideRight)
         self._list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._list.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
         self._list.currentRowChanged.connect(self._picked)

@@ -1,36 +1,24 @@
 """The choice of measurements, PSFs and truth among the layers."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
-from napari.layers import Image
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QWidget
 
 from napari_convinv.analysis.wording import plain
-from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.model.axis_inference import suggested_axes
 from napari_convinv.widgets.channels import (
-    channel_axes,
     channel_layers,
-    psf_stack,
-    stacked_channels,
-    stacked_psfs,
 )
 from napari_convinv.widgets.chooser import LayerChooser
-from napari_convinv.widgets.coordinates import has_depth_scale
-from napari_convinv.widgets.layers import (
-    layer_cube,
-    layer_files,
-    layer_role,
-    layer_shape,
-)
+from napari_convinv.widgets.layers import layer_cube, layer_files, layer_role, layer_shape
 from napari_convinv.widgets.qt_utils import Note, Rows, button, lay_out, row, shrinkable
 from napari_convinv.widgets.reconstruct import ranking
 from napari_convinv.widgets.reconstruct.axes import AxesChooser
 from napari_convinv.widgets.reconstruct.channels_view import ChannelsView
+from napari_convinv.widgets.reconstruct.chosen import ChosenLayers
 from napari_convinv.widgets.reconstruct.given import Given
 from napari_convinv.widgets.reconstruct.readings import (
     OWN,
@@ -47,24 +35,25 @@ class InputsView(QWidget):
     """A sentence on the problem, the layer lists, and a question if the PSFs can be read two ways.
 
     The list `truth` is for its owner to place, and the button `change` for it to show and serve.
+    `favourite` gives the layer of the latest run, which an unrelated image does not displace.
     """
 
     changed = Signal()
     measurements_changed = Signal()
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Any, favourite: Callable[[], Any]) -> None:
         super().__init__()
         self._viewer = viewer
         self._problem: str | None = None
-        self._all_channels: list[Any] = []
-        self.measurements = LayerChooser(viewer, ranking.as_measurements, name="measurements")
+        self._favourite = favourite
+        self.others = ChannelsView(viewer)
+        self.measurements = LayerChooser(viewer, self._rank_measurements, name="measurements")
         self.psf = LayerChooser(viewer, self._rank_psf, name="psf")
         self.truth = LayerChooser(
             viewer,
             lambda layer: ranking.as_truth(layer, self.measurements.layer, self.psf.layer),
             name="truth",
         )
-        self.others = ChannelsView(viewer, self._likely_psf)
         self.axes, self.reading = AxesChooser(), QComboBox()
         self.reading.setObjectName("reading")
         self.truth.setToolTip("Optional. It is used for scores only, never by the solver.")
@@ -86,11 +75,6 @@ class InputsView(QWidget):
         viewer.layers.events.connect(self._regroup, position="last")
         self._had_measurements = False
         self._measured()
-
-    @property
-    def channels(self) -> list[Any]:
-        """The layers of the measurements: the chosen one, and its other ticked channels."""
-        return [layer for layer in self._all_channels if not self.others.is_left_out(layer)]
 
     def offer(self, ways: QWidget) -> None:
         """Show `ways` to get a PSF whenever there are measurements that lack one."""
@@ -115,7 +99,11 @@ class InputsView(QWidget):
                     f"There is no PSF for these measurements: {others[-1]} came with others. "
                     "Choose it under PSF if it fits, or open or make another."
                 )
-            return "There is no PSF: open, compute or estimate one."
+            is_unnamed = self._mixes() and self.measurements.layer.ndim == 3
+            hint = " For a z-stack, first set Axes to z." * (
+                is_unnamed and ranking.plane_count(self.measurements.layer) > 1
+            )
+            return f"There is no PSF: open, compute or estimate one.{hint}"
         if self.reading.currentText() == _ASK:
             count = ranking.plane_count(self.measurements.layer)
             return (
@@ -124,66 +112,39 @@ class InputsView(QWidget):
             )
         return ""
 
-    def psf_layers(self) -> list[Any]:
-        """The PSF layer of each of the `channels`."""
-        choosers = map(self.others.chooser, self.channels)
-        return [(chooser and chooser.layer) or self.psf.layer for chooser in choosers]
+    def chosen(self, with_psf: bool = True) -> ChosenLayers:
+        """What the lists say. Without the PSF, the axes are not proposed to suit it."""
+        psf, included = self.psf.layer if with_psf else None, []
+        for channel in self.others.included:
+            chooser = self.others.chooser(channel)
+            included.append((channel, (chooser and chooser.layer) or psf))
+        layer = self.measurements.layer
+        return ChosenLayers(layer, psf, self.axes.letters, self.others.channels, included)
 
     def given(self) -> Given:
         if self.missing():
             raise ConvinvError(self.missing())
-        layers = self.measurements.layer, self.psf.layer
-        measurements, axes = self.named_measurements()
+        chosen = self.chosen()
+        measurements, axes = chosen.measurements()
         return Given(
             measurements,
-            self._psfs(axes),
+            chosen.psfs(axes),
             reading=self.reading.currentText() or None,
             truth=None if self.truth.layer is None else layer_cube(self.truth.layer),
-            files=tuple(path for layer in layers for path in layer_files(layer)[:1]),
+            files=tuple(
+                path for each in (chosen.layer, chosen.psf) for path in layer_files(each)[:1]
+            ),
             axes=axes,
-            layers=len(self.channels),
-            rgb=layers[0].rgb,
+            layers=len(chosen.included),
+            rgb=chosen.layer.rgb,
         )
 
-    def named_measurements(self, with_psf: bool = True) -> tuple[Cube, str | None]:
-        """The measurements with the letters that were chosen or proposed, and those letters.
-
-        The proposal suits the chosen PSF, unless not `with_psf`.
-        """
-        layer, letters = self.measurements.layer, self.axes.letters
-        cube = layer_cube(layer)
-        psf = layer_cube(self.psf.layer) if with_psf and self.psf.layer else None
-        if letters is None and layer.rgb and cube.data.ndim == 3:
-            # A photograph's channels share a prior, through the readings of its PSFs.
-            return replace(cube, axes=None), None
-        if len(self._all_channels) > 1:
-            letters = channel_axes(layer, letters or cube.axes, psf)
-            if len(self.channels) > 1:
-                return stacked_channels(self.channels, letters), "c" + letters
-        if letters in (None, "yx"):
-            could_be_3d = psf is None or psf.data.ndim == 3
-            is_stack = cube.axes is None and could_be_3d and has_depth_scale(layer)
-            letters = "zyx" if is_stack else suggested_axes(cube, psf)
-        if letters is None or letters == cube.axes:
-            return cube, letters
-        named = replace(cube, axes=letters, wavelengths_nm=None)
-        if named.band_axis == cube.band_axis and set(letters) & set("ck"):
-            named = replace(named, wavelengths_nm=cube.wavelengths_nm)
-        return named, named.axes
-
     def letters(self) -> str | None:
-        """Those of `named_measurements`; None too if it refuses."""
-        if self.measurements.layer is None:
-            return None
+        """The measurements', as chosen or proposed; None too if there are none that fit."""
         try:
-            return self.named_measurements()[1]
+            return self.chosen().measurements(with_values=False)[1]
         except ConvinvError:
             return None
-
-    def stated_letters(self) -> str | None:
-        """Those that the user chose, or that channel layers have: none that a PSF suggested."""
-        is_split = len(self._all_channels) > 1
-        return self.named_measurements(with_psf=False)[1] if is_split else self.axes.letters
 
     def take(self, layers: dict[str, Any]) -> None:
         """Choose among `layers` by their roles, without tying the user to them."""
@@ -193,12 +154,17 @@ class InputsView(QWidget):
 
     def adopt(self, *psfs: Any) -> None:
         """Choose PSF layers that are meant for the measurements, and read a stack as they imply."""
-        measurements, channels = self.measurements.layer, self._all_channels
-        psf = ranking.psf_of_channel(measurements, channels, psfs) or psfs[0]
+        measurements, channels = self.measurements.layer, self.others.channels
+        pairs = {each: ranking.psf_of_channel(each, channels, psfs) for each in channels}
+        if any(pairs.values()):
+            # A channel that none of them is meant for keeps the PSF that it has.
+            pairs = {each: pairs[each] or own for each, own in self.chosen().included}
+        psf = pairs.get(measurements) or psfs[0]
         self.psf.choose(psf)
-        for channel in channels:
+        for channel, own in pairs.items():
+            self.others.pair(channel, own or psf)
             if chooser := self.others.chooser(channel):
-                chooser.choose(ranking.psf_of_channel(channel, channels, psfs))
+                chooser.choose(own)
         own = psf.metadata.get("axes")
         if not (own and measurements is not None and self.axes.letters is None):
             return
@@ -214,58 +180,20 @@ class InputsView(QWidget):
         )
         return next((each for each in fellows if layer_role(each) == role), None)
 
-    def _psfs(self, axes: str | None) -> Cube:
-        """The PSFs as the solver takes them for measurements of these `axes`."""
-        psf, blurred = layer_cube(self.psf.layer), "zyx" if "z" in (axes or "") else "yx"
-        if len(self._all_channels) == 1:
-            # A 2D PSF blurs each plane of a volume, and nothing along z.
-            is_planar = blurred == "zyx" and psf.data.shape[:-2] == (1,)
-            return replace(psf, axes="zyx", wavelengths_nm=None) if is_planar else psf
-        counts = len(self._all_channels), len(self.channels)
-        psfs = []
-        for index, (channel, layer) in enumerate(
-            zip(self.channels, self.psf_layers(), strict=True)
-        ):
-            stack = psf_stack(layer_cube(layer), len(blurred), counts)
-            # A stack has a PSF for every channel, or else for every ticked one.
-            psfs.append(
-                stack[
-                    self._all_channels.index(channel)
-                    if len(stack) == counts[0]
-                    else index % len(stack)
-                ]
-            )
-        return Cube(stacked_psfs(psfs), axes="c" + blurred, voxel_size_m=psf.voxel_size_m)
-
-    def _psf_shape(self, axes: str | None) -> tuple[int, ...]:
-        """That of the distinct PSFs, with their blurred axes last."""
-        if len(self._all_channels) > 1:
-            psfs = self._psfs(axes).data
-            return (len({psf.tobytes() for psf in psfs}), *psfs.shape[1:])
-        shape = layer_shape(self.psf.layer)
-        is_zcyx = self.psf.layer.metadata.get("axes") == "zcyx"
-        return (shape[1], shape[0], *shape[2:]) if is_zcyx else shape
+    def _rank_measurements(self, layer: Any) -> tuple[Any, ...] | None:
+        return (True,) if layer == self._favourite() else ranking.as_measurements(layer)
 
     def _rank_psf(self, layer: Any) -> tuple[Any, ...] | None:
-        rank = ranking.as_psf(layer, self._all_channels)
-        return rank and (layer == self._likely_psf(self.measurements.layer), *rank)
-
-    def _likely_psf(self, channel: Any) -> Any:
-        """The PSF layer that is this channel's own, or None."""
-        if len(self._all_channels) < 2:
-            return None
-        images = (each for each in self._viewer.layers if isinstance(each, Image))
-        psfs = [each for each in images if ranking.as_psf(each, self._all_channels)]
-        return ranking.psf_of_channel(channel, self._all_channels, psfs)
+        rank = ranking.as_psf(layer, self.others.channels)
+        return rank and (layer == self.others.own_psf(self.measurements.layer), *rank)
 
     def _regroup(self, event: Any) -> None:
         if event.type == "name":
             self.others.show_names()
         elif event.type in ("inserted", "removed", "blending"):
-            found = channel_layers(self._viewer, self.measurements.layer)
-            if self.measurements.layer in self._viewer.layers and set(found) != set(
-                self._all_channels
-            ):
+            layer = self.measurements.layer
+            is_regrouped = set(channel_layers(self._viewer, layer)) != set(self.others.channels)
+            if is_regrouped and layer in self._viewer.layers:
                 self._measured()
 
     def _describe(self) -> None:
@@ -274,8 +202,9 @@ class InputsView(QWidget):
             self.sentence.setText("No measurements are open.")
             return
         try:
-            cube, axes = self.named_measurements()
-            psf_shape = psf and self._psf_shape(axes)
+            chosen = self.chosen()
+            cube, axes = chosen.measurements(with_values=False)
+            psf_shape = psf and chosen.psf_shape(axes)
         except ConvinvError as error:
             self.sentence.setText(plain(error))
             return
@@ -292,23 +221,25 @@ class InputsView(QWidget):
         layer = self.measurements.layer
         shape = () if layer is None else layer_shape(layer)
         own = None if layer is None else layer.metadata.get("axes")
-        self._all_channels = channel_layers(self._viewer, layer)
-        self.others.offer([each for each in self._all_channels if each != layer])
+        self.others.offer(layer)
+        if self.others.own_psf(layer) not in (None, self.psf.layer):
+            self.psf.release()
         self._follow_problem()
-        letters, psf = self.axes.letters or "", self.psf.layer
-        is_volume = "z" in letters and len(letters) == len(shape) and not (own or layer.rgb)
-        has_3d_psf = (
-            psf is not None and layer_shape(psf)[:-3] in ((), (1,)) and ranking.plane_count(psf) > 1
-        )
         # Settings that were restored in an empty viewer are meant for the first measurements.
-        self.axes.offer(
-            len(shape), own, keep=not self._had_measurements or (is_volume and has_3d_psf)
-        )
+        self.axes.offer(len(shape), own, keep=not self._had_measurements or self._stays_3d(layer))
         self._had_measurements = layer is not None
         has_planes = layer is not None and math.prod(layer.data.shape[: layer.ndim - 2]) > 1
         self._rows.show_row(self.axes, has_planes or self.axes.letters is not None)
         self._paired()
         self.measurements_changed.emit()
+
+    def _stays_3d(self, layer: Any) -> bool:
+        """Whether axes that were chosen with a 3D PSF suit the new measurements `layer` too."""
+        letters, psf = self.axes.letters or "", self.psf.layer
+        if "z" not in letters or psf is None or layer is None:
+            return False
+        is_3d = layer_shape(psf)[:-3] in ((), (1,)) and ranking.plane_count(psf) > 1
+        return is_3d and layer.ndim == len(letters) and not layer.metadata.get("axes")
 
     def _follow_problem(self) -> None:
         """Choose the PSF and the truth again; afresh, if the measurements are another problem's."""
@@ -322,6 +253,9 @@ class InputsView(QWidget):
     def _paired(self) -> None:
         self._follow_problem()
         measurements, psf = self.measurements.layer, self.psf.layer
+        for channel, own in self.chosen().included:
+            if (self.others.chooser(channel) or self.psf).is_held:
+                self.others.pair(channel, own)
         choices = []
         if psf is not None and self._mixes():
             choices = readings(layer_shape(psf), ranking.plane_count(measurements))

@@ -14,11 +14,12 @@ from napari_convinv.io.header import without_bands
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.channels import is_additive
 from napari_convinv.widgets.coordinates import placement, set_placement
-from napari_convinv.widgets.layers import layer_data, raise_images
+from napari_convinv.widgets.layers import layer_data, raise_images, remove_helper
 from napari_convinv.widgets.looks import (
     asinh_colormap,
     inherited_look,
     is_plain_grey,
+    mend_thumbnail,
     set_contrast,
 )
 from napari_convinv.widgets.panel import Panel
@@ -88,6 +89,12 @@ class Output:
         self.sources, self._given, self._settings = list(sources), given, settings
         self._scales, self._is_drawn = None, False
 
+    def remove(self) -> None:
+        """Take the layers out of the viewer, unless they were renamed."""
+        for target in self._targets:
+            if target.layer is not None:
+                remove_helper(self._viewer, target.layer, self._claims[target.name][1])
+
     def draw_outcome(self, outcome: Outcome, picture: Picture) -> None:
         self.draw(outcome.cube, picture, outcome.residual)
 
@@ -111,9 +118,12 @@ class Output:
                 attributes["metadata"]["residual"] = given.by_layer(residual)[index]
             if runs is not None:
                 attributes["metadata"]["runs"] = runs[0]
-                attributes["axis_labels"] = ["run", *attributes["axis_labels"]]
                 images = [given.by_layer(image)[index] for image in runs[1]]
                 data = np.moveaxis(runs[1], 1, -1) if is_rgb else np.stack(images)
+                attributes["axis_labels"] = [
+                    "run",
+                    *attributes["axis_labels"][1 + is_rgb - data.ndim :],
+                ]
             look = _look(target.source, self._scales[index], picture.limits[index], is_rgb)
             target.draw(data, attributes, look | {"visible": picture.composite is None})
         self._draw_composite(picture.composite, cube)
@@ -218,7 +228,7 @@ class _Target:
 
     def draw(self, data: np.ndarray, attributes: dict[str, Any], look: dict[str, Any]) -> None:
         # A lone band has no axis of its own, so it shows wherever the slider is.
-        if data.shape[:-2] == (1,) and not attributes["rgb"]:
+        if data.shape[:-2] == (1,) and not (attributes["rgb"] or "runs" in attributes["metadata"]):
             data = data[0]
         attributes["metadata"]["source"] = self.source.unique_id
         if not self._is_placed:
@@ -239,7 +249,8 @@ class _Target:
         """Take over the layer of the last run, if it is of this kind; or else add one."""
         ndim, self._is_placed = data.ndim - attributes["rgb"], True
         place = placement(self.source, ndim, self._corner, attributes["axis_labels"])
-        if self.layer and (self.layer.ndim, self.layer.rgb) == (ndim, attributes["rgb"]):
+        is_there = self.layer in self._viewer.layers
+        if is_there and (self.layer.ndim, self.layer.rgb) == (ndim, attributes["rgb"]):
             set_placement(self.layer, place)
             return
         self.remove()
@@ -255,6 +266,7 @@ class _Target:
         try:
             self.layer = self._viewer.add_image(data, **attributes | look | place)
             set_contrast(self.layer, look["contrast_limits"])
+            mend_thumbnail(self.layer)
         finally:
             turn.start(_TURN_MS)
         self._claims[self.name] = self.layer.unique_id, self.layer.name

@@ -31,6 +31,8 @@ class Results(QObject):
         self.stack = Output(panel, log.claims, "comparison", "view")
         self.stacked: list[Run] = []
         """The runs in `stack`, in the order of its slider."""
+        self.data: Any = None
+        """What identifies the chosen layers."""
         self._following = False
         """Whether the stack is on show, so that its slider chooses the run."""
         self._band: int | None = None
@@ -65,13 +67,25 @@ class Results(QObject):
             raise ConvinvError("No result is on show: press Run, or select one under Runs.")
         return self.outcome
 
+    def latest_source(self) -> Any:
+        """The first layer of the latest run's measurements, or None."""
+        return next((run.sources[0] for run in self._log.runs if run.sources), None)
+
+    def follow(self, data: object) -> None:
+        """Other layers are chosen, which `data` identifies: select their latest run, if any."""
+        self._end_wipe()
+        self.data, self._following = data, False
+        self._select(
+            next((run for run in self._log.runs if run.outcome and run.data == data), None)
+        )
+
     def record(self, outcome: Outcome, sources: Sequence[Any]) -> Run:
         """List a run that was made from the layers `sources`."""
         settings = outcome.result.settings
         factor = f" \N{MULTIPLICATION SIGN} {settings.smoothing:g}" * (settings.smoothing != 1)
         method = outcome.baseline or settings.prior.title + factor
         name = " + ".join(layer.name for layer in sources)
-        self._log.add(run := Run(f"{name}, {method}", settings, outcome, sources))
+        self._log.add(run := Run(f"{name}, {method}", settings, outcome, sources, data=self.data))
         self.history.refresh()
         return run
 

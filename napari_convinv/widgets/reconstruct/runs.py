@@ -53,7 +53,9 @@ class Outcome:
     @property
     def summary(self) -> str:
         result, score = self.result, "" if self.psnr is None else f", {self.psnr:.2f} dB"
-        background = f", background {result.background:.4g}" if result.background else ""
+        background = f", background {result.background:.4g}" * (
+            bool(result.background) and "c" not in (self.given.axes or "")
+        )
         initial = f"{self.initial_iterations} initial + " * bool(self.initial_iterations)
         return f"{initial}{result.iterations} iterations, {result.seconds:.1f} s{score}{background}"
 
@@ -72,6 +74,8 @@ class Run:
     sources: Sequence[Any] = field(repr=False)
     """The layers of its measurements."""
     caption: str = ""
+    data: object = None
+    """What identifies the layers of its measurements and PSFs."""
 
 
 @dataclass(eq=False)

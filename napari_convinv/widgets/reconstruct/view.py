@@ -29,6 +29,7 @@ from napari_convinv.widgets.reconstruct.results import Results
 from napari_convinv.widgets.reconstruct.settings_view import Inheritance, SettingsView
 from napari_convinv.widgets.reconstruct.warnings import VerdictView, WarningsView
 
+REGION_NAME = "preview region"
 _SILENCE_MS = 3000
 
 
@@ -43,7 +44,7 @@ class ReconstructView(Panel):
         self._silence = self._timer(_SILENCE_MS, self._explain_silence)
 
     def lay_out(self, export: ExportView) -> None:
-        self.inputs = InputsView(self.viewer)
+        self.inputs = InputsView(self.viewer, self.results.latest_source)
         self.warnings = WarningsView()
         self.form = SettingsView(self.viewer, lambda: self.inputs.measurements.layer)
         self.atoms, self.compare, self.history = AtomsView(), CompareView(), self.results.history
@@ -101,7 +102,7 @@ class ReconstructView(Panel):
         self.form.set_value(settings)
         self.inputs.axes.set_letters(settings.axes)
         self.smoothing.set_value(settings.smoothing)
-        self.say("The settings are restored: press Run.")
+        self.say("The settings are restored.")
 
     def reset(self) -> None:
         """Put the settings as a new dock has them for the chosen layers."""
@@ -129,6 +130,8 @@ class ReconstructView(Panel):
         outcome = self.results.outcome
         result = None if outcome is None else outcome.result
         self.corrections.show_calibration(result and result.calibration)
+        names = [] if outcome is None else outcome.given.measurements.header.get("band_names", [])
+        self.warnings.channel_names = self.verdict.channel_names = names
         self.verdict.show_verdict(
             None if outcome is None or outcome.baseline else outcome.result.verdict,
             result is not None and any(each.code == "psf-mismatch" for each in result.diagnostics),
@@ -158,7 +161,7 @@ class ReconstructView(Panel):
     def _draw_region(self) -> None:
         like = self.inputs.measurements.layer
         layer = self.viewer.add_shapes(
-            name="preview region",
+            name=REGION_NAME,
             ndim=2,
             face_color="transparent",
             edge_color="#e69f00",

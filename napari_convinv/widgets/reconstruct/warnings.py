@@ -1,13 +1,14 @@
 """A run's diagnostics, one line each, and its verdict; with a button for every fix."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from html import escape
 from typing import Any
 
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
-from napari_convinv.analysis.wording import fix_words, plain
+from napari_convinv.analysis.wording import fix_words, name_channels, plain
 from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.widgets.qt_utils import WARNING_STYLE, Note, button
 
@@ -42,6 +43,7 @@ class WarningsView(QWidget):
     """A click on a line unfolds the messages in full."""
 
     fix_chosen = Signal(dict)
+    channel_names: Sequence[str] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -66,6 +68,10 @@ class WarningsView(QWidget):
             widget.hide()
         for line in self._lines:
             line.deleteLater()
+        diagnostics = [
+            replace(each, message=name_channels(each.message, self.channel_names))
+            for each in diagnostics
+        ]
         self._lines = [_Line(each) for each in diagnostics]
         for line, diagnostic in zip(self._lines, diagnostics, strict=True):
             line.clicked.connect(self._unfold)
@@ -99,6 +105,7 @@ class WarningsView(QWidget):
 
 class VerdictView(QWidget):
     fix_chosen = Signal(dict)
+    channel_names: Sequence[str] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -135,6 +142,6 @@ class VerdictView(QWidget):
         self._fix = {} if verdict is None else dict(verdict.cure)
         self._button.setVisible(bool(self._fix))
         if verdict is not None:
-            self.sentence.setText(plain(verdict.sentence))
+            self.sentence.setText(name_channels(plain(verdict.sentence), self.channel_names))
             self.sentence.setStyleSheet(_TRUSTED_STYLE if verdict.trusted else WARNING_STYLE)
             self._button.setText(f"{fix_words(self._fix)}, and run")

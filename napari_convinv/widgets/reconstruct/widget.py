@@ -17,7 +17,7 @@ from napari_convinv.widgets.reconstruct.compare import Comparison
 from napari_convinv.widgets.reconstruct.export import ExportView
 from napari_convinv.widgets.reconstruct.given import Given
 from napari_convinv.widgets.reconstruct.session import Session
-from napari_convinv.widgets.reconstruct.view import ReconstructView
+from napari_convinv.widgets.reconstruct.view import REGION_NAME, ReconstructView
 from napari_convinv.widgets.regions import bounding_region, region_mask
 from napari_convinv.widgets.save_names import file_stem
 
@@ -39,7 +39,7 @@ class ReconstructWidget(ReconstructView):
         self._advice_due = self._timer(_TYPING_MS, self._advise)
         self.export = ExportView(self, self.results, self.settings, self.repeatable)
         self.lay_out(self.export)
-        self._data = self._chosen_data()
+        self.results.data = self._chosen_data()
         self._connect()
         self._changed()
         if self.results.shown is not None:
@@ -122,8 +122,14 @@ class ReconstructWidget(ReconstructView):
     def _go(self, session: Session) -> None:
         output = self.results.output if session.region is None else self.results.preview
         self.results.clear()
+        if session.region is None:
+            self.results.preview.remove()
+        if self.region.layer is not None and self.region.layer.name == REGION_NAME:
+            self.region.layer.visible = session.region is not None
         resuming = bool(session.curves)
-        output.aim(self.inputs.channels, session.given, session.settings, session.corner, resuming)
+        output.aim(
+            self.inputs.others.included, session.given, session.settings, session.corner, resuming
+        )
         self.details.show()
         self._start(Solving(self, session, output, self.cancel))
 
@@ -133,13 +139,15 @@ class ReconstructWidget(ReconstructView):
             comparison = Comparison(given, variants, self.compare.baseline(self.settings()))
             activity = Comparing(self, comparison, self.results.stack)
             self.results.clear()
-            self.results.stack.aim(self.inputs.channels, given, self.settings())
+            self.results.stack.aim(self.inputs.others.included, given, self.settings())
             self._start(activity)
 
     def _run_batch(self) -> None:
         if self.job.running:
             return
         source: Any = self.batch.source()
+        if source is not None and self.inputs.others.included != self.inputs.others.channels:
+            raise ConvinvError("A batch solves every channel of each file: tick them all.")
         settings = self.settings()
         if source is None or self.inputs.psf.layer is None or not self.inputs.missing():
             given = self.inputs.given()
@@ -203,23 +211,22 @@ class ReconstructWidget(ReconstructView):
             self.run()
 
     def _chosen_data(self) -> tuple[list[Any], list[Any]]:
-        layers = self.inputs.channels, filter(None, self.inputs.psf_layers())
-        return [each.unique_id for each in layers[0]], [each.unique_id for each in layers[1]]
+        pairs = self.inputs.chosen().included
+        return [each.unique_id for each, _ in pairs], [psf.unique_id for _, psf in pairs if psf]
 
     def _follow_data(self) -> None:
         """What was found belongs to a run, and goes once other measurements or PSFs are chosen."""
         if self.job.running:
             return
-        earlier, self._data = self._data, self._chosen_data()
-        if self._data[0] == earlier[0] and self._data[1] in (earlier[1], []):
+        earlier, data = self.results.data, self._chosen_data()
+        if data[0] == earlier[0] and data[1] in (earlier[1], []):
             return
         self.session = None
-        self.results.wiping.setChecked(False)
-        self.results.clear()
         self.warnings.show_diagnostics([])
         for view in (self.plot, self.details, self.atoms, self.compare.table):
             view.hide()
         self.say("")
+        self.results.follow(data)
 
     def _show_result(self) -> None:
         self._show_state()

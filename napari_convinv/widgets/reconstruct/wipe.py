@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QHBoxLayout, QLabel, QSlider, QWidget
 
 from napari_convinv.widgets.coordinates import placement
 from napari_convinv.widgets.layers import raise_images
-from napari_convinv.widgets.looks import inherited_look
+from napari_convinv.widgets.looks import inherited_look, mend_thumbnail
 from napari_convinv.widgets.qt_utils import shrinkable
 
 _STEPS = 200
@@ -65,6 +65,7 @@ class Wipe(QWidget):
                 **look | placement(after, after.ndim),
             )
             before.contrast_limits_range = after.contrast_limits_range
+            mend_thumbnail(before)
             self._covers.append(_Cover(before, after, values))
         raise_images(self._viewer, self.layers)
         self._viewer.layers.selection.active = afters[0]

@@ -24,6 +24,8 @@ TITLES = {
     "psf-zero-band": "A band's PSFs are all zero.",
     "psf-pixel-size": "The PSF's pixel size differs from the image's.",
     "psf-plane-spacing": "The PSF's z step differs from the image's.",
+    "psf-channel-order": "The PSFs were matched to the channels by wavelength or name.",
+    "psf-channel-mismatch": "The PSFs may be for other channels.",
     # The measurements.
     "saturated-pixels": "Saturated pixels were masked.",
     "blank-frames": "A frame is blank.",

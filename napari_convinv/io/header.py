@@ -9,6 +9,7 @@
 ``map``           ``transform`` and ``crs`` (see `maps`), and the source format's own words for it
 ``coordinates``   By axis letter: the ``name``, ``values`` and ``attributes`` of its coordinate
 ``band_names``, ``fwhm_nm``, ``good_bands``  One entry a band
+``channels``      For each channel, what is known of its colour and its optics; see `channels`
 ``air``           True when the wavelengths are those in air
 ``fits``, ``envi``  Further cards or fields that describe the observation
 ``unkept``        What the source had that cannot be carried over, in words
@@ -27,7 +28,7 @@ from napari_convinv.io.maps import moved_map
 from napari_convinv.io.sky import moved_sky
 from napari_convinv.io.units import to_seconds
 
-_BAND_BY_BAND = ("band_names", "fwhm_nm", "good_bands")
+_BAND_BY_BAND = ("band_names", "fwhm_nm", "good_bands", "channels")
 
 
 def known(**values: Any) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from napari_convinv.model.blur import Blur
 from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.psf import as_bank
 from napari_convinv.options import describe
+from napari_convinv.pipeline.sampling import diagnose_sampling
 from napari_convinv.preprocess.psf import diagnose_psf, prepared_blur
 from napari_convinv.preprocess.stack import Stack, flat_level
 from napari_convinv.priors import PRIORS
@@ -97,7 +98,7 @@ def resolve_inputs(measurements: Any, psf: Any, settings: Settings) -> Inputs:
     by_channel = {f"c={c}": list(diagnose_psf(blur)) for c, blur in enumerate(blurs)}
     diagnostics = (
         *_diagnose_recorded(measurements, asked, settings),
-        *_diagnose_sampling(measurements, psf, settings),
+        *diagnose_sampling(measurements, psf, settings),
         *gather(by_channel),
         *(() if settings.axes else diagnose_merging(measurements, data, psf)),
         *diagnose_training(settings.prior),
@@ -257,27 +258,3 @@ def _diagnose_recorded(measurements: Any, asked: Settings, used: Settings) -> It
         elif value not in (None, getattr(asked, name)):
             message = f"These measurements were simulated with {name} {value}, so that was used."
             yield Diagnostic("simulation-followed", "info", message)
-
-
-def _diagnose_sampling(measurements: Any, psf: Any, settings: Settings) -> Iterator[Diagnostic]:
-    """Compare the voxel sizes, if both state one."""
-    cubes = isinstance(measurements, Cube) and isinstance(psf, Cube)
-    if not (cubes and measurements.pixel_size_m and psf.pixel_size_m):
-        return
-    ratio = psf.pixel_size_m / measurements.pixel_size_m
-    if abs(ratio / settings.psf_pixel_ratio - 1) > 0.01:
-        yield Diagnostic(
-            "psf-pixel-size",
-            "warning",
-            f"The PSF's pixels are {ratio:.4g} times the measurements', so the PSF has the wrong "
-            f"width: set psf_pixel_ratio to {ratio:.4g}.",
-            {"psf_pixel_ratio": float(f"{ratio:.4g}")},
-        )
-    steps = psf.voxel_size_m[0], measurements.voxel_size_m[0]
-    if all(steps) and abs(steps[0] / steps[1] - 1) > 0.01:
-        yield Diagnostic(
-            "psf-plane-spacing",
-            "warning",
-            f"The PSF's planes are {steps[0] / steps[1]:.4g} times as far apart as the "
-            "measurements', so the PSF has the wrong axial width: make the PSF at their z step.",
-        )

@@ -46,6 +46,7 @@ def run_batch(
         A folder, a file or a list of them; or a `Cube` or array. Each is a stack
         ``(measurements, rows, cols)`` or a time series ``(time, measurements, rows, cols)``,
         with a result for each time. One with named axes gives one result with the same axes.
+        Each image of an OME-TIFF set, and each series of a file, is solved once.
     psf
         A file, which is binned as the sources are; or a `Cube` or array, used as it is.
     output
@@ -98,7 +99,9 @@ def run_batch(
         if not listed:
             raise ConvinvError("There is nothing to reconstruct: give a folder or a file.")
         ignored = [absolute(p) for p in (psf, *ignore) if isinstance(p, str | os.PathLike)]
-        named = list_sources(listed, folder, ignored)
+        named = list_sources(
+            listed, folder, ignored, shared.axes or (selection or Selection()).axes
+        )
     else:
         named = {file_name(name).strip(".") or "result": None}
         given = as_measurements(sources, shared.axes)

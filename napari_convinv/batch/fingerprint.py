@@ -1,7 +1,6 @@
 """Tells whether saved work belongs to the inputs and settings at hand."""
 
 import dataclasses
-import glob
 import hashlib
 import inspect
 from collections.abc import Callable
@@ -14,6 +13,7 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.io.formats.envi import find_header
+from napari_convinv.io.side_files import is_side_file
 from napari_convinv.io.writing import files_of
 from napari_convinv.model.arrays import checksum
 from napari_convinv.options import Options
@@ -21,8 +21,14 @@ from napari_convinv.pipeline.plan import Plan
 from napari_convinv.solver.settings import Settings
 
 _SLAB_ROWS = 256
-# What file browsers leave in a folder that they show.
-_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
+# Entries of a header that earlier releases' keys lack, and that change no pixel by themselves.
+_UNKEYED = ("channels", "binning")
+
+
+class _Digested(str):
+    """Stands in a digest's text as it is, without quotes."""
+
+    __repr__ = str.__str__
 
 
 def fingerprint(*parts: Any) -> str:
@@ -46,10 +52,33 @@ def values_fingerprint(stack: Any) -> str:
     return fingerprint([_block_checksum(stack[:, top : top + _SLAB_ROWS]) for top in tops])
 
 
-def header_of(cube: Cube) -> dict[str, Any]:
-    """All that a cube hands on to a result, beside its values."""
+def header_of(cube: Cube) -> str:
+    """All that a cube hands on to a result beside its values, digested once for many keys."""
     names = vars(cube).keys() - {"data", "notes"}
-    return {name: getattr(cube, name) for name in names if not name.startswith("_")}
+    facts = {name: getattr(cube, name) for name in names if not name.startswith("_")}
+    facts["header"] = {key: value for key, value in cube.header.items() if key not in _UNKEYED}
+    return _Digested(_contents(facts))
+
+
+def earlier_headers(cube: Cube) -> set[str]:
+    """What `header_of` may have been for the same file in releases that read less of it.
+
+    They missed some stage positions, some kinds of microscope, and the names of stacked channels
+    after the first. None of these changes a pixel.
+    """
+    unplaced = {k: v for k, v in cube.header.items() if k not in ("origin_m", "unkept")}
+    headers = [cube.header, unplaced]
+    if names := cube.header.get("band_names"):
+        headers += [header | {"band_names": names[:1]} for header in headers]
+    optics = [cube.optics]
+    if cube.optics.get("kind") in ("two-photon", "light-sheet"):
+        optics += [cube.optics | {"kind": kind} for kind in (None, "confocal")]
+    cubes = (
+        dataclasses.replace(cube, header=header, optics=each)
+        for header in headers
+        for each in optics
+    )
+    return set(map(header_of, cubes)) - {header_of(cube)}
 
 
 def layout_text(plan: Plan) -> str:
@@ -78,7 +107,9 @@ def stored_files(path: Path) -> dict[str, Path]:
         found = {file.relative_to(path).as_posix(): file for file in path.rglob("*")}
     else:
         found = {file.name: file for file in (path, *files_of(path))}
-    return {name: f for name, f in sorted(found.items()) if f.is_file() and f.name not in _LITTER}
+    return {
+        name: f for name, f in sorted(found.items()) if f.is_file() and not is_side_file(Path(name))
+    }
 
 
 def _block_checksum(block: Any) -> str:
@@ -105,7 +136,7 @@ def _digest(parts: tuple, leaf: Callable[[Any], Any]) -> str:
 def _contents(value: Any) -> Any:
     if isinstance(value, Path):
         # An ONNX network may keep its weights in a second file.
-        weights = sorted(value.parent.glob(glob.escape(value.name) + "[._]data"))
+        weights = filter(Path.is_file, (Path(f"{value}{mark}data") for mark in "._"))
         return [_file_digest(file) for file in (*stored_files(value).values(), *weights)]
     if callable(value):
         return _outward(value), _instructions(value)

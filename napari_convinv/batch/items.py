@@ -9,18 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from napari_convinv.batch.opening import open_series, selection_of, source_of
 from napari_convinv.batch.receipts import Receipt
 from napari_convinv.batch.tasks import BatchInputs, absolute
 from napari_convinv.cube import Cube
 from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io import Selection, formats, result_cube
-from napari_convinv.io.file_names import natural_key
+from napari_convinv.io import formats, result_cube
+from napari_convinv.io.choice import AmbiguityError, choose_dataset, named_for
+from napari_convinv.io.dataset import Dataset
+from napari_convinv.io.file_names import counters, natural_key
 from napari_convinv.io.formats.envi import find_header
-from napari_convinv.io.header import at_time
 from napari_convinv.io.labels import scene_like
 from napari_convinv.io.reading import extract
-from napari_convinv.io.sources import band_files, open_source
+from napari_convinv.io.side_files import visible_in, without_side_files
+from napari_convinv.io.sources import SeenImages, band_files, open_source
 from napari_convinv.model.arrays import as_real
 from napari_convinv.model.axes import Axes, values_of
 from napari_convinv.model.axis_inference import recorded_axes
@@ -41,12 +44,14 @@ class Item:
     receipt: Receipt
     is_named: bool = False
     """Whether its axes are named. It is then a whole source, with all its times."""
+    dataset: str | None = None
+    """Which image of its source it is, if the batch takes several."""
 
     def open(self, shared: BatchInputs) -> Cube:
         """The measurements, not yet read if they are in a file."""
         if self.is_named:
-            return _open_whole(self.source, shared)
-        return stack_at(open_series(self.source, shared), self.time)
+            return _open_whole(self.source, self.dataset, shared)
+        return open_series(self.source, self.dataset, shared).at(self.time)
 
     def write(
         self, measured: Cube, result: Result, shared: BatchInputs, **record: Any
@@ -62,52 +67,81 @@ class Item:
         )
 
 
-def open_series(source: Path | None, shared: BatchInputs) -> Cube:
-    """A source as ``(time, measurements, rows, cols)``."""
-    if source is None:
-        assert shared.measurements is not None
-        cube = shared.measurements
-        return replace(cube, data=cube.data[(None,) * (4 - cube.data.ndim)])
-    return extract(open_source(source), shared.selection or Selection(), lazy=True, series=True)
+def images_to_solve(path: Path | None, shared: BatchInputs, seen: SeenImages) -> list[str | None]:
+    """The datasets of a source that no earlier one gave. None is the one that it opens as."""
+    if path is None:
+        return [None]
+    if seen.covers(path):
+        return []
+    source, selection = source_of(path, shared), selection_of(None, shared)
+    images = [each for each in source.datasets if each.standing and not named_for(each, "psf")]
+    has_series = source.format in (formats.TITLES["tiff"], formats.TITLES["vendor"])
+    usual = None
+    try:
+        usual, _ = choose_dataset(source.name, source.datasets, selection.dataset, selection.role)
+    except AmbiguityError:
+        if not (images and (has_series or any(each.files for each in images))):
+            raise
+    except ConvinvError:
+        seen.take(source, images if len(images) == 1 else [])
+        raise
+    if usual and selection.dataset is None and usual.series and not _is_one_scene(usual, shared):
+        images = [each for each in source.datasets if each.name in usual.series]
+    elif usual and not (
+        selection.dataset is None and has_series and usual.named and usual in images
+    ):
+        images = [usual]
+    return [None if each is usual else each.name for each in seen.take(source, images)]
 
 
-def stack_at(series: Cube, time: int) -> Cube:
-    return replace(series, data=series.data[time], header=at_time(series.header, time))
+def _is_one_scene(stack: Dataset, shared: BatchInputs) -> bool:
+    """Whether the axes given, or a PSF for each, make separate images the frames of one problem."""
+    psf, axes = shared.psf, shared.axes or selection_of(None, shared).axes
+    if axes:
+        return bool(stack.unfold(stack, axes)) if stack.unfold else len(axes) == len(stack.shape)
+    is_bank = psf.data.ndim > 2 and "z" not in (psf.axes or "")
+    return is_bank and not stack.unfold and len(psf.data) == len(stack.series)
 
 
-def open_named(source: Path | None, shared: BatchInputs) -> Cube | None:
+def open_named(source: Path | None, dataset: str | None, shared: BatchInputs) -> Cube | None:
     """A source whole, if the settings name its axes, or if its own letters fit the PSFs better.
 
     The axis of time does not count: without `axes`, a series of stacks gives a result for each.
     """
     if shared.axes:
-        return _open_whole(source, shared)
-    cube = shared.measurements if source is None else open_series(source, shared)
+        return _open_whole(source, dataset, shared)
+    cube = shared.measurements if source is None else open_series(source, dataset, shared).cube
     assert cube is not None
     letters = (cube.axes or "").replace("t", "")
     if len(letters) < 3:
         return None
     moment = cube.data[tuple(0 if letter == "t" else slice(None) for letter in cube.axes or "")]
     one = Cube(moment, axes=letters, voxel_size_m=cube.voxel_size_m)
-    return _open_whole(source, shared) if recorded_axes(one, shared.psf) else None
+    return _open_whole(source, dataset, shared) if recorded_axes(one, shared.psf) else None
 
 
-def _open_whole(source: Path | None, shared: BatchInputs) -> Cube:
+def _open_whole(source: Path | None, dataset: str | None, shared: BatchInputs) -> Cube:
     if source is None:
         assert shared.measurements is not None
         return shared.measurements
-    selection = shared.selection or Selection()
+    selection = selection_of(dataset, shared)
     return extract(
-        open_source(source), replace(selection, axes=shared.axes or selection.axes), True
+        source_of(source, shared), replace(selection, axes=shared.axes or selection.axes), True
     )
 
 
 def list_sources(
-    given: Sequence[str | os.PathLike[str]], output: Path, ignored: Collection[Path]
+    given: Sequence[str | os.PathLike[str]],
+    output: Path,
+    ignored: Collection[Path],
+    axes: str | None = None,
 ) -> dict[str, Path]:
-    """The files given, and the images in the folders given, each under a name of its own."""
+    """The files given, and the images in the folders given, each under a name of its own.
+
+    A folder is itself one image if its files' names fill a grid that `axes` describes.
+    """
     found: list[Path] = []
-    for path in map(absolute, given):
+    for path in without_side_files(map(absolute, given)):
         if not path.exists():
             raise ConvinvError(f"There is no file or folder {path}: check the name.")
         if output.resolve() == path.resolve() or formats.is_zarr(output):
@@ -120,7 +154,7 @@ def list_sources(
             inside = [each for each in _images_in(path) if each.resolve() not in left_out]
             if not inside:
                 raise ConvinvError(f"The folder {path} holds no images: check the name.")
-            found += inside
+            found += [path] if axes and _is_grid(path, inside, axes) else inside
         else:
             found.append(path)
     # Either file of an ENVI pair stands for both.
@@ -129,8 +163,17 @@ def list_sources(
 
 
 def _images_in(folder: Path) -> list[Path]:
-    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted(filter(_is_image, visible), key=natural_key)
+    return sorted(filter(_is_image, visible_in(folder)), key=natural_key)
+
+
+def _is_grid(folder: Path, images: list[Path], axes: str) -> bool:
+    if len(counters(images)) < 2 or len(images) != len(_images_in(folder)):
+        return False
+    try:
+        stacks = open_source(folder).datasets[:2]
+    except ConvinvError:
+        return False
+    return any(each.unfold and each.unfold(each, axes) for each in stacks)
 
 
 def _is_image(path: Path) -> bool:

@@ -12,19 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_convinv.batch.fingerprint import (
+    earlier_headers,
     fingerprint,
     header_of,
     layout_text,
     runs_foreign_code,
     values_fingerprint,
 )
-from napari_convinv.batch.items import Item, open_named, open_series, stack_at
+from napari_convinv.batch.items import Item, images_to_solve, open_named
+from napari_convinv.batch.opening import Series, open_series, selection_of
 from napari_convinv.batch.options import BatchOptions
 from napari_convinv.batch.receipts import Origin, Receipt, origins_in, place_of
 from napari_convinv.batch.tasks import BatchInputs, Failure, Progress
 from napari_convinv.batch.upgrade import upgrade_receipt
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.sources import SeenImages
 from napari_convinv.pipeline.inputs import resolve_inputs
 from napari_convinv.pipeline.plan import Plan, plan_chunks
 from napari_convinv.solver.settings import Settings
@@ -100,45 +103,66 @@ class Planner:
     def plan(self) -> Generator[Progress, None, list[Entry | Progress]]:
         """Read every source. Return an `Entry` for each item, or the event that ends it."""
         entries: list[Entry | Progress] = []
-        selection = self._shared.selection
+        seen = SeenImages()
         for count, (name, source) in enumerate(self._sources.items()):
             looking = Progress("Checking the files", count, len(self._sources), name)
             yield looking
             try:
-                named, origins = open_named(source, self._shared), []
-                series = named or open_series(source, self._shared)
-                place = place_of(source, self._folder), selection.dataset if selection else None
-                for time in range(1 if named else len(series.data)):
-                    values = values_fingerprint(series.data if named else series.data[time])
-                    origins.append(Origin(name, *place, time, values))
-                    yield looking
+                datasets = images_to_solve(source, self._shared, seen)
             except Exception as error:
                 entries.append(failed(name, Failure.of(error)))
                 continue
-            name = self._names.choose(name, origins, self._options.overwrite)
-            for origin in origins:
-                entries += self._variants(source, series, replace(origin, name=name), bool(named))
+            for dataset in datasets:
+                title = name if dataset is None else f"{name}_{file_name(dataset)}"
+                entries += yield from self._image(title, source, dataset, looking)
+        return entries
+
+    def _image(
+        self, name: str, source: Path | None, dataset: str | None, looking: Progress
+    ) -> Generator[Progress, None, list[Entry | Progress]]:
+        shared, origins = self._shared, []
+        try:
+            named = open_named(source, dataset, shared)
+            series = Series(named) if named else open_series(source, dataset, shared)
+            place = place_of(source, self._folder), selection_of(dataset, shared).dataset
+            frames = []
+            for time in range(1 if named else len(series.cube.data)):
+                frames.append(named or series.at(time))
+                origins.append(Origin(name, *place, time, values_fingerprint(frames[-1].data)))
+                yield looking
+            headers = [header_of(series.cube), *(earlier_headers(series.cube) if source else ())]
+        except Exception as error:
+            return [failed(name, Failure.of(error))]
+        name = self._names.choose(name, origins, self._options.overwrite)
+        entries: list[Entry | Progress] = []
+        for measured, origin in zip(frames, origins, strict=True):
+            stem = f"{name}_t{origin.time:04d}" if len(frames) > 1 else name
+            receipt = Receipt(self._folder, "", replace(origin, name=name), self._options.overwrite)
+            item = Item(stem, source, origin.time, "", receipt, bool(named), dataset)
+            entries += self._variants(item, measured, headers)
+            yield looking
         return entries
 
     def _variants(
-        self, source: Path | None, series: Cube, origin: Origin, is_named: bool
+        self, item: Item, measured: Cube, headers: list[str]
     ) -> Iterator[Entry | Progress]:
-        options, shared = self._options, self._shared
-        numbered = len(series.data) > 1 and not is_named
-        stem = f"{origin.name}_t{origin.time:04d}" if numbered else origin.name
-        measured = series if is_named else stack_at(series, origin.time)
+        """`item` under each variant of the settings, with its name and its receipt complete."""
+        options, shared, origin = self._options, self._shared, item.receipt.origin
         for label, asked in shared.variants.items():
-            title = "_".join(filter(None, (stem, file_name(label))))
+            title = "_".join(filter(None, (item.name, file_name(label))))
             try:
                 inputs = resolve_inputs(*shared.arguments(measured, label))
                 plan = plan_chunks(inputs.axes, inputs.blurs[0], inputs.settings, options.chunking)
                 usual = "ome.zarr" if plan.is_tiled and not plan.has_slabs else "ome.tif"
                 ending = usual if options.format == "auto" else options.format
-                parts = self._keys[label], origin.values, header_of(series), layout_text(plan)
-                key = fingerprint(*parts, *_revisions(asked, inputs.settings, plan, is_named))
-                path = self._folder / f"{title}.{ending}"
-                receipt = Receipt(path, key, origin, options.overwrite)
-                yield self._settle(Item(title, source, origin.time, label, receipt, is_named), plan)
+                rest = layout_text(plan), *_revisions(asked, inputs.settings, plan, item.is_named)
+                keys = [fingerprint(self._keys[label], origin.values, h, *rest) for h in headers]
+                receipt = replace(
+                    item.receipt, result=self._folder / f"{title}.{ending}", key=keys[0]
+                )
+                if not options.overwrite and (saved := receipt.saved().key) in keys[1:]:
+                    receipt = replace(receipt, key=saved)
+                yield self._settle(replace(item, name=title, variant=label, receipt=receipt), plan)
             except Exception as error:
                 yield failed(title, Failure.of(error))
 

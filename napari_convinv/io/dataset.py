@@ -63,6 +63,14 @@ class Dataset:
     """Why it cannot be read. It is listed all the same, or another array would be taken for it."""
     stamp: dict[str, Any] = field(default_factory=dict)
     """What `write_cube` recorded; see `stamp`."""
+    files: tuple[Path, ...] = ()
+    """For an image of an OME-TIFF set, the files that hold its planes."""
+    series: tuple[str, ...] = ()
+    """For a stack of separate images, such as stage positions, the names of their datasets."""
+    unfold: "Callable[[Dataset, str], Dataset | None] | None" = None
+    """For files whose names form a grid: gives it the grid's axes, if these letters fit them."""
+    focus: tuple[int, slice] | None = None
+    """An axis, and the only span of it that will be read. Lazy loading makes that one block."""
 
     @property
     def nbytes(self) -> int:
@@ -187,15 +195,16 @@ def restacked(dataset: Dataset, stack: tuple[int, ...]) -> Dataset:
     return replace(dataset, shape=shape, axes="", read=read, chunks=shape if whole else chunks)
 
 
-def stacked(name: str, parts: Sequence[Dataset]) -> Dataset:
-    """Arrays of one shape as one, along a new first axis."""
+def stacked(name: str, parts: Sequence[Dataset], as_channels: bool = False) -> Dataset:
+    """Arrays of one shape as one, along a new first axis: that of channels, if they are planes."""
     first = parts[0]
     dtype = np.result_type(*{part.dtype for part in parts})
     spectrum, axes = first.spectrum, "?" + (first.axes or "?" * len(first.shape))
-    if first.depth <= 2:
+    header = first.header
+    if first.depth <= 2 or as_channels:
         axes = "c" + (first.axes.replace("c", "?") or "?" * (len(first.shape) - 2) + "yx")
         spectra = [part.spectrum for part in parts if part.spectrum and part.spectrum.values.size]
-        spectrum = None
+        spectrum, header = None, _channel_header(parts)
         if len(spectra) == len(parts) and len({each.unit for each in spectra}) == 1:
             values = np.concatenate([np.ravel(each.values) for each in spectra])
             spectrum = replace(spectra[0], values=values)
@@ -209,9 +218,21 @@ def stacked(name: str, parts: Sequence[Dataset]) -> Dataset:
         spectrum=spectrum,
         voxel_size_m=first.voxel_size_m,
         optics=first.optics,
-        header=first.header,
+        header=header,
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )
+
+
+def _channel_header(parts: Sequence[Dataset]) -> dict[str, Any]:
+    """The first part's header, with each part's entry in the lists that have one a channel."""
+    header = dict(parts[0].header)
+    names = [part.header.get("band_names", ()) for part in parts]
+    if all(len(each) == 1 for each in names) and any(each != names[0] for each in names):
+        header["band_names"] = [each[0] for each in names]
+    channels = [part.header.get("channels") or [{}] for part in parts]
+    if all(len(each) == 1 for each in channels) and any(each[0] for each in channels):
+        header["channels"] = [each[0] for each in channels]
+    return header
 
 
 def _read_stack(parts: Sequence[Dataset], dtype: np.dtype, window: Window) -> np.ndarray:

@@ -3,11 +3,31 @@
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from napari_convinv.io import formats
 
 _DIGITS = r"(?<![\d.])\d+\.\d+(?=[ _]?[^\W\d]|[_.][^\W\d]|_\d|$)|\d+"
 _SIGNED = re.compile(rf"([-+\u2212]?)({_DIGITS})")
+_AXIS_WORDS = {
+    "t": "t|tp|time|timepoint|frame",
+    "c": "c|ch|chan|channel|w",
+    "z": "z|slice|plane|zslice",
+    "p": "p|s|xy|pos|position|site|fov|field|tile|series",
+}
+
+
+class Counter(NamedTuple):
+    """A number that varies from name to name."""
+
+    word: str
+    """The letters just before it."""
+    values: list[float]
+
+    @property
+    def letter(self) -> str:
+        """The axis that `word` names: t, c, z, p for stage position, or else ?."""
+        return next((a for a, words in _AXIS_WORDS.items() if re.fullmatch(words, self.word)), "?")
 
 
 def natural_key(path: Path) -> list[tuple[float, str]]:
@@ -30,6 +50,22 @@ def is_one_run(paths: Sequence[Path]) -> bool:
 
 
 def _columns(paths: Sequence[Path]) -> list[list[float]]:
+    return [each.values for each in _varying(paths)]
+
+
+def counters(paths: Sequence[Path]) -> list[Counter]:
+    """The independent numbers in the names: no serial number, and none that another implies."""
+    found = _varying(paths)
+    repeating = [each for each in found if len(set(each.values)) < len(paths)]
+    kept: list[Counter] = []
+    for each in sorted(repeating, key=lambda each: each.letter == "?"):
+        pairs = ((set(zip(each.values, k.values, strict=True)), set(k.values)) for k in kept)
+        if not any(len(both) == len(theirs) for both, theirs in pairs):
+            kept.append(each)
+    return [each for each in found if each in kept]
+
+
+def _varying(paths: Sequence[Path]) -> list[Counter]:
     """The numbers that vary from name to name. A dash is a minus where it cannot be a hyphen."""
     found = [list(_SIGNED.finditer(_stem(path))) for path in paths]
     if len(set(map(len, found))) > 1:
@@ -38,8 +74,10 @@ def _columns(paths: Sequence[Path]) -> list[list[float]]:
     for matches in zip(*found, strict=True):
         before = matches[0].string[: matches[0].start()]
         signed = len({each[1] for each in matches}) > 1 or before.endswith(("_", "=", "("))
-        columns.append([float(m[2]) * (-1 if signed and m[1].strip("+") else 1) for m in matches])
-    return [column for column in columns if len(set(column)) > 1]
+        values = [float(m[2]) * (-1 if signed and m[1].strip("+") else 1) for m in matches]
+        word = re.search(r"([^\W\d_]+)[_ =]?$", before)
+        columns.append(Counter(word[1] if word else "", values))
+    return [column for column in columns if len(set(column.values)) > 1]
 
 
 def in_order(files: Iterable[Path]) -> list[Path]:

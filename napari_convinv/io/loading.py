@@ -71,6 +71,10 @@ def load(
         dtype=stored.dtype,
         previous_chunks=blocks,
     )
+    if dataset.focus:
+        axis, span = dataset.focus
+        edges = sorted({0, dataset.shape[axis], *span.indices(dataset.shape[axis])[:2]})
+        chunks = (*chunks[:axis], tuple(np.diff(edges).tolist()), *chunks[axis + 1 :])
     meta = np.empty((0,) * stored.ndim, stored.dtype)
     return da.from_array(stored, chunks, name=False, fancy=False, meta=meta)[window]
 

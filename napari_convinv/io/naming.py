@@ -1,9 +1,10 @@
 """Files whose axes the user names."""
 
+import math
 from dataclasses import replace
 
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.dataset import Dataset, times
+from napari_convinv.io.dataset import Dataset, restacked, times
 
 
 def with_letters(source: str, dataset: Dataset, axes: str) -> Dataset:
@@ -15,6 +16,10 @@ def with_letters(source: str, dataset: Dataset, axes: str) -> Dataset:
     own = {dataset.axes[i : i + 1] for i in long}
     if dataset.named and own == set(axes):
         return replace(dataset, stamp=dataset.stamp and {"axes": dataset.axes} | dataset.stamp)
+    if dataset.unfold and (unfolded := dataset.unfold(dataset, axes)):
+        return replace(unfolded, stamp={"axes": axes})
+    if dataset.unfold and dataset.named and len(axes) == 3:
+        dataset = restacked(dataset, (math.prod(dataset.shape[:-2]),))
     places = range(len(axes)) if len(axes) == len(dataset.shape) else long
     if len(places) != len(axes):
         raise ConvinvError(

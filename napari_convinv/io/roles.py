@@ -16,7 +16,8 @@ from napari_convinv.io.dataset import Dataset
 from napari_convinv.io.file_names import natural_key
 from napari_convinv.io.reading import extract
 from napari_convinv.io.selection import Selection
-from napari_convinv.io.sources import Source, band_files, open_source
+from napari_convinv.io.side_files import visible_in, without_side_files
+from napari_convinv.io.sources import SeenImages, Source, band_files, open_source
 from napari_convinv.model.axis_inference import usual_axes
 
 ROLE_TITLES = {
@@ -141,10 +142,11 @@ def propose(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[Part], list[s
 
 
 def _all_parts(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[Part], list[str]]:
-    parts, unread = [], []
-    for name, group in _groups([Path(path) for path in paths]):
+    parts, unread, seen = [], [], SeenImages()
+    for name, group in _groups(without_side_files(map(Path, paths))):
         try:
-            parts += _parts(name, group)
+            if not seen.covers(group[0].absolute()):
+                parts += _parts(name, group, seen)
         except ConvinvError as error:
             unread.append(str(error))
     if not parts:
@@ -156,7 +158,7 @@ def _groups(paths: list[Path]) -> Iterator[tuple[str, list[Path]]]:
     """Each file, folder of bands or run of numbered files, with the name that a run shares."""
     folder = paths[0] if len(paths) == 1 and paths[0].is_dir() else None
     if folder and not formats.is_zarr(folder):
-        inside = (path for path in folder.iterdir() if not path.name.startswith("."))
+        inside = visible_in(folder)
         paths = [p for p in inside if formats.by_suffix(p) or (p.is_dir() and band_files(p))]
     groups: dict[tuple[Path, str, str], list[Path]] = {}
     for path in sorted(paths, key=natural_key):
@@ -174,17 +176,22 @@ def _groups(paths: list[Path]) -> Iterator[tuple[str, list[Path]]]:
 
 def _are_planes(paths: list[Path]) -> bool:
     try:
-        return open_source(paths).datasets[0].depth <= 3
+        first = open_source(paths).datasets[0]
+        return not first.files and (first.depth <= 3 or (first.named and bool(first.unfold)))
     except ConvinvError:
         return False
 
 
-def _parts(name: str, paths: list[Path]) -> list[Part]:
+def _parts(name: str, paths: list[Path], seen: SeenImages) -> list[Part]:
     source = open_source(paths)
     name = name or source.stem
     datasets = [each for each in source.datasets if each.standing] or source.datasets[:1]
-    parts = []
-    for dataset in datasets:
+    if datasets[0].unfold and (positions := datasets[0].series):
+        datasets = [each for each in source.datasets if each.name in positions]
+    parts, new = [], seen.take(source, datasets)
+    if new and all(each.fault and each.files for each in new):
+        raise ConvinvError(f"{source.name}: {new[0].name!r} {new[0].fault}")
+    for dataset in new:
         recorded = dataset.stamp.get("metadata", {}).get("role")
         recorded = "truth" if recorded == "scene" else recorded
         role = recorded if recorded in ROLE_TITLES else named_role(dataset.name) or named_role(name)

@@ -8,6 +8,7 @@ from napari_convinv.io import Selection, formats
 from napari_convinv.io.choice import AmbiguityError
 from napari_convinv.io.reading import extract
 from napari_convinv.io.roles import named_role
+from napari_convinv.io.side_files import visible_in, without_side_files
 from napari_convinv.io.sources import Paths, Source, band_files, inner_folders, open_source
 
 _LABEL_TYPES = ("int32", "uint32", "int64", "uint64")
@@ -16,7 +17,7 @@ _LABEL_TYPES = ("int32", "uint32", "int64", "uint64")
 
 def get_reader(path: str | list[str]) -> Callable[[Paths], list[Any]] | None:
     """The reader, if `path` looks like a cube. An ordinary picture is left to napari."""
-    paths = [Path(each) for each in (path if isinstance(path, list) else [path])]
+    paths = without_side_files(map(Path, path if isinstance(path, list) else [path]))
     try:
         ours = bool(paths) and all(_is_ours(each, alone=len(paths) == 1) for each in paths)
     except (OSError, ValueError):
@@ -44,14 +45,14 @@ def _is_problem(path: Path) -> bool:
     """Whether `path` is a folder with a PSF among other images."""
     if not path.is_dir() or formats.is_zarr(path):
         return False
-    psfs = {named_role(each.name) == "psf" for each in path.iterdir() if formats.by_suffix(each)}
+    psfs = {named_role(each.name) == "psf" for each in visible_in(path) if formats.by_suffix(each)}
     return psfs == {True, False}
 
 
 def _is_plain(path: Path, source: Source) -> bool:
     """Whether a file is a colour picture or labels, with nothing in it that napari would miss."""
     kind, (first, *others) = formats.by_suffix(path), source.datasets
-    if kind not in ("tiff", "npy") or others or first.stamp or first.spectrum:
+    if kind not in ("tiff", "npy") or others or first.stamp or first.spectrum or first.files:
         return False
     if source.format == formats.TITLES["tiff"]:
         import tifffile

@@ -83,6 +83,8 @@ def identify(path: Path) -> str:
         start = stream.read(16)
     if not start:
         raise ConvinvError(f"{path.name} is empty (0 bytes): copy or export it again.")
+    if path.name.lower().endswith(".companion.ome"):
+        return "tiff"
     named = by_suffix(path)
     signed = next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), None)
     if signed and named != "vendor" and not (named in ("envi", None) and find_header(path)):

@@ -2,12 +2,12 @@
 
 import math
 import re
-import struct
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -19,13 +19,13 @@ from napari_convinv.io.dataset import (
     Standing,
     Window,
     read_raw,
-    require_bytes,
     stacked,
     times,
 )
-from napari_convinv.io.formats import envi, gdal, geotiff, imagej, ome
+from napari_convinv.io.formats import envi, gdal, geotiff, imagej, ome, ome_set
+from napari_convinv.io.formats.tiff_pages import block_shape, check_length, open_tiff, read_pages
 from napari_convinv.io.loading import LAZY_BYTES, planes
-from napari_convinv.io.stamp import KEY, make_stamp, parse_stamp
+from napari_convinv.io.stamp import make_stamp, parse_stamp
 
 _LETTERS = {"Y": "y", "X": "x", "C": "c", "S": "c", "E": "c", "T": "t", "Z": "z"}
 _MOST_LAST_BANDS = 300
@@ -33,53 +33,44 @@ _MOST_LAST_BANDS = 300
 
 def scan(path: Path) -> list[Dataset]:
     """One dataset a series, and all series as one if they are planes of one size."""
-    with _open(path) as file:
-        _check_length(path, file)
-        datasets = [_series(path, file, index) for index in range(len(file.series))]
+    if path.name.lower().endswith(ome_set.COMPANION):
+        return ome_set.scan(path, ome_set.xml_of(path)) or []
+    with open_tiff(path) as file:
+        check_length(path, file)
+        if datasets := ome_set.scan(path, file.ome_metadata or ""):
+            return datasets
+        if file.is_ome and file.is_mmstack:
+            file.is_mmstack = False  # tifffile's own reading of these joins the positions.
+        images = _image_numbers(file)
+        datasets = [_series(path, file, index, image) for index, image in enumerate(images)]
     plain = [each for each in datasets if each.standing]
     if len(plain) > 1 and {each.shape for each in plain} == {plain[0].shape[-2:]}:
         stack = replace(stacked("all series stacked", plain), aliases=("stacked",))
+        stack = replace(stack, series=tuple(each.name for each in plain if each.named))
         return [stack, *(replace(each, standing=Standing.AUXILIARY) for each in datasets)]
     return datasets
 
 
-def _open(path: Path) -> tifffile.TiffFile:
-    """tifffile takes any JSON description with the key "shape" for its own, and then fails."""
-    file = tifffile.TiffFile(path)
-    if file.is_shaped and file.pages.first.description.startswith(f'{{"{KEY}":'):
-        file.close()
-        return tifffile.TiffFile(path, is_shaped=False)
-    return file
+def _image_numbers(file: tifffile.TiffFile) -> list[int]:
+    """The OME `Image` of each series. tifffile leaves out those whose planes it does not find."""
+    count = len(file.series)
+    if not (count and file.series[0].kind == "ome"):
+        return list(range(count))
+    images = ElementTree.fromstring(file.ome_metadata or "").findall("{*}Image")
+    if len(images) == count:
+        return list(range(count))
+    stored = [
+        number
+        for number, image in enumerate(images)
+        if any(int(d.get("IFD", 0)) < len(file.pages) for d in image.iterfind("*/{*}TiffData"))
+    ]
+    left = iter(stored)
+    return [
+        next(i for i in left if (images[i].get("Name") or "") in (s.name, "")) for s in file.series
+    ]
 
 
-def _check_length(path: Path, file: tifffile.TiffFile) -> None:
-    """Refuse a cut file, which tifffile would read as fewer pages or fill with zeros."""
-    size, form = file.filehandle.size, file.tiff
-    pages: list[Any] = list(file.pages)
-    if not pages:
-        raise ConvinvError(
-            f"{path.name} is truncated: its {size} bytes end before its first page. Copy it again."
-        )
-    for page in pages:
-        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
-        require_bytes(path, max(ends, default=0), size)
-        key, claim = page.keyframe, f"a page of {times(page.shape)}"
-        if key.compression == 1 and all(page.databytecounts) and not key.is_subsampled:
-            least = key.size * int(np.min(key.bitspersample)) // 8
-            require_bytes(path, least, min(size, sum(page.databytecounts)), claim)
-        elif len(page.dataoffsets) < math.prod(key.chunked) or key.nbytes > max(2**32, size << 16):
-            require_bytes(path, key.nbytes, sum(page.databytecounts), claim)
-    file.filehandle.seek(file.pages.next_page_offset or size)
-    link = file.filehandle.read(form.offsetsize).ljust(form.offsetsize, b"\0")
-    require_bytes(path, struct.unpack(form.offsetformat, link)[0], size, "its next page")
-    if file.is_imagej and pages[0].compression == 1:
-        count = (file.imagej_metadata or {}).get("images", 1)
-        if len(pages) == 1 < count:
-            expected = pages[0].dataoffsets[0] + count * pages[0].nbytes
-            require_bytes(path, expected, size, f"a stack of {count} images")
-
-
-def _series(path: Path, file: tifffile.TiffFile, index: int) -> Dataset:
+def _series(path: Path, file: tifffile.TiffFile, index: int, image: int) -> Dataset:
     series = file.series[index]
     page: Any = series.keyframe
     if series.kind == "ome" and (absent := sum(each is None for each in series.pages)):
@@ -94,7 +85,7 @@ def _series(path: Path, file: tifffile.TiffFile, index: int) -> Dataset:
         np.dtype(series.dtype),
         _reader(path, file, index),
         axes,
-        chunks=(1,) * (series.ndim - len(page.shape)) + _block(page),
+        chunks=(1,) * (series.ndim - len(page.shape)) + block_shape(page),
         aliases=(str(index), series.name),
         notes=notes,
         standing=Standing.AUXILIARY if page.is_reduced or page.is_mask else Standing.PLAIN,
@@ -104,7 +95,7 @@ def _series(path: Path, file: tifffile.TiffFile, index: int) -> Dataset:
     if dataset.standing == Standing.AUXILIARY:
         return dataset
     if series.kind == "ome":
-        return geotiff.placed(ome.described(dataset, file.ome_metadata or "", index), page)
+        return geotiff.placed(ome.described(dataset, file.ome_metadata or "", image), page)
     if file.is_imagej:
         return imagej.described(dataset, file.imagej_metadata or {}, page)
     dataset = geotiff.placed(replace(dataset, stamp=parse_stamp(page.description)), page)
@@ -134,12 +125,6 @@ def _axes(series: Any) -> tuple[str, tuple[str, ...]]:
     return axes, ()
 
 
-def _block(page: Any) -> tuple[int, ...]:
-    """The shape of a page's strips or tiles, with as many axes as the page."""
-    chunks = tuple(map(min, page.chunks[::-1], page.shape[::-1]))[::-1]
-    return (1,) * (len(page.shape) - len(chunks)) + chunks
-
-
 def _reader(path: Path, file: tifffile.TiffFile, index: int) -> Callable[[Window], np.ndarray]:
     """The quickest way to a part of a series: listing a long one again for each plane is slow."""
     series = file.series[index]
@@ -153,21 +138,12 @@ def _reader(path: Path, file: tifffile.TiffFile, index: int) -> Callable[[Window
     places = [each.offset if each else 0 for each in series.pages]
     paged = (*stack, *page.shape) == series.shape and len(places) == math.prod(stack)
     if paged and all(places) and page.nbytes <= LAZY_BYTES // 8:
-        return partial(_read_pages, path, np.reshape(places, stack), dtype)
+        return partial(read_pages, path, np.reshape(places, stack), dtype)
     return partial(_read, path, index)
 
 
-def _read_pages(path: Path, places: np.ndarray, dtype: np.dtype, window: Window) -> np.ndarray:
-    block = np.empty([part.stop - part.start for part in window], dtype)
-    with _open(path) as file:
-        for index, place in np.ndenumerate(places[window[: places.ndim]]):
-            file.filehandle.seek(int(place))
-            block[index] = tifffile.TiffPage(file, 0).asarray()[window[places.ndim :]]
-    return block
-
-
 def _read(path: Path, index: int, window: Window) -> np.ndarray:
-    with _open(path) as file:
+    with open_tiff(path) as file:
         series = file.series[index]
         if series.nbytes <= LAZY_BYTES // 8:
             return series.asarray()[window]

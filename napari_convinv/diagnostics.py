@@ -20,6 +20,8 @@ TITLES = {
     "psf-background": "The PSF seems to have a background offset.",
     "psf-origin-in-corner": "The PSF's origin is in its corner.",
     "psf-off-centre": "The PSF is off centre.",
+    "psf-half-pixel": "The PSF is centred between pixels, so the result is shifted.",
+    "psf-flux-scale": "The PSF's sum changes the flux calibration.",
     "psf-sum": "The PSF's sum is far from 1.",
     "psf-zero-band": "A band's PSFs are all zero.",
     "psf-pixel-size": "The PSF's pixel size differs from the image's.",

@@ -9,7 +9,7 @@ import numpy as np
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.choice import AmbiguityError, AxisLayout, choose_layout, describe_axes
 from napari_convinv.io.dataset import Dataset, times
-from napari_convinv.io.header import with_part, without_place
+from napari_convinv.io.header import with_loss, with_part, without_place
 from napari_convinv.io.loading import load
 from napari_convinv.io.selection import Selection
 
@@ -43,8 +43,11 @@ class Arrangement:
         cuts = zip(layout.outer, self.position, strict=False)
         parts = {letters[i]: slice(at, at + 1) for i, at in cuts}
         parts |= {band: spans[0], "y": spans[1], "x": spans[2]}
-        if set("yx") <= set(letters) and letters[layout.rows] + letters[layout.cols] != "yx":
-            header = without_place(header)
+        is_turned = (
+            set("yx") <= set(letters) and letters[layout.rows] + letters[layout.cols] != "yx"
+        )
+        if is_turned and (rest := without_place(header)) != header:
+            header = with_loss(rest, "the coordinates, which are those of other axes")
         bands = self.stack[-1] if band in "ck" else 1
         return with_part(header, dataset.voxel_size_m, parts, bands, binning)
 

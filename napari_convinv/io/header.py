@@ -6,12 +6,14 @@
 ``time_step_s``   The time between frames
 ``origin_m``      The position ``[z, y, x]`` of the first voxel's centre
 ``sky``           FITS cards; see `sky`
+``sky_tables``    The look-up tables that they refer to; see `formats.fits_tables`
 ``map``           ``transform`` and ``crs`` (see `maps`), and the source format's own words for it
 ``coordinates``   By axis letter: the ``name``, ``values`` and ``attributes`` of its coordinate
 ``band_names``, ``fwhm_nm``, ``good_bands``  One entry a band
 ``channels``      For each channel, what is known of its colour and its optics; see `channels`
 ``air``           True when the wavelengths are those in air
 ``fits``, ``envi``  Further cards or fields that describe the observation
+``binning``       The factor of binning so far, unless the voxel size is all that gives the scale
 ``unkept``        What the source had that cannot be carried over, in words
 ================  ================================================================================
 """
@@ -25,7 +27,8 @@ import numpy as np
 
 from napari_convinv.io.dataset import Voxel
 from napari_convinv.io.maps import moved_map
-from napari_convinv.io.sky import moved_sky
+from napari_convinv.io.photometry import binned_calibration
+from napari_convinv.io.sky import moved_sky, moved_tables
 from napari_convinv.io.units import to_seconds
 
 _BAND_BY_BAND = ("band_names", "fwhm_nm", "good_bands", "channels")
@@ -56,7 +59,7 @@ def without_bands(header: dict[str, Any]) -> dict[str, Any]:
 
 def without_place(header: dict[str, Any]) -> dict[str, Any]:
     """The header of some unknown part of the scene."""
-    return _without(header, ("origin_m", "sky", "map"), "yx")
+    return _without(header, ("origin_m", "sky", "sky_tables", "map"), "yx")
 
 
 def with_part(
@@ -75,6 +78,7 @@ def with_part(
     corner = (parts["y"].start, parts["x"].start)
     if "sky" in header:
         moved["sky"] = moved_sky(header["sky"], *corner, binning)
+        moved["sky_tables"] = moved_tables(header.get("sky_tables", {}), *corner, binning)
     if "map" in header:
         moved["map"] = moved_map(header["map"], *corner, binning)
     if origin := header.get("origin_m"):
@@ -89,7 +93,35 @@ def with_part(
             whole = values[: len(values) // binning * binning]
             values = np.reshape(whole, (-1, binning)).mean(axis=1).tolist()
         moved["coordinates"][letter] = axis | {"values": values}
+    if binning > 1:
+        moved = binned_calibration(moved, binning)
+        if not voxel[2] or header.keys() & {"sky", "fits", "binning"}:
+            moved["binning"] = header.get("binning", 1) * binning
     return known(**moved)
+
+
+def with_shift(header: dict[str, Any], voxel: Voxel, rows: float, cols: float) -> dict[str, Any]:
+    """The header of the same scene, moved by a fraction of a pixel to later rows and columns."""
+    moved = dict(header)
+    if "sky" in header:
+        moved["sky"] = moved_sky(header["sky"], -rows, -cols, 1)
+        moved["sky_tables"] = moved_tables(header.get("sky_tables", {}), -rows, -cols, 1)
+    if "map" in header:
+        moved["map"] = moved_map(header["map"], -rows, -cols, 1)  # type: ignore[arg-type]
+    if origin := header.get("origin_m"):
+        steps = zip(origin, (0, rows, cols), voxel, strict=True)
+        moved["origin_m"] = [at - shift * (size or 0) for at, shift, size in steps]
+    moved["coordinates"] = dict(header.get("coordinates", {}))
+    for letter, shift in (("y", rows), ("x", cols)):
+        if (axis := moved["coordinates"].get(letter)) and len(axis["values"]) > 1:
+            values = axis["values"] - shift * np.gradient(axis["values"])
+            moved["coordinates"][letter] = axis | {"values": values.tolist()}
+    return known(**moved)
+
+
+def with_loss(header: dict[str, Any], words: str) -> dict[str, Any]:
+    """The header, with one more thing that cannot be carried over."""
+    return header | {"unkept": list(dict.fromkeys([*header.get("unkept", ()), words]))}
 
 
 def at_time(header: dict[str, Any], index: int) -> dict[str, Any]:

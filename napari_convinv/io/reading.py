@@ -11,9 +11,10 @@ import numpy as np
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.arrangement import Arrangement, arrange
-from napari_convinv.io.binning import bin_images, bin_psfs
+from napari_convinv.io.binning import bin_fluxes, bin_psfs
 from napari_convinv.io.choice import choose_dataset, named_for
 from napari_convinv.io.naming import with_letters
+from napari_convinv.io.photometry import is_per_pixel
 from napari_convinv.io.selection import Selection
 from napari_convinv.io.sources import Paths, Source, open_source
 from napari_convinv.io.units import Spectrum, to_nm
@@ -72,7 +73,12 @@ def read_cube(
     above 3000 and for WAVELNTH. Others that all exceed 1500 wait for `wavelength_unit`.
 
     **Cropping**, or binning with a remainder, turns a remembered periodic boundary into an open
-    one. Binning divides a remembered Poisson gain by the square of the factor.
+    one.
+
+    **Binning** sums values that are per pixel: by their unit (Jy, counts, ADU, DN/s, electrons,
+    nanomaggies, anything per pixel) or, unless that is per area, by a zero point. It averages the
+    others, and then divides a remembered Poisson gain by the square of the factor. Magnitudes per
+    area are averaged as fluxes.
 
     **Refused**, before any pixel is allocated: a truncated file, a header that claims more than the
     file holds, an ENVI file with room for more than it says, an ESRI ``.hdr``, complex values, a
@@ -186,8 +192,13 @@ def extract(
         if not is_psf and role is None and "psf" in source.name.lower():
             is_psf = True
             notes += (f"Binned {source.name} as a PSF, by its name: set role if it is not one.",)
-        data = (bin_psfs if is_psf else bin_images)(data, binning)
-        if isinstance(metadata.get("gain"), int | float):
+        data = bin_psfs(data, binning) if is_psf else bin_fluxes(data, binning, dataset.header)
+        if not is_psf and is_per_pixel(dataset.header):
+            notes += (
+                f"Binning summed the values, which are per pixel: a dark level, background or "
+                f"saturation level is {binning**2} times that of one pixel.",
+            )
+        elif isinstance(metadata.get("gain"), int | float):
             metadata["gain"] /= binning**2  # A photon counts for less in a mean.
     kept = tuple(length * binning for length in data.shape[-2:])
     if metadata.get("boundary") == "periodic" and kept != reading.frame:

@@ -10,10 +10,12 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.header import without_bands, without_place
+from napari_convinv.io.header import with_loss, with_shift, without_bands, without_place
 from napari_convinv.io.reading import read_cube
 from napari_convinv.io.settings_file import settings_document
+from napari_convinv.model.header_cards import is_calibrated
 from napari_convinv.model.motion import Calibration
+from napari_convinv.pipeline.sampling import flux_divisor, result_shift
 from napari_convinv.version import __version__
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
     like : Cube, optional
         Usually the measurements. It gives the voxel size, unit, date and microscope; if it has as
         many bands, the wavelengths; and if it has the same rows and columns, the coordinates.
+        These follow the result where a PSF centred between its middle pixels has shifted it.
 
     Returns
     -------
@@ -68,7 +71,24 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
     if "synthetic" in like.metadata:
         metadata["synthetic"] = like.metadata["synthetic"]
     cube = labelled(result.image, like, axes)
-    return replace(cube, metadata=metadata, voxel_size_m=cube.voxel_size_m or voxel)
+    cube = replace(cube, metadata=metadata, voxel_size_m=cube.voxel_size_m or voxel)
+    return replace(cube, header=_deconvolved_header(cube, result))
+
+
+def _deconvolved_header(cube: Cube, result: Result) -> dict[str, Any]:
+    """The measurements' header, with what the PSF has done to the positions and the flux."""
+    header, psf = cube.header, result._inputs.get("psf")
+    if psf is None:
+        return header
+    codes = {each.code for each in result.diagnostics}
+    if "psf-half-pixel" in codes:
+        voxel = cube.voxel_size_m or (None, None, None)
+        header = with_shift(header, voxel, *result_shift(psf, result.settings))
+    is_unreported = is_calibrated(header) and "psf-flux-scale" not in codes
+    if is_unreported and (total := flux_divisor(psf, result.settings)):
+        words = f"the flux calibration: the PSF sums to {total:.3g}, and psf_normalise is off"
+        header = with_loss(header, words)
+    return header
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
@@ -112,7 +132,7 @@ def labelled(image: Any, like: Cube, axes: str | None = None) -> Cube:
     if not same_bands:
         header = without_bands(header)
     if cube.data.shape[-2:] != like.data.shape[-2:] and (rest := without_place(header)) != header:
-        header = rest | {"unkept": ["the input's coordinates, which are those of another frame"]}
+        header = with_loss(rest, "the input's coordinates, which are those of another frame")
     return replace(
         like,
         data=cube.data,

@@ -44,8 +44,8 @@ class Selection(Options):
     )
     binning: int = option(
         1,
-        "Bin the image by this factor along rows and columns. Images are averaged, and PSFs "
-        "summed.",
+        "Bin the image by this factor along rows and columns. Images are averaged, unless their "
+        "unit or a zero point says that they are per pixel. Those, and PSFs, are summed.",
         minimum=1,
     )
     wavelengths: str | Path | tuple[float, ...] | None = option(

@@ -14,6 +14,10 @@ from napari_convinv.model.resampling import stretch_psfs
 from napari_convinv.solver.settings import Settings
 
 _AXES = ("planes", "rows", "columns")
+USUAL_SUMS = (0.02, 20)
+"""Between these, a PSF's sum may be meant as a weight."""
+_MIDPOINT_WEIGHTS = np.array([3, -25, 150, 150, -25, 3]) / 256
+"""Lagrange interpolation of degree 5, halfway between samples."""
 
 
 def prepare_psf(
@@ -29,7 +33,8 @@ def prepare_psf(
     """Apply the requested steps, in this order, to PSFs on the last two axes, or a 5D bank's three.
 
     `background` is subtracted and what falls below zero is clipped; "auto" is each PSF's median
-    border value. `recentre` moves each PSF's centroid to the origin. `pixel_ratio` is the PSF's
+    border value. `recentre` moves each PSF's centroid to the origin, by whole pixels unless the
+    PSFs are centred between their middle rows or columns. `pixel_ratio` is the PSF's
     pixel size over the detector's: resampling is by area, so the flux is kept. `scale` widens it,
     along every axis or along each of the last. `crop` keeps that many pixels a side around the
     origin, and `normalise` makes each sum 1.
@@ -40,11 +45,12 @@ def prepare_psf(
         bank = np.maximum(bank - level, 0)
     if recentre:
         bank = np.array(bank, np.result_type(bank, np.float32))
+        for axis, offset in zip((-2, -1), centre_offsets(bank), strict=True):
+            bank = _shifted_by_half(bank, axis) if offset else bank
         for index in np.ndindex(bank.shape[: axes[0]]):
             bank[index] = _centred(bank[index])
     if pixel_ratio != 1:
-        rows, cols = (_overlaps(size, pixel_ratio) for size in bank.shape[-2:])
-        bank = rows @ bank @ cols.T
+        bank = resample_by_area(bank, pixel_ratio)
     if scale is not None:
         if len(scale) > len(axes):
             raise ConvinvError("psf_scale has three factors, and the PSFs are 2D: give y, x.")
@@ -61,14 +67,35 @@ def prepare_psf(
     return bank
 
 
-def prepared_blur(bank: np.ndarray, settings: Settings) -> Blur:
-    """`bank` after the steps of `prepare_psf` that the settings ask for."""
-    steps = {
+def resample_by_area(
+    psfs: np.ndarray, ratio: float, offsets: tuple[float, float] = (0.0, 0.0)
+) -> np.ndarray:
+    """`psfs` on pixels `1 / ratio` times as large, whose origin is at `offsets` from the old."""
+    rows, cols = (_overlaps(n, ratio, at) for n, at in zip(psfs.shape[-2:], offsets, strict=True))
+    return rows @ psfs @ cols.T
+
+
+def centre_offsets(psfs: np.ndarray) -> tuple[float, float]:
+    """For rows and columns: -0.5 if the PSFs are centred between the middle two, and else 0."""
+    if psfs.shape[-2] % 2 and psfs.shape[-1] % 2:
+        return 0.0, 0.0
+    projection = psfs.max(tuple(range(psfs.ndim - 2))).astype(float)
+    rows, cols = (-0.5 if _is_centred_between(projection.max(axis)) else 0.0 for axis in (1, 0))
+    return rows, cols
+
+
+def preparation(settings: Settings) -> dict[str, Any]:
+    """The keywords of `prepare_psf` that the settings ask for."""
+    return {
         name.removeprefix("psf_"): value
         for name, value in settings.changed().items()
         if name.startswith("psf_") and name != "psf_stack"
     }
-    if steps:
+
+
+def prepared_blur(bank: np.ndarray, settings: Settings) -> Blur:
+    """`bank` after the steps of `prepare_psf` that the settings ask for."""
+    if steps := preparation(settings):
         summarise(bank)  # Refuses NaN before the steps can hide it.
         bank = prepare_psf(bank, **steps)
     voxel = settings.voxel_size_m if settings.is_volume else None
@@ -93,7 +120,7 @@ def diagnose_psf(blur: Blur) -> Iterator[Diagnostic]:
             )
     yield from _diagnose_origin(bank, summary, flux > 0)
     largest = summary.sums.reshape(*flux.shape, -1).sum(-1).max()
-    if not 0.02 < largest < 20:
+    if not USUAL_SUMS[0] < largest < USUAL_SUMS[1]:
         yield Diagnostic(
             "psf-sum",
             "warning",
@@ -178,9 +205,37 @@ def _centred(psf: np.ndarray) -> np.ndarray:
     return ndimage.shift(psf, np.round(offset), order=0)
 
 
-def _overlaps(size: int, ratio: float) -> np.ndarray:
-    """The fraction of each old pixel in each new one; the two origins coincide."""
-    edges = (np.arange(size + 1) - size // 2 - 0.5) * ratio
+def _is_centred_between(profile: np.ndarray) -> bool:
+    """Whether a profile is symmetric about the middle of an even size, or has its peak there."""
+    middle = len(profile) // 2
+    if len(profile) % 2 or _straddles(profile):
+        return False
+    padded = np.append(profile, profile.min() if np.ptp(profile) else 0)
+    if np.abs(profile - profile[::-1]).sum() < 0.1 * np.abs(padded - padded[::-1]).sum():
+        return True
+    peak = int(profile.argmax())
+    if middle < 3 or peak not in (middle - 1, middle):
+        return False
+    before, top, after = profile[peak - 1 : peak + 2]
+    vertex = peak + 0.5 * (after - before) / (2 * top - before - after)
+    core = np.maximum(profile - (top + profile.min()) / 2, 0)
+    centroid = core @ np.arange(len(core)) / core.sum()
+    return bool(max(abs(vertex - middle + 0.5), abs(centroid - middle + 0.5)) < 0.15)
+
+
+def _shifted_by_half(psfs: np.ndarray, axis: int) -> np.ndarray:
+    """`psfs` moved half a pixel along an axis, which grows by one. Each keeps its sum and sign."""
+    size = psfs.shape[axis]
+    matrix = sum(w * np.eye(size + 1, size, k) for k, w in enumerate(_MIDPOINT_WEIGHTS, -3))
+    moved = np.moveaxis(np.moveaxis(psfs, axis, -1) @ np.transpose(matrix), -1, axis)
+    moved = np.maximum(moved, np.minimum(psfs.min((-2, -1), keepdims=True), 0))
+    old, new = (each.sum((-2, -1), keepdims=True, dtype=float) for each in (psfs, moved))
+    return (moved * np.divide(old, new, np.ones_like(old), where=old * new > 0)).astype(psfs.dtype)
+
+
+def _overlaps(size: int, ratio: float, offset: float) -> np.ndarray:
+    """The fraction of each old pixel in each new one, whose origin is at `offset` from the old."""
+    edges = (np.arange(size + 1) - size // 2 - 0.5 - offset) * ratio
     radius = int(np.ceil(np.abs(edges).max() - 0.5))
     new = np.arange(-radius, radius + 2)[:, None] - 0.5
     return np.diff(np.clip((new - edges[:-1]) / ratio, 0, 1), axis=0)

@@ -187,7 +187,8 @@ class Settings(Options):
     )
     psf_recentre: bool = option(
         False,
-        "Shift each PSF so that its centroid is at its origin, the central pixel.",
+        "Shift each PSF so that its centroid is at its origin, the central pixel. The shift is in "
+        "whole pixels, but a PSF centred between its middle pixels is interpolated.",
         label="Recentre PSF",
         advanced=True,
     )

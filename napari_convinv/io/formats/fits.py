@@ -34,7 +34,7 @@ from napari_convinv.memory import require_memory
 _TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 _AUXILIARY = (
     r"(.*[_.])?(ERR(OR)?S?|STAT|I?VAR(IANCE)?|SIGMA|NOISE|UNCERT\w*|DQ|QUAL\w*|MASK|FLAGS?|BPM"
-    r"|WHT|WEIGHTS?|WMAP|CON|CTX|EXP(MAP|OSURE)?|DARK|BIAS|FLAT(FIELD)?)(_.*)?"
+    r"|WHT|WEIGHTS?|WMAP|CON|CTX|EXP(MAP|OSURE)?|DARK|BIAS|FLAT(FIELD)?|WCSDVARR|D2IMARR)(_.*)?"
 )
 _BLOCK, _MOST_HEADER_BLOCKS = 2880, 2000
 

@@ -10,8 +10,10 @@ import numpy as np
 from astropy.io import fits
 
 from napari_convinv.io.dataset import Dataset
+from napari_convinv.io.formats.fits_tables import read_coordinates, read_distortions
 from napari_convinv.io.header import iso_date, known
-from napari_convinv.io.sky import sky_cards
+from napari_convinv.io.photometry import is_calibration
+from napari_convinv.io.sky import SEQUENT_DISTORTION, sky_cards, versions, without_tabulated
 from napari_convinv.io.units import (
     UNKNOWN,
     Spectrum,
@@ -34,7 +36,7 @@ _PLANE_KEYS |= {"LAMBDA": ""}
 _OBSERVATION = re.compile(
     r"OBJECT|TELESCOP|INSTRUME|DETECTOR|OBSERVER|OBSRVTRY|FILTER\d?|EXPTIME|AIRMASS|BTYPE|TIMESYS"
     r"|(DATE|MJD)[-_](OBS|BEG|AVG|END)|TIME-OBS|MJDREF[IF]?|DATEREF|OBSGEO-.|\w{1,4}_OBS|RSUN_REF"
-    r"|RESTFRE?Q|RESTWAV|SPECSYS|VELREF|BMAJ|BMIN|BPA|PHOT(FLAM|FNU|PLAM|ZPT|MJSR)|MAGZP|MAGZERO"
+    r"|RESTFRE?Q|RESTWAV|SPECSYS|VELREF|BMAJ|BMIN|BPA|PHOTPLAM"
 )
 
 
@@ -57,7 +59,7 @@ def described(dataset: Dataset, cards: fits.Header, file: Any = ()) -> Dataset:
         air=any(_text(header, f"CTYPE{n}")[:4] == "AWAV" for n in range(1, 10)) or None,
         coordinates={} if dataset.stamp else coordinates,
     )
-    facts |= _place(header, letters, shape)
+    facts |= _place(header, letters, shape, file, read_distortions(cards, file))
     voxel = tuple(_size(header, letters, letter) for letter in "zyx")
     return replace(dataset, axes=letters[::-1], spectrum=spectrum, voxel_size_m=voxel, header=facts)
 
@@ -66,7 +68,9 @@ def observation(cards: fits.Header) -> dict[str, Any]:
     """The unit, the date and the cards that say what was observed, for `Cube.header`."""
     header = _modern(cards)
     date = header.get("DATE-OBS") or header.get("DATE_OBS") or header.get("DATE-BEG")
-    kept = {key: header[key] for key in header if _OBSERVATION.fullmatch(key)}
+    kept = {
+        key: header[key] for key in header if _OBSERVATION.fullmatch(key) or is_calibration(key)
+    }
     return known(
         unit=str(header.get("BUNIT") or "").strip(),
         date=iso_date(f"{date}T{header.get('TIME-OBS')}") or (iso_date(date) and str(date)),
@@ -92,7 +96,7 @@ def _modern(cards: fits.Header) -> fits.Header:
         old = re.fullmatch(r"(PC|CD)(?:00(\d)00(\d)|0(\d)_0(\d))", card.keyword)
         key = f"{old[1]}{old[2] or old[4]}_{old[3] or old[5]}" if old else card.keyword
         if (
-            re.fullmatch(r"[\w-]{1,8}", key)
+            (re.fullmatch(r"[\w-]{1,8}", key) or SEQUENT_DISTORTION.fullmatch(key))
             and key not in header
             and key not in ("COMMENT", "HISTORY")
         ):
@@ -150,21 +154,42 @@ def _size(header: fits.Header, letters: str, letter: str) -> float | None:
     return size or to_metres(header.get(f"{letter.upper()}PIXSZ"), "um")
 
 
-def _place(header: fits.Header, letters: str, shape: tuple[int, ...]) -> dict[str, Any]:
-    """The header's "sky", unless its cards say no more than the size of a pixel."""
-    sky = sky_cards(header, letters.index("x") + 1, letters.index("y") + 1)
-    kinds = [str(sky.get(f"CTYPE{n}", "")).strip().upper() for n in "12"]
-    if any(kind.endswith("-TAB") for kind in kinds):
-        return {"unkept": ["the sky coordinates, which are in a -TAB table"]}
+def _place(
+    header: fits.Header,
+    letters: str,
+    shape: tuple[int, ...],
+    file: Any,
+    distortions: dict[str, Any],
+) -> dict[str, Any]:
+    """The header's "sky", unless its cards say no more than the size of a pixel; and "unkept"."""
+    sky, unkept = sky_cards(
+        header, letters.index("x") + 1, letters.index("y") + 1, bool(distortions)
+    )
+    if not (tabulated := read_coordinates(sky, file)):
+        sky, lost = without_tabulated(sky)
+        unkept += lost
+    for n in range(3, 10):
+        kind = _text(header, f"CTYPE{n}")
+        is_unread = n > len(shape) or (letters[n - 1] == "?" and len(shape) > 3)
+        if is_unread and kind not in _UNTYPED:
+            unkept.append(f"the {kind} coordinate of axis {n}")
+    if not ("AMDX1" in sky or distortions or versions(sky) - {""} or _is_placed(sky)):
+        return known(unkept=unkept)
+    return known(
+        sky=sky | {"WCSAXES": 2} if len(shape) == 2 else sky,
+        sky_tables=known(distortions=distortions, coordinates=tabulated),
+        unkept=unkept,
+    )
+
+
+def _is_placed(sky: dict[str, Any]) -> bool:
+    """Whether the primary coordinates say more than the size of a pixel."""
+    kinds = {str(sky.get(f"CTYPE{n}", "")).strip().upper() for n in "12"}
     units = [str(sky.get(f"CUNIT{n}", "")).strip() for n in "12"]
-    moved = any(sky.get(key) for key in ("CRVAL1", "CRVAL2", "CD1_2", "PC1_2", "CROTA2"))
-    moved |= any(sky.get(f"CRPIX{n}", 0) not in (0, 1) for n in "12")
+    keys = ("CRVAL1", "CRVAL2", "CD1_2", "CD2_1", "PC1_2", "PC2_1", "CROTA2", "A_ORDER", "CQDIS1")
+    moved = any(map(sky.get, keys)) or any(sky.get(f"CRPIX{n}", 0) not in (0, 1) for n in "12")
     angles = any(unit and not is_length(unit) for unit in units)
-    if not (moved or angles or set(kinds) - {"X", "Y", *_UNTYPED}):
-        return {}
-    tables = any(re.fullmatch(r"(C[PQ]DIS|D2IMDIS)\d", key) for key in header)
-    unkept = ["the distortion tables of the sky coordinates"] * tables
-    return known(sky=sky | {"WCSAXES": 2} if len(shape) == 2 else sky, unkept=unkept)
+    return bool(moved or angles or kinds - {"X", "Y", *_UNTYPED})
 
 
 def _axis_spectrum(file: Any, header: fits.Header, n: int, count: int) -> Spectrum | None:

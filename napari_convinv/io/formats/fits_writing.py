@@ -9,6 +9,7 @@ from astropy.io import fits
 
 from napari_convinv.cube import Cube
 from napari_convinv.io.formats.fits_axes import observation
+from napari_convinv.io.formats.fits_tables import append_tables
 from napari_convinv.io.header import coordinate, even_step, iso_date, known
 from napari_convinv.io.stamp import KEY, make_stamp
 from napari_convinv.io.units import is_spectral, to_nm
@@ -40,6 +41,7 @@ def write(path: Path, cube: Cube) -> None:
             cards[f"CD{n}_{n}"] = cards.pop(f"CDELT{n}", 1.0)
     for key, value in (sky | cards).items():
         file[0].header[key] = _printable(value) if isinstance(value, str) else value
+    append_tables(file, cube.header.get("sky_tables", {}))
     stamp = make_stamp(cube)
     column = fits.Column("JSON", f"{len(stamp)}A", array=[stamp])
     file.append(fits.BinTableHDU.from_columns([column], name=KEY))

@@ -16,6 +16,8 @@ from napari_convinv.errors import ConvinvError
 
 _STAGING = re.compile(r"\.convinv-(?:(?P<machine>\w{8})-(?P<pid>\d{1,9})-)?[0-9a-f]{12}\.partial")
 _ABANDONED_SECONDS = 24 * 3600
+_NAMES_LISTED_A_SAVE = 100
+_saves_to_skip: dict[Path, int] = {}
 
 
 @contextmanager
@@ -28,7 +30,7 @@ def atomic_path(path: str | os.PathLike[str], overwrite: bool = True) -> Iterato
     target = Path(os.path.realpath(Path(path).expanduser()))
     if not overwrite and target.exists():
         raise ConvinvError(f"{path} exists: choose another name, or overwrite it (--overwrite).")
-    clear_abandoned(target.parent)
+    _clear_now_and_then(target.parent)
     staging = target.with_name(
         f".convinv-{_machine()}-{os.getpid()}-{secrets.token_hex(6)}.partial"
     )
@@ -47,13 +49,22 @@ def atomic_path(path: str | os.PathLike[str], overwrite: bool = True) -> Iterato
         shutil.rmtree(staging, ignore_errors=True)
 
 
-def clear_abandoned(folder: Path) -> None:
-    """Delete what saves that were killed have left in `folder`.
+def _clear_now_and_then(folder: Path) -> None:
+    """A large folder is listed less often, so that a save's mean cost does not grow with it."""
+    _saves_to_skip[folder] = _saves_to_skip.get(folder, 0) - 1
+    if _saves_to_skip[folder] < 0:
+        _saves_to_skip[folder] = clear_abandoned(folder) // _NAMES_LISTED_A_SAVE
+
+
+def clear_abandoned(folder: Path) -> int:
+    """Delete what saves that were killed have left in `folder`; return how many names it had.
 
     A save is over if its process on this machine is gone, or if it has written nothing for a day.
     """
+    names = []
     with suppress(OSError):
-        for match in filter(None, map(_STAGING.fullmatch, os.listdir(folder))):
+        names = os.listdir(folder)
+        for match in filter(None, map(_STAGING.fullmatch, names)):
             import psutil
 
             staging = folder / match[0]
@@ -61,6 +72,7 @@ def clear_abandoned(folder: Path) -> None:
             with suppress(OSError):
                 if gone or _idle_seconds(staging) > _ABANDONED_SECONDS:
                     shutil.rmtree(staging)
+    return len(names)
 
 
 def _idle_seconds(folder: Path) -> float:

@@ -8,12 +8,14 @@ import os
 import threading
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+
+from napari_convinv.kernel_cache import TolerantCache
 
 P = ParamSpec("P")
 S = TypeVar("S")
@@ -38,10 +40,11 @@ _blas_threads: list[int] = []
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, and keep the result on disk if any folder is writable."""
-    try:
-        return numba.njit(cache=True, **_FLAGS)(function)
-    except RuntimeError:
-        return numba.njit(**_FLAGS)(function)
+    compiled: Any = numba.njit(**_FLAGS)(function)
+    if ENABLED:
+        with suppress(RuntimeError, OSError):
+            compiled._cache = TolerantCache(function)
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -2,8 +2,9 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,26 @@ AXIS_NAMES = {
     "x": "cols",
 }
 """What each letter of `Cube.axes` stands for."""
+
+
+class Channel(NamedTuple):
+    """What is known of one channel or band."""
+
+    name: str = ""
+    emission_nm: float | None = None
+    excitation_nm: float | None = None
+    kind: str | None = None
+    """That of a `Microscope`, if the channel is known to be fluorescence of one."""
+    colour: str | None = None
+    """For display, as ``#rrggbb``."""
+
+    def __str__(self) -> str:
+        nm = f"{self.emission_nm:g} nm" if self.emission_nm else ""
+        return (
+            f"{self.name} ({nm})"
+            if self.name and nm and nm != self.name
+            else self.name or nm or "a channel"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +102,51 @@ class Cube:
         """The axis that `wavelengths_nm` runs along: c, or else k, or else the one before rows."""
         named = (self.axes.index(letter) for letter in "ck" if self.axes and letter in self.axes)
         return next(named, len(self.data.shape) - 3)
+
+    @property
+    def _has_bands(self) -> bool:
+        return not self.axes or self.axes[self.band_axis] in "ck"
+
+    @property
+    def channels(self) -> list[Channel]:
+        """One for each band or channel, from `wavelengths_nm`, `optics` and `header` together."""
+        count = self.data.shape[self.band_axis] if self._has_bands else 1
+        channels = [
+            Channel("", self.optics.get("wavelength_nm"), kind=self.optics.get("kind"))
+        ] * count
+        lists: tuple[Sequence[dict[str, Any]], ...] = (
+            [{"name": name} for name in self.header.get("band_names", ())],
+            self.header.get("channels", ()),
+            []
+            if self.wavelengths_nm is None
+            else [{"emission_nm": float(nm)} for nm in self.wavelengths_nm],
+        )
+        for facts in (each for each in lists if len(each) == count):
+            channels = [
+                old._replace(**{key: new[key] for key in Channel._fields if key in new})
+                for old, new in zip(channels, facts, strict=True)
+            ]
+        return channels
+
+    def with_channels(self, channels: Sequence[Channel]) -> "Cube":
+        """This cube with these `channels` in place of its own."""
+        names, emissions, *_ = zip(*channels, strict=True)
+        kinds = {each.kind for each in channels}
+        shared = {"kind": kinds.pop()} if len(kinds) == 1 and None not in kinds else {}
+        if all(emissions) and not self._has_bands:
+            shared["wavelength_nm"] = emissions[0]
+        said = {"name", *shared, *["emission_nm"] * all(emissions)}
+        rest = [
+            {k: v for k, v in each._asdict().items() if v and k not in said} for each in channels
+        ]
+        lists = {"band_names": list(names) * all(names), "channels": rest * any(rest)}
+        return replace(
+            self,
+            wavelengths_nm=emissions if all(emissions) and self._has_bands else None,
+            optics={k: v for k, v in self.optics.items() if k not in ("kind", "wavelength_nm")}
+            | shared,
+            header={k: v for k, v in (self.header | lists).items() if v or k not in lists},
+        )
 
     def ordered(self, axes: str) -> "Cube":
         """This cube with its axes in the given order. Axes of length 1 are added or removed."""

@@ -24,6 +24,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.model.axes import Axes, StackIndex, values_of
 from napari_convinv.numerals import format_lengths
 from napari_convinv.optics.window import psf_width
+from napari_convinv.pipeline.channel_matching import matched_psfs
 from napari_convinv.pipeline.inputs import resolve_psfs
 from napari_convinv.pipeline.results import Result
 
@@ -49,6 +50,7 @@ class Sections:
         self, result: Result, measurements: Cube, wavelengths_nm: np.ndarray | None = None
     ) -> None:
         self._result, settings = result, result.settings
+        self._measurements = measurements
         self._data = values_of(measurements, settings.axes)
         self._axes = Axes(settings.axes or "kyx", tuple(self._data.shape))
         self._image_axes = Axes(self._axes.letters, result.image.shape)
@@ -84,6 +86,7 @@ class Sections:
             yield from self._channel(channel)
 
     def psf(self, psf: Any) -> Iterator[str]:
+        psf = matched_psfs(self._measurements, psf, self._result.settings.axes)[0]
         _, blurs = resolve_psfs(self._axes.shape, psf, self._result.settings)
         banks = [blur.psfs for blur in blurs]
         yield "<h2>PSF</h2>"

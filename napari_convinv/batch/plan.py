@@ -28,7 +28,7 @@ from napari_convinv.batch.upgrade import upgrade_receipt
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.sources import SeenImages
-from napari_convinv.pipeline.inputs import resolve_inputs
+from napari_convinv.pipeline.inputs import Inputs, resolve_inputs
 from napari_convinv.pipeline.plan import Plan, plan_chunks
 from napari_convinv.solver.settings import Settings
 
@@ -155,7 +155,7 @@ class Planner:
                 plan = plan_chunks(inputs.axes, inputs.blurs[0], inputs.settings, options.chunking)
                 usual = "ome.zarr" if plan.is_tiled and not plan.has_slabs else "ome.tif"
                 ending = usual if options.format == "auto" else options.format
-                rest = layout_text(plan), *_revisions(asked, inputs.settings, plan, item.is_named)
+                rest = layout_text(plan), *_revisions(asked, inputs, plan, item.is_named)
                 keys = [fingerprint(self._keys[label], origin.values, h, *rest) for h in headers]
                 receipt = replace(
                     item.receipt, result=self._folder / f"{title}.{ending}", key=keys[0]
@@ -181,9 +181,13 @@ class Planner:
         return Entry(item, plan)
 
 
-def _revisions(asked: Settings, used: Settings, plan: Plan, is_named: bool) -> list[Any]:
+def _revisions(asked: Settings, inputs: Inputs, plan: Plan, is_named: bool) -> list[Any]:
     """What else decides a result. Usually nothing does, and earlier releases' keys stay valid."""
-    found: list[Any] = []
+    used = inputs.settings
+    # Release 0.2.0 took the channels' PSFs in their file's order.
+    found: list[Any] = [
+        each.code for each in inputs.diagnostics if each.code == "psf-channel-order"
+    ]
     for name in ("boundary", "noise", "gain", "magnification"):
         if getattr(used, name) not in (getattr(asked, name), None):
             found.append((name, getattr(used, name)))

@@ -34,13 +34,15 @@ class Paths(argparse.Action):
 
 def _matches(word: str) -> list[str]:
     from napari_convinv.io.file_names import natural_key
+    from napari_convinv.io.side_files import without_side_files
 
     pattern = os.path.expanduser(word)
     if os.path.lexists(pattern):
         return [word]
     # To Windows, brackets are letters of a name.
     found = glob.glob(pattern.replace("[", "[[]")) or glob.glob(pattern)
-    return sorted(found, key=lambda match: natural_key(Path(match))) or [word]
+    paths = sorted(without_side_files(map(Path, found)), key=natural_key)
+    return list(map(str, paths)) or [word]
 
 
 def flag(name: str) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 from napari_convinv.io.units import Spectrum, to_nm
 
 _VALUE = r"\d{1,12}(?:[.,]\d{1,20})?(?:e[+-]?\d{1,2})?"
-_UNIT = r"nm|[uµμ]m|(?:nano|micro)met(?:er|re)s?|microns?|cm-1"
+# nM and µM are concentrations.
+_UNIT = r"(?!(?-i:[nuµμ]M))[nuµμ]m|(?:nano|micro)met(?:er|re)s?|microns?|cm-1"
 _QUANTITY = re.compile(
     rf"(?<![\d.])(?:(?P<first>{_VALUE})[ _]?(?:{_UNIT})?[ _]?"
     rf"(?P<link>[-\u2013\u2014/±]|to|\+/?-|\.\.)[ _]?)?"
@@ -22,6 +23,7 @@ _KINDS = {
     "other": r"d?[xyz]|z?pos|position|depth|deep|(de)?focus|height|stage|slice|plane|offset|step"
     r"|dist\w*|thick\w*|pixels?|px|beads?|pinhole|size|fwhm|(band)?width|bw",
 }
+_DYES_NM = 350, 1000
 _MIDDLES = "Took the middle of each range in the names of the bands as its wavelength."
 _LEFT_OUT = "Left out the wavelengths in the names of the bands, since {}: set wavelengths."
 
@@ -55,8 +57,18 @@ def from_labels(labels: Iterable[object]) -> Spectrum | None:
         return Spectrum.left_out(_LEFT_OUT.format("a comma in them could be for thousands"))
     if values.min() <= 0:  # Positions about a focus.
         return None
+    # One length in every name is a fact about the sample, unless it is marked or may be a dye's.
+    is_repeated = len(values) > 1 and not np.ptp(values) and rows[0][0].kind != "emission"
+    if is_repeated and not _DYES_NM[0] <= values[0] <= _DYES_NM[1]:
+        return None
     ranges = any(row[0].kind == "range" for row in rows)
     return Spectrum(values, "nm", notes=(_MIDDLES,) if ranges else ())
+
+
+def wavelength_in(label: object) -> float | None:
+    """The wavelength in one name, for a channel whose fellows have none."""
+    spectrum = from_labels([label])
+    return float(spectrum.values[0]) if spectrum and spectrum.values.size else None
 
 
 def _quantities(label: str) -> list[_Quantity]:

@@ -107,7 +107,7 @@ def with_shift(header: dict[str, Any], voxel: Voxel, rows: float, cols: float) -
         moved["sky"] = moved_sky(header["sky"], -rows, -cols, 1)
         moved["sky_tables"] = moved_tables(header.get("sky_tables", {}), -rows, -cols, 1)
     if "map" in header:
-        moved["map"] = moved_map(header["map"], -rows, -cols, 1)  # type: ignore[arg-type]
+        moved["map"] = moved_map(header["map"], -rows, -cols, 1)
     if origin := header.get("origin_m"):
         steps = zip(origin, (0, rows, cols), voxel, strict=True)
         moved["origin_m"] = [at - shift * (size or 0) for at, shift, size in steps]

@@ -11,7 +11,10 @@ from napari_convinv.model.simulation import Simulation, simulate
 
 
 def scene_like(measurements: Cube, psf: Cube) -> Cube:
-    """For `result_cube`: what is known of the measurements, with the PSFs' wavelengths, if any."""
+    """For `result_cube`: what is known of the measurements.
+
+    Bands that the PSFs separate have the PSFs' wavelengths. Channels keep their own.
+    """
     like = replace(
         measurements,
         voxel_size_m=measurements.voxel_size_m or psf.voxel_size_m,
@@ -25,6 +28,10 @@ def scene_like(measurements: Cube, psf: Cube) -> Cube:
     shape, band = list(like.data.shape), like.band_axis
     if like.axes and like.axes[band] not in "ck":
         return like
+    if not _separates_bands(measurements, psf):
+        is_unlabelled = not any(each.name or each.emission_nm for each in like.channels)
+        if not (is_unlabelled and values.size == shape[band]):
+            return like
     shape[band] = values.size
     return replace(
         like,
@@ -33,6 +40,14 @@ def scene_like(measurements: Cube, psf: Cube) -> Cube:
         unit_assumed=psf.unit_assumed,
         header=without_bands(like.header),
     )
+
+
+def _separates_bands(measurements: Cube, psf: Cube) -> bool:
+    """Whether `psf` is a bank, or a stack for a single frame; and not one for each channel."""
+    outer = [
+        n for axis, n in enumerate(psf.data.shape[:-2]) if (psf.axes or "")[axis : axis + 1] != "z"
+    ]
+    return outer[-1:] > [1] and (len(outer) > 1 or len(measurements.channels) == 1)
 
 
 def simulated_cube(scene: Cube, psf: Cube, settings: Simulation) -> Cube:

@@ -218,7 +218,10 @@ def extract(
         cube = cube.ordered(reading.order + "yx")
     if isinstance(cube.data, np.ndarray):
         cube = replace(cube, data=np.ascontiguousarray(cube.data))
-    return cube if wavelengths is None else _with_wavelengths(cube, wavelengths)
+    if wavelengths is not None:
+        return _with_wavelengths(cube, wavelengths)
+    # The channels kept may all have a wavelength, though one that was left out has none.
+    return cube.with_channels(cube.channels) if "channels" in cube.header else cube
 
 
 def _with_wavelengths(cube: Cube, values: np.ndarray) -> Cube:

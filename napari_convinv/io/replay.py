@@ -1,8 +1,8 @@
 """A run as Python or as a command line that repeats it."""
 
 import os
+import re
 import shlex
-import subprocess
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -67,7 +67,7 @@ class Recipe:
             words.append(switches[value] if isinstance(value, bool) else f"--{flag}={text}")
         if self.schedule:
             words += ["--legs", *(f"{smoothing!r}:{last}" for smoothing, last in self.schedule)]
-        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+        return " ".join(map(_quoted_for_windows, words)) if os.name == "nt" else shlex.join(words)
 
 
 def make_recipe(
@@ -98,6 +98,17 @@ def make_recipe(
         options["magnification"] = None
     files = _file(measurements, "measurements", folder, sources), _file(psf, "psf", folder, sources)
     return Recipe(*files, options, arrays, schedule)
+
+
+def _quoted_for_windows(word: str) -> str:
+    """`word` for the Command Prompt, whose & | < > ^ ( ) are plain only within double quotes.
+
+    A % is expanded even there, so it is escaped outside them. Before a quote, backslashes double.
+    """
+    if re.fullmatch(r"[\w:\\/.=+-]+", word):
+        return word
+    parts = (re.sub(r"(\\+)(?=\"|$)", r"\1\1", part) for part in word.split("%"))
+    return "^%".join('"' + part.replace('"', '""') + '"' if part else "" for part in parts) or '""'
 
 
 def _file(cube: Cube, name: str, folder: Path, sources: Sequence[str]) -> Path:

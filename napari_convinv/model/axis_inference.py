@@ -40,6 +40,8 @@ def recorded_axes(measurements: Any, psf: Any) -> str | None:
         return None
     if psfs.ndim != 3 or len(psfs) != shape[0]:
         return axes
+    if axes == "cyx" and _are_channels(measurements, psf):
+        return axes
     has_depth = measurements.voxel_size_m and measurements.voxel_size_m[0]
     return "zyx" if axes == "zyx" and (has_depth or is_through_focus(psfs)) else None
 
@@ -69,6 +71,16 @@ def suggested_axes(measurements: Cube, psf: Cube | None) -> str | None:
     if not is_3d and outer[-2:][0] == shape[1]:
         return "tkyx"
     return "tcyx" if outer == (1,) else usual_axes(shape)
+
+
+def _are_channels(measurements: Cube, psf: Any) -> bool:
+    """Whether as many planes and PSFs are channels by their labels, and no views of one image."""
+    if not (isinstance(psf, Cube) and psf.axes == "cyx"):
+        return False
+    both = measurements.channels, psf.channels
+    names = [{each.name.casefold() for each in channels} - {""} for channels in both]
+    has_colours = any(len({each.emission_nm for each in channels}) > 1 for channels in both)
+    return has_colours or (names[0] == names[1] and len(names[0]) > 1)
 
 
 def _is_one_volume(psf: Any) -> bool:

@@ -7,15 +7,15 @@ laser's focus, and the light-sheet one is the widefield PSF times the sheet's Ga
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from scipy import fft
 
-from napari_convinv.cube import Cube
+from napari_convinv.cube import Channel, Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.memory import require_memory
 from napari_convinv.numerals import format_length
@@ -40,6 +40,10 @@ _WIDEFIELD_DEPTH = 16
 # The fraction of the defocused light that an automatic window holds in its last plane.
 _CONE_FRACTION = 0.9
 _WIDEST_STEPS = 1500
+# An automatic window whose core alone is larger, or a pupil's grid of more samples over all its
+# planes, takes minutes.
+_MOST_CORE_VOXELS, _MOST_GRID_SAMPLES = 3e7, 1e9
+_SMALLEST_FIELD = 16
 # Behind a pinhole of half an Airy unit or more, the band's outer third keeps under 3% contrast.
 _OPEN_PINHOLE_AU, _OPEN_PINHOLE_SLACK = 0.5, 1.5
 
@@ -209,12 +213,16 @@ class Microscope(Wavefront):
     @staticmethod
     def stated_by(cube: Cube, channel: int = 0) -> dict[str, Any]:
         """The settings that a file's metadata gives for one of its channels, by name."""
-        stated, listed = dict(cube.optics), cube.wavelengths_nm
-        if listed is not None:
-            if not 0 <= channel < len(listed):
-                raise ConvinvError(f"There is no channel {channel}: give 0 to {len(listed) - 1}.")
-            stated["wavelength_nm"] = float(listed[channel])
-        return stated
+        channels = cube.channels
+        if len(set(channels)) > 1 and not 0 <= channel < len(channels):
+            raise ConvinvError(f"There is no channel {channel}: give 0 to {len(channels) - 1}.")
+        own = channels[channel % len(channels)]
+        stated = {
+            "wavelength_nm": own.emission_nm,
+            "excitation_nm": own.excitation_nm,
+            "kind": own.kind,
+        }
+        return cube.optics | {name: value for name, value in stated.items() if value}
 
     @classmethod
     def from_cube(cls, cube: Cube, channel: int = 0, **settings: Any) -> "Microscope":
@@ -251,6 +259,14 @@ class Microscope(Wavefront):
                 "Assumed a widefield microscope: set kind to 'confocal' if it is one.", stacklevel=2
             )
         return cls(**known, _stack_shape=stack_shape_of(cube))
+
+    def for_channel(self, channel: Channel) -> "Microscope":
+        """This microscope at a channel's own wavelengths, as far as it has them."""
+        own: dict[str, Any] = {
+            "wavelength_nm": channel.emission_nm,
+            "excitation_nm": channel.excitation_nm,
+        }
+        return replace(self, **{name: value for name, value in own.items() if value})
 
     def nyquist_m(self) -> tuple[float, float, float]:
         """The largest voxel ``(z, y, x)`` that records all the detail that the optics pass."""
@@ -315,7 +331,9 @@ class Microscope(Wavefront):
         """The voxel and the shape that `psf` uses for these arguments, checked."""
         voxel, nyquist = _checked_voxel(voxel_size_m), self._nyquist(self._beams_nm[0])
         if shape is None:
-            shape = self._window(voxel, self._stack_shape if stack_shape is None else stack_shape)
+            stack_shape = self._stack_shape if stack_shape is None else stack_shape
+            self._check_plausible(voxel, stack_shape)
+            shape = self._window(voxel, stack_shape)
         elif np.size(shape) == 2:
             voxel = voxel[-2:]
         shape = checked_shape(shape, len(voxel), "voxel_size_m")
@@ -340,6 +358,11 @@ class Microscope(Wavefront):
         grid = self._periodic_grid(voxel, shape)
         needed = 16 * math.prod(shape) + 200 * grid.size**2
         require_memory(needed, f"A PSF of shape {shape}", "give a smaller shape or aberration")
+        if len(depths) * grid.size**2 > _MOST_GRID_SAMPLES:
+            raise ConvinvError(
+                f"This PSF spreads over {format_length(grid.period_m, 2)}, and would take many "
+                "minutes: check depth_m and zernike_waves, or give a smaller shape."
+            )
         rows, cols = (
             grid.sampler(positions, step * self.pixel_integration)
             for positions, step in zip((down, across), voxel[-2:], strict=True)
@@ -447,6 +470,18 @@ class Microscope(Wavefront):
         )
         return depth, width, width
 
+    def _check_plausible(self, voxel: np.ndarray, stack_shape: Any) -> None:
+        """Refuse optics whose focus spans so many voxels that one of the values must be wrong."""
+        steps = np.array(self._nyquist(self._beams_nm[0]))[-len(voxel) :] / voxel
+        fwhm = 2 * steps[-1]
+        is_wider = stack_shape is not None and fwhm > max(*stack_shape[-2:], _SMALLEST_FIELD)
+        if is_wider or np.prod(2 * steps * _REACH[-len(voxel) :]) > _MOST_CORE_VOXELS:
+            raise ConvinvError(
+                f"At {self._beams_nm[0]:g} nm and NA {self.numerical_aperture:g}, the PSF's FWHM "
+                f"would be about {fwhm:.0f} pixels of {format_length(voxel[-1])}, which is "
+                "implausible: check those values, or bin the image, or give a shape."
+            )
+
     def _window(self, voxel: np.ndarray, stack_shape: Any) -> np.ndarray:
         """The default shape. Each plane of a widefield PSF holds the same flux, at any defocus.
 
@@ -482,6 +517,23 @@ class Microscope(Wavefront):
             return radii, emitted
         passed = over_disc(radii, emitted, pinhole)
         return radii, focus(self._laser_nm) * passed
+
+
+def channel_psfs(
+    microscopes: Sequence[Microscope | None],
+    voxel_size_m: Any,
+    shape: Any = None,
+    stack_shape: Any = None,
+) -> list[np.ndarray]:
+    """A PSF for each channel, in one window. A channel with no microscope gets a delta function."""
+    psfs = {}
+    # The longest wavelength needs the largest window, which then serves all.
+    for each in sorted(set(filter(None, microscopes)), key=lambda each: -each.wavelength_nm):
+        psfs[each] = each.psf(voxel_size_m, shape, stack_shape=stack_shape)
+        shape = psfs[each].shape
+    delta = np.zeros(shape)
+    delta[tuple(side // 2 for side in shape)] = 1
+    return [psfs[each] if each else delta for each in microscopes]
 
 
 def stack_shape_of(cube: Cube) -> tuple[int, ...] | None:

@@ -19,6 +19,7 @@ from napari_convinv.model.blur import Blur
 from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.psf import as_bank
 from napari_convinv.options import describe
+from napari_convinv.pipeline.channel_matching import matched_psfs
 from napari_convinv.pipeline.sampling import diagnose_sampling
 from napari_convinv.preprocess.psf import diagnose_psf, prepared_blur
 from napari_convinv.preprocess.stack import Stack, flat_level
@@ -90,7 +91,8 @@ def resolve_inputs(measurements: Any, psf: Any, settings: Settings) -> Inputs:
     """The arguments of `reconstruct`, checked against each other."""
     asked, settings = settings, resolve_settings(measurements, psf, settings)
     data = _data(measurements, settings.axes)
-    axes, blurs = resolve_psfs(tuple(data.shape), psf, settings)
+    matched, of_matching = matched_psfs(measurements, psf, settings.axes)
+    axes, blurs = resolve_psfs(tuple(data.shape), matched, settings)
     arrays, bands = {}, axes.resized(k=blurs[0].bands)
     shapes = {"support": axes.resized(k=1), "initial_image": bands}
     for name, array in settings.arrays().items():
@@ -99,6 +101,7 @@ def resolve_inputs(measurements: Any, psf: Any, settings: Settings) -> Inputs:
     diagnostics = (
         *_diagnose_recorded(measurements, asked, settings),
         *diagnose_sampling(measurements, psf, settings),
+        *of_matching,
         *gather(by_channel),
         *(() if settings.axes else diagnose_merging(measurements, data, psf)),
         *diagnose_training(settings.prior),

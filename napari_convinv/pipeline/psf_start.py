@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv.cube import Cube
+from napari_convinv.cube import Channel, Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.axes import Axes, values_of
 from napari_convinv.model.psf import blurred_axes
@@ -116,8 +116,8 @@ class FitStart:
             )
             if isinstance(self._psf, Cube) and (len(fits) == 1 or psf.ndim < 5):
                 psf = replace(self._psf, data=psf, axes=self._psf.axes if len(fits) == 1 else None)
-                if settings.psf_pixel_ratio != 1 and psf.pixel_size_m:
-                    psf = replace(psf, pixel_size_m=psf.pixel_size_m / settings.psf_pixel_ratio)
+                if settings.psf_pixel_ratio != 1:
+                    psf = _resampled(psf, settings.psf_pixel_ratio)
         if settings.is_volume and not self._has_axes:
             fit = replace(fit, message=f"{fit.message} Reconstruct with axes='{settings.axes}'.")
         instrument = fit.instrument or self._instrument
@@ -176,11 +176,11 @@ def _microscopes(
         raise ConvinvError(
             "A Microscope is fitted to one image or one z-stack: set axes, such as 'zyx'."
         )
-    count, listed = axes.length("c"), getattr(measurements, "wavelengths_nm", None)
-    emissions = listed if count > 1 and listed is not None else [start.wavelength_nm] * count
+    count, listed = axes.length("c"), getattr(measurements, "channels", ())
+    stated = listed if 1 < count == len(listed) else [Channel()] * count
     stack = axes.stack_shape[1:] if axes.blurred == "zyx" else None
     voxel = tuple(voxel)[-len(axes.blurred) :]
-    channels = (replace(start, wavelength_nm=float(nm)) for nm in emissions)
+    channels = map(start.for_channel, stated)
     return [MicroscopeAberrations(each, voxel, shape, stack, point_source) for each in channels]
 
 
@@ -214,3 +214,10 @@ def _as_given(banks: list[Array], axes: Axes, like: Array | None = None) -> Arra
     own = axes.only("zyx").letters
     places = [own.index(letter) - count for letter in axes.blurred]
     return np.moveaxis(psfs.reshape(*lead, *window), range(-count, 0), places)
+
+
+def _resampled(psf: Cube, pixel_ratio: float) -> Cube:
+    """A PSF that is now on the image's pixels, without what stated its former pixel scale."""
+    stale = ("sky", "sky_tables", "fits", "binning")
+    psf = replace(psf, header={k: v for k, v in psf.header.items() if k not in stale})
+    return replace(psf, pixel_size_m=psf.pixel_size_m / pixel_ratio) if psf.pixel_size_m else psf

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
-from napari_convinv.cube import Cube
+from napari_convinv.cube import Channel, Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.header import without_bands
 from napari_convinv.widgets.coordinates import has_depth_scale
 from napari_convinv.widgets.layers import layer_cube, layer_role, layer_shape
 
@@ -65,15 +64,15 @@ def stacked_channels(layers: Sequence[Any], letters: str, with_values: bool = Tr
         import dask.array as da
 
         data = da.stack([da.asarray(array) for array in arrays])
-    emissions = [cube.optics.get("wavelength_nm") for cube in cubes]
-    return replace(
-        cubes[0],
-        data=data,
-        axes="c" + letters,
-        wavelengths_nm=emissions if all(emissions) else None,
-        optics={key: value for key, value in cubes[0].optics.items() if key != "wavelength_nm"},
-        header=without_bands(cubes[0].header) | {"band_names": [layer.name for layer in layers]},
-    )
+    stack = replace(cubes[0], data=data, axes="c" + letters, wavelengths_nm=None)
+    return stack.with_channels([layer_channel(layer) for layer in layers])
+
+
+def layer_channel(layer: Any) -> Channel:
+    """What a channel's layer says of it. Its colour is the brightest of its colormap."""
+    brightest = np.round(255 * np.asarray(layer.colormap.colors[-1][:3])).astype(np.uint8)
+    colour = "#" + bytes(brightest).hex() if np.ptp(brightest) else None
+    return layer_cube(layer).channels[0]._replace(name=layer.name, colour=colour)
 
 
 def psf_stack(psf: Cube, blurred: int, counts: Collection[int]) -> np.ndarray:

@@ -10,6 +10,7 @@ from napari_convinv.io.band_names import from_labels
 from napari_convinv.io.dataset import Dataset, Window, calibrated
 from napari_convinv.io.header import known
 from napari_convinv.io.units import NUMBER, positive, to_metres, to_seconds
+from napari_convinv.numerals import format_length
 
 # The degree of each polynomial among ImageJ's calibration functions, by its number.
 _DEGREES = {0: 1, 1: 2, 2: 3, 3: 4}
@@ -27,28 +28,50 @@ def described(dataset: Dataset, metadata: dict[str, Any], page: Any) -> Dataset:
         return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), escaped)
 
     def step(tag: str) -> float | None:
-        pixels, length = page.tags.valueof(tag, (0, 1))
+        pixels, length = page.tags.valueof(tag, (1, 1))
         return length / pixels if pixels else None
 
     unit, labels = text("unit"), metadata.get("Labels", ())
-    # ImageJ leaves out a spacing of 1, but it then more often means that none was set.
+    # ImageJ leaves out a step of 1.
+    spacing = metadata.get("spacing", 1 if metadata.get("slices", 1) > 1 else None)
     sizes = (
-        to_metres(metadata.get("spacing"), text("zunit", unit)),
+        to_metres(spacing, text("zunit", unit)),
         to_metres(step("YResolution"), text("yunit", unit)),
         to_metres(step("XResolution"), unit),
     )
+    notes = dataset.notes
+    if sizes[0] and "spacing" not in metadata:
+        notes += (
+            f"The file implies a z step of {format_length(sizes[0])}, which is also what ImageJ "
+            "saves when none was set: check it.",
+        )
+    # Its origin is the pixel at which the coordinates are zero.
+    origin = [
+        -float(metadata.get(f"{a}origin", 0)) * (s or 0) for a, s in zip("zyx", sizes, strict=True)
+    ]
+    colours = [
+        known(colour=_colour(table)) for table in metadata.get("LUTs", ()) if np.ndim(table) == 2
+    ]
     header = known(
         time_step_s=to_seconds(metadata.get("finterval"), text("tunit", "s")),
         unit=None if text("vunit") == "Gray Value" else text("vunit"),
+        origin_m=origin * any(origin),
+        channels=colours * any(colours),
     )
     return replace(
-        _calibrate(dataset, metadata),
+        _calibrate(replace(dataset, notes=notes), metadata),
         named=True,
         spectrum=from_labels([labels] if isinstance(labels, str) else labels),
         voxel_size_m=sizes,
         optics=_optics(text("Info")),
         header=header,
     )
+
+
+def _colour(table: np.ndarray) -> str | None:
+    """That of a look-up table, ``(3, 256)``, which is a ramp from black to a colour."""
+    is_ramp = np.allclose(table, table[:, -1:] * np.linspace(0, 1, table.shape[1]), atol=2)
+    return "#" + bytes(table[:, -1]).hex() if is_ramp and np.ptp(table[:, -1]) else None
 
 
 def _optics(info: str) -> dict[str, Any]:

@@ -36,8 +36,16 @@ def scan(path: Path) -> list[Dataset]:
 
 def _scene(path: Path, image: Any, index: int) -> Dataset:
     image.set_scene(index)
-    letters = image.dims.order.lower().replace("s", "c")
-    names = list(map(str, image.channel_names))
+    letters, lengths = (
+        image.dims.order.lower(),
+        dict(zip(image.dims.order, image.shape, strict=True)),
+    )
+    names, sizes = list(map(str, image.channel_names)), tuple(image.physical_pixel_sizes)
+    if lengths.get("S", 1) > 1 and lengths["C"] == 1:  # A colour camera's samples.
+        letters, names = letters.replace("c", "?").replace("s", "c"), []
+    if sizes[1:] == (1, 1) and path.suffix.lower() == ".nd2":  # Its reader's word for unknown.
+        sizes = (None,) * 3
+    interval = image.time_interval if lengths["T"] > 1 else None
     dataset = Dataset(
         str(image.current_scene),
         tuple(image.shape),
@@ -47,8 +55,8 @@ def _scene(path: Path, image: Any, index: int) -> Dataset:
         named=True,
         chunks=image.dask_data.chunksize,
         spectrum=from_labels(names),
-        voxel_size_m=tuple(to_metres(size, "um") for size in image.physical_pixel_sizes),
-        header=known(band_names=names),
+        voxel_size_m=tuple(to_metres(size and abs(size), "um") for size in sizes),
+        header=known(band_names=names, time_step_s=interval and interval.total_seconds()),
         aliases=(str(index),),
     )
     with suppress(NotImplementedError, IndexError):  # Not every plugin translates its metadata.

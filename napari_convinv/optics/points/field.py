@@ -24,6 +24,8 @@ _SPIKE_SHARE = 0.05
 _SPECKLE_CONTRAST = 5
 # A halo is at most this many times the peak, times (width / radius)^2.
 _HALO_FLUX = 10
+# Nine pixels in ten beside a fill are above this fraction of the median.
+_FILL_STEP = 0.4
 _CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
 _MOST_PEAKS, _MOST_HALOS, _WIDTH_SAMPLE, _BLOCK_WIDTHS = 20_000, 300, 15, 20
 
@@ -33,6 +35,8 @@ class Field:
 
     def __init__(self, image: Any) -> None:
         self.raw = _as_image(image)
+        if (fill := _zero_fill(self.raw)).any():
+            self.raw = np.where(fill, np.nan, self.raw)
         self.known = np.isfinite(self.raw)
         level = np.median(self.raw[self.known])
         values = np.where(self.known, self.raw - level, 0).astype(np.float32)
@@ -207,6 +211,25 @@ def _as_image(image: Any) -> np.ndarray:
     if not np.isfinite(values).any():
         raise _no_points()
     return values.astype(np.uint8) if values.dtype == bool else values
+
+
+def _zero_fill(image: np.ndarray) -> np.ndarray:
+    """The zeros that deskewing or rotation left where nothing was measured, and their rim.
+
+    They reach the frame's edge, and the image steps from them to its background, whereas true
+    darkness fades in.
+    """
+    square = np.ones((1,) * (image.ndim - 2) + (3, 3), bool)
+    cores = ndimage.binary_erosion(image == 0, square, border_value=1)
+    edge = ~ndimage.binary_erosion(np.ones(image.shape, bool), square)
+    if not (cores & edge).any():
+        return np.zeros(image.shape, bool)
+    fill = ndimage.binary_dilation(
+        ndimage.binary_propagation(cores & edge, square, cores), square, 2
+    )
+    beside, rest = image[ndimage.binary_dilation(fill, square) & ~fill], image[~fill]
+    is_step = beside.size and np.nanpercentile(beside, 10) > _FILL_STEP * np.nanmedian(rest) > 0
+    return fill & bool(is_step)
 
 
 def _sample(values: np.ndarray) -> np.ndarray:

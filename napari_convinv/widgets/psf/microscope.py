@@ -1,13 +1,13 @@
 """A PSF from a microscope's settings, filled in from the measurements' file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from napari_convinv.cube import Cube
+from napari_convinv.cube import Channel, Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics import Microscope
-from napari_convinv.optics.microscope import stack_shape_of
+from napari_convinv.optics.microscope import channel_psfs, stack_shape_of
 from napari_convinv.options import Options, option
 from napari_convinv.widgets.coordinates import assumed_voxel
 from napari_convinv.widgets.form import OptionsForm
@@ -42,8 +42,7 @@ class MicroscopePanel(PsfSource):
         self.form, self.voxel = OptionsForm(Microscope), OptionsForm(_Voxel)
         self.channels = OptionsForm(_Channels)
         self._stated = Note(name="stated")
-        self._count = 1
-        """Of the channels."""
+        self._channels = [Channel()]
         self.add(self._stated, self.voxel, self.channels, self.form, self.view)
         for form in (self.form, self.voxel, self.channels):
             form.changed.connect(self.outdated)
@@ -62,21 +61,20 @@ class MicroscopePanel(PsfSource):
     def recipe(self) -> tuple[str, Callable[[], Cube]]:
         microscope, voxel = self.form.value(), self.voxel_size_m()
         emissions: tuple[float, ...] = (microscope.wavelength_nm,)
-        if self._count > 1:
+        if len(self._channels) > 1:
             emissions = self.channels.value().emissions_nm or ()
-        if len(emissions) not in (1, self._count):
-            raise ConvinvError(f"There are {self._count} channels: type an emission for each.")
+        if len(emissions) not in (1, len(self._channels)):
+            raise ConvinvError(
+                f"There are {len(self._channels)} channels: type an emission for each."
+            )
         stack = stack_shape_of(self._measured()) if self.measurements.layer else None
 
+        channels = self._channels if len(emissions) > 1 else [Channel()]
+        pairs = zip(channels, emissions, strict=True)
+        microscopes = [microscope.for_channel(each._replace(emission_nm=nm)) for each, nm in pairs]
+
         def work() -> Cube:
-            psfs, shape = {}, None
-            # The longest wavelength needs the largest window, which then serves all.
-            for nm in sorted(emissions, reverse=True):
-                psfs[nm] = replace(microscope, wavelength_nm=nm).psf(
-                    voxel, shape, stack_shape=stack
-                )
-                shape = psfs[nm].shape
-            return spots_cube([psfs[nm] for nm in emissions], voxel)
+            return spots_cube(channel_psfs(microscopes, voxel, stack_shape=stack), voxel)
 
         return f"{microscope.kind} PSF, NA {microscope.numerical_aperture:g}", work
 
@@ -85,14 +83,14 @@ class MicroscopePanel(PsfSource):
 
     def _show_used(self) -> None:
         unused = Microscope.unused_by(self.form.fields["kind"].value())
-        self.form.hide_fields({*unused, *["wavelength_nm"] * (self._count > 1)})
-        self.channels.setVisible(self._count > 1)
+        self.form.hide_fields({*unused, *["wavelength_nm"] * (len(self._channels) > 1)})
+        self.channels.setVisible(len(self._channels) > 1)
 
     def _fill(self) -> None:
         """Take what the file and the layer state, and say what is left to check."""
         layer, stated, notes = self.measurements.layer, {}, []
         voxel: tuple[Any, ...] = (None, None, None)
-        self._count, emissions = 1, None
+        self._channels = [Channel()]
         if layer is not None:
             cube = self._measured()
             has_depth = stack_shape_of(cube) is not None
@@ -101,15 +99,16 @@ class MicroscopePanel(PsfSource):
                 voxel = assumed[0]
                 notes.append(f"The layer's scale has no unit, and was taken to be in {assumed[1]}.")
             voxel = (voxel[0] if has_depth else None, *voxel[1:])
-            emissions = cube.wavelengths_nm
-            if emissions is not None or "c" in (cube.axes or ""):
-                self._count = cube.data.shape[cube.band_axis]
+            if cube.wavelengths_nm is not None or "c" in (cube.axes or ""):
+                self._channels = cube.channels
         spacing, pixel = (size and float(f"{size * 1e9:.6g}") for size in voxel[::2])
         self.voxel.set_value(_Voxel(pixel, spacing))
-        self.form.set_values(stated)
-        if emissions is None:
-            emissions = [self.form.fields["wavelength_nm"].spec.default] * self._count
-        self.channels.set_value(_Channels(tuple(map(float, emissions))))
+        self.form.set_values({"excitation_nm": Microscope.excitation_nm} | stated)
+        emissions = (each.emission_nm or Microscope.wavelength_nm for each in self._channels)
+        self.channels.set_value(_Channels(tuple(emissions)))
+        unknown = [each.name for each in self._channels if each.name and not each.emission_nm]
+        if unknown and len(self._channels) > 1:
+            notes.append(f"Type the emission of {', '.join(unknown)}.")
         labels = ", ".join(self.form.fields[name].spec.label.lower() for name in stated)
         found = f"From the file: {labels}. Check the others."
         self._stated.setText(

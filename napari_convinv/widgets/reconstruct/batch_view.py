@@ -14,6 +14,7 @@ from napari_convinv.analysis.wording import plain
 from napari_convinv.batch import BatchOptions, run_batch
 from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.side_files import visible_in
 from napari_convinv.widgets.form import OptionsForm
 from napari_convinv.widgets.panel import Panel
 from napari_convinv.widgets.qt_utils import Note, Rows, Section, button, row, shrinkable
@@ -96,7 +97,7 @@ class BatchView(Section):
         source, field = self.source(), self.options.fields["format"]
         files: list[Any] = self._files if source is None else [source]
         with suppress(OSError, ValueError):  # It may be a file, or a name that is half typed.
-            files = [*source.iterdir()] if source else files
+            files = visible_in(source) if source else files
         if field.value() == self._usual:
             self._usual = "fits" if is_fits(files) else BatchOptions.format
             field.set_value(self._usual)

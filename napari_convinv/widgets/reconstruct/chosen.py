@@ -6,7 +6,14 @@ from typing import Any
 
 from napari_convinv.cube import Cube
 from napari_convinv.model.axis_inference import suggested_axes
-from napari_convinv.widgets.channels import channel_axes, psf_stack, stacked_channels, stacked_psfs
+from napari_convinv.pipeline.channel_matching import match_channels
+from napari_convinv.widgets.channels import (
+    channel_axes,
+    layer_channel,
+    psf_stack,
+    stacked_channels,
+    stacked_psfs,
+)
 from napari_convinv.widgets.coordinates import has_depth_scale
 from napari_convinv.widgets.layers import layer_cube, layer_shape
 
@@ -61,11 +68,16 @@ class ChosenLayers:
             is_planar = blurred == "zyx" and psf.data.shape[:-2] == (1,)
             return replace(psf, axes="zyx", wavelengths_nm=None) if is_planar else psf
         counts, own = (len(self.channels), len(self.included)), []
-        for index, (channel, layer) in enumerate(self.included):
+        for channel, layer in self.included:
             # A stack has one PSF, or one for every channel, or one for every included channel.
-            stack = psf_stack(layer_cube(layer), len(blurred), counts)
-            place = self.channels.index(channel) if len(stack) == counts[0] else index
-            own.append(stack[place % len(stack)])
+            stack = psf_stack(cube := layer_cube(layer), len(blurred), counts)
+            group = self.channels if len(stack) == counts[0] else [c for c, _ in self.included]
+            place = group.index(channel) % len(stack)
+            if len(cube.channels) == len(stack) > 1:
+                place = match_channels([layer_channel(each) for each in group], cube.channels)[
+                    place
+                ]
+            own.append(stack[place])
         return Cube(stacked_psfs(own), axes="c" + blurred, voxel_size_m=psf.voxel_size_m)
 
     def psf_shape(self, axes: str | None) -> tuple[int, ...]:

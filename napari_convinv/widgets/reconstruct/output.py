@@ -10,7 +10,6 @@ from qtpy.QtCore import QTimer
 
 from napari_convinv.analysis.colour import is_visible
 from napari_convinv.cube import Cube
-from napari_convinv.io.header import without_bands
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.channels import is_additive
 from napari_convinv.widgets.coordinates import placement, set_placement
@@ -175,15 +174,8 @@ def composite_of(viewer: Any, layer: Any) -> Any:
 
 def _channel(cube: Cube, index: int) -> Cube:
     """One channel of a cube whose first axis is c."""
-    nm = {} if cube.wavelengths_nm is None else {"wavelength_nm": float(cube.wavelengths_nm[index])}
-    return replace(
-        cube,
-        data=cube.data[index],
-        axes=(cube.axes or "")[1:],
-        wavelengths_nm=None,
-        optics=cube.optics | nm,
-        header=without_bands(cube.header),
-    )
+    one = replace(cube, data=cube.data[index], axes=(cube.axes or "")[1:], wavelengths_nm=None)
+    return one.with_channels([cube.channels[index]])
 
 
 def _look(source: Any, scale: IntensityScale | None, own: Limits, is_rgb: bool) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from napari_convinv.analysis.colour import colour_view
 from napari_convinv.analysis.display import Stretch, contrast_limits, sky_stretch
 from napari_convinv.model.blur import Blur
+from napari_convinv.pipeline.channel_matching import matched_psfs
 from napari_convinv.pipeline.inputs import resolve_psfs
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.reconstruct.given import Given
@@ -68,6 +69,7 @@ def intensity_scales(given: Given, settings: Settings) -> list[IntensityScale | 
         return [None] * given.layers
     measurements, bank, settings = given.arguments(settings)
     frame, dark = measurements.data.shape[-2:], 0.0 if settings.dark is None else settings.dark
+    bank = matched_psfs(measurements, bank, settings.axes)[0]
     blurs = resolve_psfs(tuple(measurements.data.shape), bank, settings)[1]
     groups = [[blur] for blur in blurs] if given.layers > 1 else [list(blurs)]
     scales: list[IntensityScale | None] = []

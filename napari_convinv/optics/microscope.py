@@ -214,7 +214,8 @@ class Microscope(Wavefront):
     def stated_by(cube: Cube, channel: int = 0) -> dict[str, Any]:
         """The settings that a file's metadata gives for one of its channels, by name."""
         channels = cube.channels
-        if len(set(channels)) > 1 and not 0 <= channel < len(channels):
+        are_listed = cube.wavelengths_nm is not None or len(set(channels)) > 1
+        if are_listed and not 0 <= channel < len(channels):
             raise ConvinvError(f"There is no channel {channel}: give 0 to {len(channels) - 1}.")
         own = channels[channel % len(channels)]
         stated = {

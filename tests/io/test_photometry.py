@@ -280,7 +280,7 @@ def test_other_coordinates_are_named_as_lost(cards, words):
 
 
 def test_the_shared_plate_solution():
-    path = Path(os.environ.get("CONVINV_DATA", ""), "formats/awkward_2/plate_solution.fits")
+    path = Path(os.environ.get("CONVINV_DATA", ""), "data/formats/awkward_2/plate_solution.fits")
     if not path.exists():
         pytest.skip("CONVINV_DATA lacks the file")
     assert ci.write_cube("y.fits", ci.read_cube(path)) == ()

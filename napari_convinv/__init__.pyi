@@ -1,10 +1,12 @@
 from .cube import Cube as Cube
 from .diagnostics import Diagnostic as Diagnostic
+from .error_bars.result import Uncertainty as Uncertainty
 from .errors import ConvinvError as ConvinvError
 from .io import load_calibration as load_calibration
 from .io import load_settings as load_settings
 from .io import read_cube as read_cube
 from .io import read_psf as read_psf
+from .io import read_sigma as read_sigma
 from .io import result_cube as result_cube
 from .io import save_settings as save_settings
 from .io import write_cube as write_cube
@@ -34,6 +36,7 @@ from .pipeline.reconstruction import reconstruct as reconstruct
 from .pipeline.results import Result as Result
 from .pipeline.results import State as State
 from .pipeline.richardson_lucy import richardson_lucy as richardson_lucy
+from .pipeline.uncertainty import uncertainty as uncertainty
 from .priors.automatic import Automatic as Automatic
 from .priors.conv_dictionary import ConvDictionary as ConvDictionary
 from .priors.denoiser import Denoiser as Denoiser

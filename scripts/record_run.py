@@ -103,6 +103,7 @@ def photograph_tabs(viewer, widget, grab):
         picture, left = grab(), widget.mapTo(widget.window(), widget.rect().topLeft()).x()
         save(picture if whole else picture.crop((left, 0, picture.width, height)), f"dock-{name}")
 
+    press(widget, "uncertainty")
     press(widget.steps.turn_to("Inspect"), "pin")
     viewer.layers[-1].add([(70, 80), (170, 180)])
     keep("inspect", whole=True)

@@ -14,6 +14,7 @@ from napari_convinv.analysis.report_sections import Sections
 from napari_convinv.analysis.wording import name_channels, plain, settings_words
 from napari_convinv.atomic import atomic_path
 from napari_convinv.cube import Cube
+from napari_convinv.error_bars.result import Uncertainty
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import times
 from napari_convinv.numerals import format_lengths
@@ -42,6 +43,7 @@ def write_report(
     psf: Any = None,
     residual: np.ndarray | None = None,
     rgb: bool = False,
+    uncertainty: Uncertainty | None = None,
 ) -> None:
     """Write a page on `result` that needs no other file: figures, verdict, settings, citation.
 
@@ -61,6 +63,8 @@ def write_report(
         In the measurements' shape, with NaN where left out. Unset, its section is left out.
     rgb
         Whether the three channels are the red, green and blue of a photograph.
+    uncertainty
+        That of `result`. Unset, its section is left out.
     """
     sections, now = Sections(result, measurements, wavelengths_nm), datetime.now().astimezone()
     names = measurements.header.get("band_names", ())
@@ -85,6 +89,7 @@ def write_report(
         _section("Corrections", [] if result.calibration is None else [str(result.calibration)]),
         _section("Warnings", (name_channels(plain(each), names) for each in result.warnings)),
         *sections.before_and_after(rgb),
+        *(() if uncertainty is None else sections.uncertainty(uncertainty)),
         *(_own_psf(sections, result) if psf is None else sections.psf(psf)),
         *(() if residual is None else sections.residual(residual)),
         f"<h2>The run</h2>{_table(facts)}",

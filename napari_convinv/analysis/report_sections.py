@@ -19,7 +19,11 @@ from napari_convinv.analysis.html_figures import (
     row,
     tick_labels,
 )
+from napari_convinv.analysis.html_plots import band_plot
+from napari_convinv.analysis.profiles import compact_feature, line_through
+from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
+from napari_convinv.error_bars.result import COVERAGE_FACTOR, Uncertainty
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.axes import Axes, StackIndex, values_of
 from napari_convinv.numerals import format_lengths
@@ -151,6 +155,52 @@ class Sections:
         yield "Volumes are shown as central slices.</p>" if "z" in axes.letters else "</p>"
         yield row(figures, 3 if len(figures) % 3 == 0 else 2)
         yield colour_bar("Residual, in noise standard deviations", tick_labels(stretch), DIVERGING)
+
+    def uncertainty(self, errors: Uncertainty) -> Iterator[str]:
+        yield f"<h2>Uncertainty</h2><p>{escape(plain(errors))}</p>"
+        axes, time = self._image_axes, self._image_axes.length("t") // 2
+        whole = errors.of_mean(np.ones(axes.stack_shape[-2:], bool))[..., None, None]
+        for channel in _spread(self._channels, _MOST_CHANNELS):
+            index, name = StackIndex(time, channel), self._channel_name(channel)
+            image, sigma = (axes.view(each, index) for each in (self._result.image, errors.sigma))
+            if np.isnan(sigma).all():
+                continue
+            views = {band: _projections(sigma[band]) for band in _spread(self._bands, _MOST_FRAMES)}
+            stretch = Stretch((0, contrast_limits(np.array([v[0] for v in views.values()]))[1]))
+            figures = [
+                figure(
+                    _caption("standard error", name, self._band_name(band)),
+                    [coloured(stretch(view), HEAT) for view in each],
+                    self._sampling,
+                )
+                for band, each in views.items()
+            ]
+            yield row(figures, max(len(figures), 2))
+            yield colour_bar("Standard error, in the result's units", tick_labels(stretch), HEAT)
+            plots = [self._profile(image, sigma)]
+            if self._bands > 1 and image.ndim == 3:
+                order = [*(each for each in axes.letters if each not in "yx"), "y", "x"]
+                reach = Axes("".join(order), whole.shape).view(whole, index).ravel()
+                plots.append(self._mean_spectrum(image, reach))
+            yield row(plots)
+
+    def _profile(self, image: np.ndarray, sigma: np.ndarray) -> str:
+        """Along a row through a compact feature, in the middle band and the brightest plane."""
+        band = len(image) // 2
+        planes, errors = (each[band].reshape(-1, *each.shape[-2:]) for each in (image, sigma))
+        top, left = compact_feature(planes.max(0))
+        (_, first), (_, last) = line_through(planes[at := planes[:, top, left].argmax()], top, left)
+        cols = np.arange(int(first), int(last) + 1)
+        caption = _caption(f"row {top}", self._band_name(band), "with its 95% interval")
+        reach = COVERAGE_FACTOR * errors[at, top, cols]
+        return band_plot(caption, "Column (px)", cols, planes[at, top, cols], reach)
+
+    def _mean_spectrum(self, image: np.ndarray, sigma: np.ndarray) -> str:
+        label, x = (
+            ("Band", np.arange(len(image))) if self._nm is None else ("Wavelength (nm)", self._nm)
+        )
+        caption, reach = "The mean spectrum, with its 95% interval", COVERAGE_FACTOR * sigma
+        return band_plot(caption, label, np.asarray(x), image.mean((1, 2)), reach)
 
     def _pair(self, time: int, channel: int) -> tuple[np.ndarray, np.ndarray]:
         """One stack's measurements and result, each as ``(bands, *frame)``."""

@@ -188,7 +188,7 @@ def _estimate_noise(frames: Frames, settings: Settings, given: Choices | None) -
         problem = normalised_problem(white, settings, [1.0] * len(frames.values))
     model = estimate_noise(problem, settings)
     if not settings.is_adaptive:
-        intensity = smoothed_intensity(problem, model)
+        intensity = smoothed_intensity(problem.observations.values, model)
         sigma = typical_noise(problem, model, intensity)
         problem = replace(weighted(problem, model, intensity, sigma), noise=sigma)
     return _Noise(problem, model, False, white.counts)
@@ -244,7 +244,7 @@ def _choose(
     plain, model, units, prior = noise.problem, noise.model, noise.problem.units, settings.prior
     checks, error = given is None and settings.noise_sigma == "auto", 0.0
     while True:
-        intensity = smoothed_intensity(plain, model)
+        intensity = smoothed_intensity(plain.observations.values, model)
         sigma = given.sigma / units.data if given else typical_noise(plain, model, intensity)
         problem = weighted(plain, model, intensity, sigma)
         first = replace(wiener_context(problem, sigma), has_shot_noise=bool(model.gain))

@@ -84,7 +84,7 @@ def typical_noise(problem: Problem, noise: NoiseModel, intensity: Array) -> floa
     if isinstance(problem.observations.likelihood, Poisson):
         variance = problem.noise**2
     elif noise.gain:
-        variance = math.exp(np.log(_bounded_variance(noise, intensity[..., ::3, ::3])).mean())
+        variance = math.exp(np.log(bounded_variance(noise, intensity[..., ::3, ::3])).mean())
     else:
         variance = noise.read
     if any(noise.spectrum):
@@ -94,9 +94,8 @@ def typical_noise(problem: Problem, noise: NoiseModel, intensity: Array) -> floa
     return math.sqrt(variance)
 
 
-def smoothed_intensity(problem: Problem, noise: NoiseModel) -> Array:
+def smoothed_intensity(values: Array, noise: NoiseModel) -> Array:
     """The measurements, smoothed until their own noise hardly moves the weights."""
-    values = problem.observations.values
     if not (noise.gain or noise.psf_error_fraction):
         return values
     photons = max(float(values.mean()) - noise.zero, 1e-9) / (noise.gain or 1e-9)
@@ -109,7 +108,7 @@ def weighted(problem: Problem, noise: NoiseModel, intensity: Array, sigma: float
     observations, sensitivity = problem.observations, problem.sensitivity
     likelihood, correlated = observations.likelihood, None
     if not isinstance(likelihood, Poisson):
-        variance = _bounded_variance(noise, intensity * sensitivity) if noise.gain else noise.read
+        variance = bounded_variance(noise, intensity * sensitivity) if noise.gain else noise.read
         variance = variance + noise.psf_error_variance(intensity, sigma)
         likelihood = Gaussian(sigma, precision=(sigma * sensitivity) ** 2 / variance)
     if noise.is_correlated:
@@ -121,6 +120,7 @@ def weighted(problem: Problem, noise: NoiseModel, intensity: Array, sigma: float
     return replace(problem, observations=observations)
 
 
-def _bounded_variance(noise: NoiseModel, intensity: Array) -> Array:
+def bounded_variance(noise: NoiseModel, intensity: Array, least: float = 1e-12) -> Array:
+    """The variance at each pixel, with a floor so that no dark pixel counts as exact."""
     variance = noise.pixel_variance(intensity)
-    return np.maximum(variance, variance.mean() / MOST_PRECISION + 1e-12)
+    return np.maximum(variance, variance.mean() / MOST_PRECISION + least)

@@ -20,6 +20,7 @@ from napari_convinv.io.formats import envi
 from napari_convinv.io.loading import require_room
 from napari_convinv.io.losses import losses
 from napari_convinv.io.record import result_cube
+from napari_convinv.io.standard_errors import INSIDE, sidecar_of, sigma_cube, split_off
 
 SAVE_FORMATS = {
     "OME-TIFF": (".ome.tif", ".ome.tiff", ".tif", ".tiff"),
@@ -55,7 +56,9 @@ class DroppedWarning(UserWarning):
     """A format has no field for something that is known of a cube."""
 
 
-def check_target(path: str | os.PathLike[str], overwrite: bool = True) -> None:
+def check_target(
+    path: str | os.PathLike[str], overwrite: bool = True, has_uncertainty: bool = False
+) -> None:
     """Refuse a name that `write_cube` would refuse, before the work that makes the cube."""
     if not isinstance(path, str | os.PathLike):
         raise ConvinvError(f"A {type(path).__name__} is no file name: give the name first.")
@@ -67,6 +70,8 @@ def check_target(path: str | os.PathLike[str], overwrite: bool = True) -> None:
             f"Cannot tell the format from the name {target.name!r}: end it in {usual}."
         )
     check_place(target, overwrite)
+    if has_uncertainty and formats.by_suffix(target) not in INSIDE:
+        check_place(sidecar_of(target), overwrite)
 
 
 def files_of(path: Path) -> tuple[Path, ...]:
@@ -93,7 +98,11 @@ def check_place(path: Path, overwrite: bool) -> None:
 
 
 def write_cube(
-    path: str | os.PathLike[str], cube: Cube | Any, overwrite: bool = True
+    path: str | os.PathLike[str],
+    cube: Cube | Any,
+    overwrite: bool = True,
+    *,
+    uncertainty: Any = None,
 ) -> tuple[str, ...]:
     """Save a cube, a bare array or a `Result`, with all that is known of it.
 
@@ -104,6 +113,9 @@ def write_cube(
     cube : Cube, array or Result
     overwrite : bool
         Whether a file of that name may be replaced.
+    uncertainty : Uncertainty or array, optional
+        Standard errors to save too, for `read_sigma`: in FITS as the `ERR` extension, in HDF5 and
+        NetCDF as CF's ancillary variable `standard_error`, and else in a file `NAME_sigma`.
 
     Returns
     -------
@@ -137,17 +149,19 @@ def write_cube(
     >>> write_cube("dated.fits", Cube(np.ones((4, 4)), header={"date": "2020-01-01"}))
     ()
     """
-    check_target(path, overwrite)
+    check_target(path, overwrite, uncertainty is not None)
     if not isinstance(cube, Cube):
         cube = result_cube(cube) if hasattr(cube, "stop_reason") else Cube(cube)
-    if notes := save(Path(path).expanduser(), cube):
+    if notes := save(Path(path).expanduser(), cube, uncertainty):
         warnings.warn(" ".join(notes), DroppedWarning, stacklevel=2)
     return notes
 
 
-def save(target: Path, cube: Cube) -> tuple[str, ...]:
+def save(target: Path, cube: Cube, uncertainty: Any = None) -> tuple[str, ...]:
     """`write_cube` for a name that has been checked, and a caller that shows the notes itself."""
-    kind = _kind(target, cube)
+    kind, (cube, sigma) = _kind(target, cube), split_off(cube, uncertainty)
+    if sigma is not None and kind not in INSIDE:
+        save(sidecar_of(target), sigma_cube(cube, sigma))
     cube = replace(cube, data=_storable(cube.data, kind.removeprefix("geo"), target.name))
     if kind == "envi":
         header, data = envi.pair_to_write(target)
@@ -157,7 +171,7 @@ def save(target: Path, cube: Cube) -> tuple[str, ...]:
     else:
         module, function = _WRITERS.get(kind, (kind, "write"))
         with atomic_path(target) as temporary:
-            getattr(formats.module(module), function)(temporary, cube)
+            getattr(formats.module(module), function)(temporary, cube, *[sigma] * (kind in INSIDE))
     return losses(target, kind, cube)
 
 

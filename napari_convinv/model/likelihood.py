@@ -1,6 +1,7 @@
 """The noise: likelihoods with their proximal operators, and a camera's noise model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -135,6 +136,10 @@ class NoiseModel:
 
     def correlated_power(self, fourier: Fourier) -> Array:
         """The power of `spectrum` and `stripes` at each frequency of a plane of the grid."""
-        (rows, cols), (down, along) = fourier.grid[-2:], fourier.frequencies()[-2:]
+        return self.correlated_power_at(fourier.frequencies()[-2:], fourier.grid)
+
+    def correlated_power_at(self, cycles: Sequence[Array], grid: tuple[int, ...]) -> Array:
+        """The same, at some of the `grid`'s frequencies down and along its rows."""
+        (rows, cols), (down, along) = grid[-2:], cycles
         stripes = self.stripes[0] * cols * (along == 0) + self.stripes[1] * rows * (down == 0)
         return self.radial_power(np.hypot(down, along)) + stripes

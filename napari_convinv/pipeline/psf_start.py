@@ -17,6 +17,7 @@ from napari_convinv.optics.window import checked_shape
 from napari_convinv.pipeline.inputs import resolve_inputs
 from napari_convinv.psf_fitting.methods import unfitted
 from napari_convinv.psf_fitting.microscope import MicroscopeAberrations
+from napari_convinv.psf_fitting.otf_error import with_otf_error
 from napari_convinv.psf_fitting.parametrisation import Parametrisation
 from napari_convinv.psf_fitting.result import PsfFit
 from napari_convinv.psf_fitting.sieve import SieveAberrations
@@ -121,7 +122,10 @@ class FitStart:
         if settings.is_volume and not self._has_axes:
             fit = replace(fit, message=f"{fit.message} Reconstruct with axes='{settings.axes}'.")
         instrument = fit.instrument or self._instrument
-        return replace(fit, psf=psf, instrument=instrument, labels=self._labels(psf))
+        errors = [each.otf_error for each in fits if each.otf_error is not None]
+        error = np.max(errors, axis=0) if errors else None
+        fit = replace(fit, instrument=instrument, labels=self._labels(psf), otf_error=error)
+        return replace(fit, psf=with_otf_error(psf, error))
 
     def _labels(self, psf: Any) -> dict[str, Any]:
         """Those of one PSF, or of one for each channel. A bank needs none."""

@@ -18,7 +18,7 @@ from napari_convinv.pipeline.inputs import resolve_inputs
 from napari_convinv.pipeline.merge import Merger, merge_parts, merge_results, require_signal
 from napari_convinv.pipeline.plan import Chunk, Chunking, plan_chunks
 from napari_convinv.pipeline.records import from_record, to_record
-from napari_convinv.pipeline.results import HISTORY, ChunkResult, Residual, Result, State
+from napari_convinv.pipeline.results import HISTORY, Call, ChunkResult, Residual, Result, State
 from napari_convinv.pipeline.shared import prepare_shared, run_serially
 from napari_convinv.solver.admm import foreign_snapshot
 from napari_convinv.solver.settings import Settings, make_settings
@@ -77,7 +77,8 @@ class Reconstruction:
         self.settings = inputs.settings
         """As they were asked for, with what the files supplied filled in."""
         blur, own = inputs.blurs[0], inputs.settings
-        self._plan = plan = plan_chunks(inputs.axes, blur, own, chunking or Chunking())
+        self._call = Call(measurements, psf, chunking or Chunking())
+        self._plan = plan = plan_chunks(inputs.axes, blur, own, self._call.chunking)
         require_memory_to_run(plan.chunk_cost(blur, own).memory_bytes)
         self._stopwatch, self._rounds = Stopwatch(), 1
         self._earlier = np.empty((0, len(HISTORY)))
@@ -122,6 +123,7 @@ class Reconstruction:
             settings=self.settings,
             seconds=self._stopwatch.seconds,
             parts=merge_parts(self._job, results, image),
+            _call=self._call,
         )
 
     def residual(self) -> np.ndarray:

@@ -107,6 +107,14 @@ class ChunkResult:
     tested_psf: bool = False
 
 
+class Call(NamedTuple):
+    """The arguments of a run, beside its settings."""
+
+    measurements: Any
+    psf: Any
+    chunking: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """The outcome of a run."""
@@ -141,6 +149,7 @@ class Result:
     """The mean of the background that was used, in the measurements' units. `image` includes it."""
     tested_psf: bool = field(default=False, repr=False, kw_only=True)
     """Whether the PSF was tested against nearby ones, as a default run that ends tries to."""
+    _call: Call | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def verdict(self) -> Verdict:

@@ -8,6 +8,7 @@ import numpy as np
 from napari_convinv.errors import ConvinvError
 from napari_convinv.psf_fitting.blind import fit_kernels
 from napari_convinv.psf_fitting.likelihood import SceneLikelihood, fitting_patches, prepared_frames
+from napari_convinv.psf_fitting.otf_error import error_spectrum, parameter_error
 from napari_convinv.psf_fitting.parametrisation import Parameter, ParameterEstimate, Parametrisation
 from napari_convinv.psf_fitting.point_source import fit_point_source
 from napari_convinv.psf_fitting.result import PsfFit
@@ -99,6 +100,7 @@ def fit_parameters(
         is_changed,
         family.instrument(values) if is_changed else None,
         examples=(start[sharpest], bank[sharpest]),
+        otf_error=parameter_error(family, values, estimate.covariance) if is_determined else None,
     )
 
 
@@ -147,7 +149,9 @@ def _fit_burst(frames: FittedFrames, shape: tuple[int, ...]) -> Steps[PsfFit]:
     if 1 - kernels[:, 1:-1, 1:-1].sum((1, 2)).min() > _MOST_AT_RIM:
         message += " Some reach the edge of their window: give a larger shape."
     parameters = {name: Parameter(radius, error) for name, radius in radii.items()}
-    return PsfFit(kernels[:, None], parameters, message, examples=(None, kernels[0]))
+    bank = kernels[:, None]
+    otf_error = error_spectrum(bank, [(halves[0] - halves[1])[:, None] / 2])
+    return PsfFit(bank, parameters, message, examples=(None, kernels[0]), otf_error=otf_error)
 
 
 def _rms_radii(kernels: Array) -> Array:
@@ -179,7 +183,13 @@ def _fit_simple_blur(frames: FittedFrames, shape: tuple[int, ...], count: int) -
         "blur cannot be told from a smooth scene: measure the PSF if you can."
     )
     parameters = family.report(estimate.values, estimate.covariance)
-    return PsfFit(bank.repeat(count, 0), parameters, message, examples=(None, bank[0, 0]))
+    return PsfFit(
+        bank.repeat(count, 0),
+        parameters,
+        message,
+        examples=(None, bank[0, 0]),
+        otf_error=parameter_error(family, estimate.values, estimate.covariance),
+    )
 
 
 def _no_blur(shape: tuple[int, ...], count: int, reason: str) -> PsfFit:

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.optics.window import psf_width
+from napari_convinv.psf_fitting.otf_error import with_otf_error
 from napari_convinv.psf_fitting.parametrisation import Parameter, parameter_line
 
 
@@ -33,12 +34,16 @@ class PsfFit:
     """The start's sharpest PSF, if there was a start, and the same one after the fit."""
     labels: dict[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     """The axes and the voxel size of `cube`."""
+    otf_error: np.ndarray | None = field(default=None, kw_only=True, repr=False)
+    """The variance of the OTFs by radial frequency. `psf` and `cube` carry it to `uncertainty`."""
 
     @property
     def cube(self) -> Cube:
         """`psf` as a `Cube`, to save or to show."""
-        is_cube = isinstance(self.psf, Cube)
-        return self.psf if is_cube else Cube(self.psf, metadata={"role": "psf"}, **self.labels)
+        if isinstance(self.psf, Cube):
+            return self.psf
+        cube = Cube(np.asarray(self.psf), metadata={"role": "psf"}, **self.labels)
+        return with_otf_error(cube, self.otf_error)
 
     def figures(self) -> list[str]:
         """A line for the FWHM of each of the `examples`, and one for any Strehl ratio."""

@@ -26,7 +26,7 @@ from napari_convinv.widgets.coordinates import (
 )
 from napari_convinv.widgets.overlay import show_wavelength
 
-_KEPT = ("role", "boundary", "synthetic", "record", "noise", "gain", "magnification")
+_KEPT = ("role", "boundary", "synthetic", "record", "noise", "gain", "magnification", "otf_error")
 _THUMBNAIL_SIDE = 256
 _watched: WeakSet[Any] = WeakSet()
 
@@ -182,6 +182,12 @@ def data_cube(data: Any, attributes: Mapping[str, Any]) -> Cube:
     return replace(
         cube, wavelengths_nm=wavelengths, unit_assumed=bool(metadata.get("unit_assumed"))
     )
+
+
+def sigma_of(cube: Cube, metadata: Mapping[str, Any]) -> np.ndarray | None:
+    """The standard errors of a layer's cube, if the layer has any that still fit it."""
+    sigma = metadata.get("sigma")
+    return sigma if isinstance(sigma, np.ndarray) and sigma.shape == cube.data.shape else None
 
 
 def layer_array(layer: Any) -> Any:

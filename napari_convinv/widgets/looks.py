@@ -59,3 +59,9 @@ def mend_thumbnail(layer: Any) -> None:
     if layer.rgb and layer.ndim == 2:
         layer.events.thumbnail.connect(redraw)
         redraw()
+
+
+def error_look(sigma: np.ndarray, is_rgb: bool = False) -> dict[str, Any]:
+    """That of a layer of standard errors, which starts hidden."""
+    limits = 0.0, max(contrast_limits(sigma)[1], 1e-30)
+    return {"contrast_limits": limits, "visible": False} | ({} if is_rgb else {"colormap": "magma"})

@@ -3,11 +3,14 @@
 from html import escape
 from typing import Any
 
+import numpy as np
 import pyqtgraph as pg
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QGraphicsTextItem
+
+from napari_convinv.error_bars.result import COVERAGE_FACTOR
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers and on either theme.
 COLOURS = ("#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#0072b2", "#b8a800", "#999999")
@@ -67,6 +70,18 @@ class Plot(pg.PlotWidget):
         """Add an empty curve in one of `COLOURS`; fill it with ``setData(x, y)``."""
         made = pg.mkPen(COLOURS[colour % len(COLOURS)], **pen)
         return self.plot(name=name, pen=made, connect="finite")
+
+    def shade(self, x: Any, y: Any, sigma: Any, colour: int = 0) -> list[Any]:
+        """Add the 95% interval of a curve with these standard errors. Returns the items added."""
+        known, brush = np.isfinite(y + sigma), QColor(COLOURS[colour % len(COLOURS)])
+        brush.setAlpha(60)
+        ends = ((y + sign * COVERAGE_FACTOR * sigma)[known] for sign in (-1, 1))
+        low, high = (pg.PlotCurveItem(x[known], each, pen=pg.mkPen(None)) for each in ends)
+        items = [low, high, pg.FillBetweenItem(low, high, brush)]
+        for item in items:
+            item.setZValue(-1)
+            self.addItem(item)
+        return items
 
     def sizeHint(self) -> QSize:
         return QSize(200, self.height())

@@ -4,7 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from napari_convinv.io import Selection, formats
+import numpy as np
+
+from napari_convinv.errors import ConvinvError
+from napari_convinv.io import Selection, formats, read_sigma
 from napari_convinv.io.choice import AmbiguityError
 from napari_convinv.io.reading import extract
 from napari_convinv.io.roles import named_role
@@ -13,6 +16,7 @@ from napari_convinv.io.sources import Paths, Source, band_files, inner_folders, 
 
 _LABEL_TYPES = ("int32", "uint32", "int64", "uint64")
 """The types that napari opens as Labels."""
+_PLACEMENT = ("scale", "translate", "rotate", "shear", "affine", "units")
 
 
 def get_reader(path: str | list[str]) -> Callable[[Paths], list[Any]] | None:
@@ -65,13 +69,16 @@ def _is_plain(path: Path, source: Source) -> bool:
 
 
 def read_layers(path: Paths) -> list[Any]:
-    """The file as one layer. An ambiguous file opens in "Load cube", and a problem in the dock."""
+    """The file as a layer, over a hidden one of any standard errors.
+
+    An ambiguous file opens in "Load cube", and a problem in the dock.
+    """
     import napari
     import npe2
     from napari.utils.notifications import show_warning
 
     from napari_convinv.widgets.layers import fitted_to, layer_data, watch
-    from napari_convinv.widgets.looks import opening_look
+    from napari_convinv.widgets.looks import error_look, opening_look
 
     viewer = napari.current_viewer()
     alone = None if isinstance(path, list | tuple) else Path(path)  # type: ignore[arg-type]
@@ -94,4 +101,15 @@ def read_layers(path: Paths) -> list[Any]:
     watch(viewer)
     data, attributes, kind = layer_data(cube, source.stem)
     look = {} if "psf" in attributes["metadata"] else opening_look(cube)
-    return [(*fitted_to(viewer, data, attributes | look), kind)]
+    layers = [(*fitted_to(viewer, data, attributes | look), kind)]
+    if alone and "uncertainty" in cube.metadata:
+        try:
+            sigma = read_sigma(alone)
+        except ConvinvError as error:
+            show_warning(str(error))
+            return layers
+        attributes["metadata"]["sigma"] = np.asarray(sigma.data)
+        data, attributes, _ = layer_data(sigma, f"{source.stem} uncertainty")
+        place = {key: layers[0][1][key] for key in _PLACEMENT if key in layers[0][1]}
+        layers.insert(0, (data, attributes | place | error_look(data), kind))
+    return layers

@@ -1,6 +1,6 @@
 """A panel with tabs, one job with a progress bar, and exports."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from qtpy.QtGui import QPixmap
@@ -60,8 +60,10 @@ class Workbench(Panel):
                 raise ConvinvError(f"Cannot write {path}: free some space or choose another place.")
         self.say(f"Saved {path.name}.")
 
-    def export_csv(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        """Ask where, and save a table."""
+    def export_csv(self, name: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        """Ask where, and save a table. Its last column is left out if it is blank."""
+        if all(row[-1] == "" for row in rows):
+            header, rows = header[:-1], [row[:-1] for row in rows]
         path = self.ask_save("Export numbers", f"{name}.csv", "CSV (*.csv)")
         if path is not None:
             write_csv(path, header, rows)

@@ -15,7 +15,7 @@ from napari_convinv.io.stamp import KEY, make_stamp
 from napari_convinv.io.units import is_spectral, to_nm
 
 
-def write(path: Path, cube: Cube) -> None:
+def write(path: Path, cube: Cube, sigma: np.ndarray | None = None) -> None:
     """Write the primary HDU with a WAVE axis, or WAVE-TAB when the bands are unevenly spaced."""
     sky, date = dict(cube.header.get("sky", {})), iso_date(cube.header.get("date"))
     # An image of the sky stays 2D, as most programs and the SIP convention need it to be.
@@ -42,10 +42,19 @@ def write(path: Path, cube: Cube) -> None:
     for key, value in (sky | cards).items():
         file[0].header[key] = _printable(value) if isinstance(value, str) else value
     append_tables(file, cube.header.get("sky_tables", {}))
+    if sigma is not None:
+        file.insert(1, _error_extension(sigma.reshape(file[0].data.shape), file[0].header))
     stamp = make_stamp(cube)
     column = fits.Column("JSON", f"{len(stamp)}A", array=[stamp])
     file.append(fits.BinTableHDU.from_columns([column], name=KEY))
     file.writeto(path)
+
+
+def _error_extension(sigma: np.ndarray, primary: fits.Header) -> fits.ImageHDU:
+    """With the image's coordinates, and marked as ESO's tools and astropy's `CCDData` expect."""
+    extension = fits.ImageHDU(sigma, primary.copy(strip=True), "ERR")
+    extension.header.update(HDUCLAS2="ERROR", HDUCLAS3="RMSE", UTYPE="StdDevUncertainty")
+    return extension
 
 
 def _printable(text: str) -> str:

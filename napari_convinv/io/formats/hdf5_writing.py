@@ -18,7 +18,7 @@ _NAMES = {"t": "time", "c": "band", "k": "measurement"}
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable."
 
 
-def write(path: Path, cube: Cube) -> None:
+def write(path: Path, cube: Cube, sigma: np.ndarray | None = None) -> None:
     """Write ``cube`` with a dimension scale on each axis."""
     shape, header = cube.data.shape, cube.header
     # Through a Python file, a full disk is a plain OSError and leaves HDF5 in a sound state.
@@ -28,6 +28,11 @@ def write(path: Path, cube: Cube) -> None:
         data.attrs.update(known(units=header.get("unit")))
         for index, plane in zip(np.ndindex(*shape[:-2]), planes(cube.data), strict=True):
             data[index] = plane
+        images = [data]
+        if sigma is not None:
+            images.append(file.create_dataset("standard_error", data=sigma))
+            images[1].attrs.update(data.attrs)
+            data.attrs["ancillary_variables"] = "standard_error"
         for name, value in named_arrays(cube).items():
             if name != "cube":
                 file[name] = value
@@ -41,7 +46,8 @@ def write(path: Path, cube: Cube) -> None:
             data.attrs["grid_mapping"] = "crs"
         for axis, letter in enumerate(cube.axes or "ijkcyx"[-len(shape) :]):
             scale = _dimension(file, *_coordinate(cube, axis, letter, system))
-            data.dims[axis].attach_scale(scale)
+            for image in images:
+                image.dims[axis].attach_scale(scale)
             if axis == cube.band_axis and cube.wavelengths_nm is not None:
                 file["wavelengths_nm"].dims[0].attach_scale(scale)
 

@@ -90,10 +90,14 @@ class ProfileLine(QObject):
 
 
 class Plane:
-    """A layer's rows and columns at the sliders' position. Only what is indexed is read."""
+    """A layer's rows and columns at the sliders' position. Only what is indexed is read.
 
-    def __init__(self, viewer: Any, layer: Any) -> None:
-        self.data = layer.data[0] if layer.multiscale else layer.data
+    `values` of the same shape stand in for the layer's own.
+    """
+
+    def __init__(self, viewer: Any, layer: Any, values: Any = None) -> None:
+        own = layer.data[0] if layer.multiscale else layer.data
+        self.data = own if values is None else values
         lead = layer.ndim - 2
         self.shape = tuple(self.data.shape[lead:])
         place = np.rint(layer.world_to_data(viewer.dims.point)[:lead])

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_convinv.analysis import region_spectrum, spectrum_at
 from napari_convinv.steps import Steps
-from napari_convinv.widgets.layers import layer_cube
+from napari_convinv.widgets.layers import layer_cube, sigma_of
 from napari_convinv.widgets.regions import region_mask
 
 CURSOR, MEAN, CENTRE = "cursor", "mean", "mean of the centre"
@@ -24,6 +24,9 @@ class Trace(NamedTuple):
     layer: str
     wavelengths_nm: np.ndarray | None
     read: Callable[[], np.ndarray]
+    read_sigma: Callable[[], np.ndarray] | None = None
+    sigma: np.ndarray | None = None
+    """The standard errors, once they are read."""
 
 
 Spectra = list[tuple[Trace, np.ndarray]]
@@ -77,10 +80,21 @@ def reading_steps(traces: list[Trace]) -> Steps[Spectra]:
         yield index / len(traces)
         values = trace.read()
         if not np.isnan(values).all():
-            spectra.append((trace, values))
+            sigma = trace.read_sigma() if trace.read_sigma else None
+            spectra.append((trace._replace(sigma=sigma), values))
     return spectra
 
 
 def _trace(place: str, layer: Any, reader: Callable[..., np.ndarray], *where: Any) -> Trace:
     cube = layer_cube(layer)
-    return Trace(place, layer.name, cube.wavelengths_nm, partial(reader, cube.data, *where))
+    sigma, errors, read_sigma = (
+        sigma_of(cube, layer.metadata),
+        layer.metadata.get("uncertainty"),
+        None,
+    )
+    if sigma is not None and reader is spectrum_at:
+        read_sigma = partial(spectrum_at, sigma, *where)
+    elif sigma is not None and hasattr(errors, "of_mean"):  # Files keep no correlations.
+        read_sigma = partial(errors.of_mean, *where)
+    read = partial(reader, cube.data, *where)
+    return Trace(place, layer.name, cube.wavelengths_nm, read, read_sigma)

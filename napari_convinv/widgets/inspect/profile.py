@@ -1,5 +1,6 @@
 """The tab of the line profile and its FWHM, before and after."""
 
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from napari_convinv.numerals import format_length
 from napari_convinv.widgets.chooser import LayerChooser, by_role
 from napari_convinv.widgets.inspect.line import Plane, ProfileLine, find_line, to_pixels
 from napari_convinv.widgets.inspect.subjects import source_of
-from napari_convinv.widgets.layers import layer_cube, layer_role, layer_shape
+from napari_convinv.widgets.layers import layer_cube, layer_role, layer_shape, sigma_of
 from napari_convinv.widgets.plots import Plot
 from napari_convinv.widgets.qt_utils import Note, Rows, lay_out, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _SETTLE_MS = 15
-_CHANGES = ("data", "scale", "translate", "rotate", "affine", "units", "name")
+_CHANGES = ("data", "scale", "translate", "rotate", "affine", "units", "name", "metadata")
 _COLOURS = {"Before": 1, "After": 0}
 _UNITS = {"mm": 1e-3, "µm": 1e-6, "nm": 1e-9}
 
@@ -34,6 +35,8 @@ class ProfileTab(QWidget):
         self._bench, self._viewer = bench, bench.viewer
         self.profiles: dict[str, Profile] = {}
         self.peaks: dict[str, Peak | None] = {}
+        self.sigmas: dict[str, np.ndarray] = {}
+        """The standard errors. Across a wide line, pixels are taken to err together."""
         self.unit = "px"
         self.line = ProfileLine(self._viewer, self)
         self._is_line_placed = False
@@ -44,7 +47,9 @@ class ProfileTab(QWidget):
         self.after = LayerChooser(self._viewer, any_image, name="profile_after")
         self.plot = Plot(self._viewer, "Distance (px)", "Intensity", height=230)
         self.plot.setObjectName("profile")
-        self.plot.setToolTip("Intensity along the line. Each dotted bar spans a peak's FWHM.")
+        self.plot.setToolTip(
+            "Intensity along the line, shaded by any 95% interval. Dotted bars are FWHMs."
+        )
         self.fwhm = Note(name="fwhm")
         self.fwhm.setStyleSheet("font-weight: bold;")
         self.fwhm.setToolTip(
@@ -155,7 +160,7 @@ class ProfileTab(QWidget):
             self._is_line_placed = True
 
     def _measure(self) -> None:
-        self.profiles, self.peaks = {}, {}
+        self.profiles, self.peaks, self.sigmas = {}, {}, {}
         after, ends = self.after.layer, self.line.ends
         if after is None or ends is None:
             return
@@ -166,8 +171,11 @@ class ProfileTab(QWidget):
             length /= _UNITS[self.unit]
         width = self.line_width.value()
         for name, layer in self._layers().items():
-            plane = Plane(self._viewer, layer)
-            self.profiles[name] = line_profile(plane, to_pixels(layer, ends), length, width)
+            line = to_pixels(layer, ends), length, width
+            self.profiles[name] = line_profile(Plane(self._viewer, layer), *line)
+            if (sigma := sigma_of(layer_cube(layer), layer.metadata)) is not None:
+                sigma = np.moveaxis(sigma, 0, -1) if layer.rgb else sigma.reshape(layer.data.shape)
+                self.sigmas[name] = line_profile(Plane(self._viewer, layer, sigma), *line).intensity
         sharp = main_peak(self.profiles["After"])
         if "Before" in self.profiles:
             self.peaks["Before"] = main_peak(self.profiles["Before"], sharp and sharp.position)
@@ -190,6 +198,10 @@ class ProfileTab(QWidget):
             title = (f"{name}, " if is_pair else "") + (f"FWHM {width}" if peak else width)
             curve = self.plot.curve(title, _COLOURS[name], width=2)
             curve.setData(distance, (intensity - low) / span)
+            if name in self.sigmas:
+                self.plot.shade(
+                    distance, (intensity - low) / span, self.sigmas[name] / span, _COLOURS[name]
+                )
             if peak is not None:
                 bar = self.plot.curve(None, _COLOURS[name], width=2, style=Qt.PenStyle.DotLine)
                 bar.setData([peak.left, peak.right], [(peak.half_maximum - low) / span] * 2)
@@ -227,9 +239,18 @@ class ProfileTab(QWidget):
         self._measure()
         layers, unit = self._layers(), self.unit.replace("µ", "u")
         rows = [
-            (name.lower(), layers[name].name, *sample, peak.fwhm if peak else "")
+            (name.lower(), layers[name].name, *sample, peak.fwhm if peak else "", sigma)
             for name, peak in self.peaks.items()
-            for sample in zip(*self.profiles[name], strict=True)
+            for *sample, sigma in zip(
+                *self.profiles[name], self.sigmas.get(name, repeat("")), strict=False
+            )
         ]
-        header = ("profile", "layer", f"distance_{unit}", "intensity", f"fwhm_{unit}")
+        header = (
+            "profile",
+            "layer",
+            f"distance_{unit}",
+            "intensity",
+            f"fwhm_{unit}",
+            "standard_error",
+        )
         self._bench.export_csv("profile", header, rows)

@@ -94,4 +94,4 @@ class ScoresView(QWidget):
         nm = [""] * count if self._wavelengths is None else self._wavelengths
         columns = (["overall", *range(count)], ["", *nm], *(self.scores[key] for key in _TITLES))
         header = ("band", "wavelength_nm", "psnr_db", "ssim", "sam_deg")
-        self._bench.export_csv("scores", header, zip(*columns, strict=True))
+        self._bench.export_csv("scores", header, list(zip(*columns, strict=True)))

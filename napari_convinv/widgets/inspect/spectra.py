@@ -21,7 +21,7 @@ from napari_convinv.widgets.workbench import Workbench
 
 _CURSOR_MS, _MARKS_MS = 15, 120
 _HOVER = "Move over the image for a pixel's spectrum. Drag the vertical line to change the band."
-_CHANGES = ("data", "scale", "translate", "rotate", "affine")
+_CHANGES = ("data", "scale", "translate", "rotate", "affine", "metadata")
 
 
 class SpectraTab(QWidget):
@@ -221,12 +221,13 @@ class SpectraTab(QWidget):
 
     def _export(self) -> None:
         rows = [
-            (trace.place, trace.layer, band, "" if nm is None else nm[band], value)
+            (trace.place, trace.layer, band, "" if nm is None else nm[band], value, sigma[band])
             for trace, values in self.means + self.at_cursor + self.marked
             for nm in [trace.wavelengths_nm]
+            for sigma in [[""] * len(values) if trace.sigma is None else trace.sigma]
             for band, value in enumerate(values)
         ]
         if not rows:
             raise ConvinvError("There is no spectrum yet: move over the image, or pin a point.")
-        header = ("place", "layer", "band", "wavelength_nm", "value")
+        header = ("place", "layer", "band", "wavelength_nm", "value", "standard_error")
         self._bench.export_csv("spectra", header, rows)

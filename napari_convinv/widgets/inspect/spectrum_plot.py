@@ -20,11 +20,14 @@ class SpectrumPlot(Plot):
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer, "Band", "Intensity", height=280)
         self.setObjectName("spectra")
-        self.setToolTip("Intensity in each band. Drag the vertical line to change the band shown.")
+        self.setToolTip(
+            "Intensity in each band, shaded by any 95% interval. Drag the line to change band."
+        )
         self._layers: list[Any] = []
         self._in_nm = False
         self.cursor_curves: dict[str, Any] = {}
         self._marks: list[Any] = []
+        self._cursor_intervals: list[Any] = []
         self.marker = pg.InfiniteLine(movable=True, pen=pg.mkPen(COLOURS[-1], width=2))
         self.marker.sigDragged.connect(self._move_slider)
         self.marker.sigPositionChangeFinished.connect(self._move_marker)
@@ -34,7 +37,7 @@ class SpectrumPlot(Plot):
     def set_layers(self, layers: list[Any]) -> None:
         """Start afresh with these layers."""
         self.clear()
-        self._layers, self._marks = layers, []
+        self._layers, self._marks, self._cursor_intervals = layers, [], []
         self._in_nm = all(layer_cube(layer).wavelengths_nm is not None for layer in layers)
         self.setLabel("bottom", "Wavelength (nm)" if self._in_nm else "Band")
         self.setLabel("left", "Intensity")
@@ -55,6 +58,15 @@ class SpectrumPlot(Plot):
         for name, curve in self.cursor_curves.items():
             x, y = found.get(name, ([], []))
             curve.setData(x, y, symbol="o" if len(x) == 1 else None)
+        for item in self._cursor_intervals:
+            self.removeItem(item)
+        names = list(self.cursor_curves)
+        self._cursor_intervals = [
+            item
+            for trace, values in spectra
+            if trace.layer in names
+            for item in self._interval(trace, values, names.index(trace.layer))
+        ]
 
     def show_marked(self, spectra: Spectra) -> None:
         for mark in self._marks:
@@ -76,7 +88,12 @@ class SpectrumPlot(Plot):
             label.setPos(x[at], y[at])
             label.setVisible(trace.layer == names[0])
             self.addItem(label, ignoreBounds=True)
-            self._marks += [curve, label]
+            self._marks += [curve, label, *self._interval(trace, values, colour)]
+
+    def _interval(self, trace: Trace, values: np.ndarray, colour: int) -> list[Any]:
+        if trace.sigma is None:
+            return []
+        return self.shade(*self._points(trace, values), self._points(trace, trace.sigma)[1], colour)
 
     def _points(self, trace: Trace, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x = self._abscissa(trace.wavelengths_nm, len(values))

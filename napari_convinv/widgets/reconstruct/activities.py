@@ -1,4 +1,4 @@
-"""The three kinds of work that the widget runs, and how each is shown as it goes."""
+"""The kinds of work that the widget runs, and how each is shown as it goes."""
 
 import math
 import time
@@ -6,9 +6,12 @@ from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import Any, Protocol
 
+from napari_convinv.analysis.wording import plain
 from napari_convinv.diagnostics import FIT_CODES, beside_verdict
+from napari_convinv.error_bars.result import Uncertainty
 from napari_convinv.io import result_cube
 from napari_convinv.pipeline.results import State
+from napari_convinv.pipeline.uncertainty import uncertainty_steps
 from napari_convinv.widgets.reconstruct.batch_view import LINES_SHOWN, Tally
 from napari_convinv.widgets.reconstruct.compare import BASELINE, Comparison
 from napari_convinv.widgets.reconstruct.output import Output
@@ -140,6 +143,30 @@ class Comparing:
                 self._runs[label] = results.record(outcome, self._output.sources)
         results.stacked = [self._runs[label] for label in labels]
         self._labels = labels
+
+
+class EstimatingErrors:
+    """The uncertainty of the run on show."""
+
+    def __init__(self, widget: ReconstructView) -> None:
+        self._widget, self._outcome = widget, widget.results.needed()
+        self._run, self._steps = widget.results.shown, uncertainty_steps(self._outcome.own_result())
+        self._found: Uncertainty | None = None
+
+    def steps(self) -> Generator[float, None, None]:
+        self._found = yield from self._steps
+
+    def show(self, fraction: float) -> None:
+        self._widget.say("Paused." if self._widget.job.paused else "Estimating the uncertainty…")
+        self._widget.controls.show_progress(round(100 * fraction), 100, "%p%")
+
+    def conclude(self) -> str:
+        if self._found is None:
+            return "Stopped before the uncertainty was known."
+        self._run.outcome = replace(self._outcome, uncertainty=self._found)
+        self._widget.results.show(self._run)
+        self._widget.results.reveal_errors()
+        return plain(self._found)
 
 
 class Batching:

@@ -122,17 +122,14 @@ class RunControls(QWidget):
             control.setEnabled(is_shown and is_enabled)
         self._since = None
 
-    def show_progress(self, done: int, total: int) -> None:
+    def show_progress(self, done: int, total: int, words: str = "Iteration %v of %m") -> None:
         """With a `total` of 0 the bar stays empty: an animated one repaints without end."""
         # A progress bar repaints at once when its value changes, and the whole window with it.
         self._bar.setUpdatesEnabled(False)
         self._bar.setRange(0, max(1, total))
         self._bar.setValue(done if total else 0)
         self._bar.setUpdatesEnabled(True)
-        now, text = (
-            time.perf_counter(),
-            "Iteration %v of %m" if total else f"Iteration {done}" * bool(done),
-        )
+        now, text = time.perf_counter(), words if total else f"Iteration {done}" * bool(done)
         if self._since is None or done < self._since[0] or not total:
             self._since = done, now
         elif done > self._since[0]:

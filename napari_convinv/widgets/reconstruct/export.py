@@ -93,7 +93,8 @@ class ExportView(Section):
         usual = "FITS" if is_fits(outcome.given.files[:1]) else "OME-TIFF"
         usual = "PNG" if outcome.given.rgb and outcome.cube.data.ndim == 3 else usual
         name = f"{self._stem()}_result{FORMATS[usual][0]}"
-        self._save("result", save_cube, outcome.cube, name, cube_filters(usual))
+        write = partial(save_cube, uncertainty=outcome.uncertainty)
+        self._save("result", write, outcome.cube, name, cube_filters(usual))
 
     def _save_report(self) -> None:
         outcome = self._results.needed()
@@ -105,6 +106,7 @@ class ExportView(Section):
             psf=outcome.given.bank,
             residual=outcome.residual,
             rgb=outcome.given.rgb,
+            uncertainty=outcome.uncertainty,
         )
         name = f"{self._stem()}_report.html"
         self._save("report", write, outcome.own_result(), name, "Web page (*.html *.htm)")

@@ -16,6 +16,7 @@ from napari_convinv.widgets.coordinates import placement, set_placement
 from napari_convinv.widgets.layers import layer_data, raise_images, remove_helper
 from napari_convinv.widgets.looks import (
     asinh_colormap,
+    error_look,
     inherited_look,
     is_plain_grey,
     mend_thumbnail,
@@ -129,6 +130,14 @@ class Output:
         if not self._is_drawn:
             self._is_drawn = True
             self.raise_layers(self.layers)
+
+    def draw_errors(self, sigma: Cube) -> None:
+        """Show standard errors, in hidden layers."""
+        is_rgb = self._given.rgb and sigma.data.shape[0] == 3
+        for index, target in enumerate(self._targets):
+            own = sigma if self._given.layers == 1 else _channel(sigma, index)
+            data, attributes, _ = layer_data(own, target.name, self._role, is_rgb)
+            target.draw(data, attributes, error_look(data, is_rgb))
 
     def raise_layers(self, layers: Sequence[Any]) -> None:
         """Put a run's `layers` on top, with no input adding to them.

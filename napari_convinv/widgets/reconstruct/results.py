@@ -8,6 +8,8 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_convinv.analysis.display import before_image
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.standard_errors import sigma_cube
+from napari_convinv.widgets.layers import raise_images
 from napari_convinv.widgets.overlay import band_index, turn_to
 from napari_convinv.widgets.panel import Panel
 from napari_convinv.widgets.reconstruct.history import HistoryView
@@ -29,6 +31,7 @@ class Results(QObject):
         self.output = Output(panel, log.claims, "reconstruction", "result")
         self.preview = Output(panel, log.claims, "preview", "view")
         self.stack = Output(panel, log.claims, "comparison", "view")
+        self.errors = Output(panel, log.claims, "uncertainty", "view")
         self.stacked: list[Run] = []
         """The runs in `stack`, in the order of its slider."""
         self.data: Any = None
@@ -92,6 +95,7 @@ class Results(QObject):
     def clear(self) -> None:
         """Put no run on show. Its layers stay."""
         self.wipe.clear()
+        self.errors.remove()
         self._following = False
         self._select(None)
 
@@ -103,8 +107,14 @@ class Results(QObject):
         if run.outcome is None:
             self._panel.say("Its image was released to save memory: restore its settings, and Run.")
         else:
-            self._draw(run)
+            self._show_errors(run, self._draw(run))
         self._wipe()
+
+    def reveal_errors(self) -> None:
+        """Put the layers of the standard errors on top."""
+        if layers := self.errors.layers:
+            self._end_wipe()
+            raise_images(self._viewer, layers)
 
     def show_stacked(self, index: int | None = None) -> None:
         """Put the comparison on top, at one of its runs or else where its slider is."""
@@ -139,6 +149,18 @@ class Results(QObject):
         self.output.aim(run.sources, outcome.given, outcome.result.settings)
         self.output.draw_outcome(outcome, Picture.of(outcome.result.image, outcome.given))
         return self.output.layers
+
+    def _show_errors(self, run: Run, layers: Sequence[Any]) -> None:
+        """Give a run's `layers` their uncertainty, and hidden layers of it; or remove the last."""
+        outcome = run.outcome
+        self.errors.remove()
+        if outcome is None or (errors := outcome.uncertainty) is None:
+            return
+        self.errors.aim(run.sources, outcome.given, run.settings)
+        self.errors.draw_errors(sigma_cube(outcome.cube, errors.sigma))
+        for layer, sigma in zip(layers, outcome.given.by_layer(errors.sigma), strict=True):
+            whole = {"uncertainty": errors} if len(layers) == 1 else {}
+            layer.metadata = layer.metadata | {"sigma": sigma} | whole
 
     def _select(self, run: Run | None) -> None:
         self._log.shown = run

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from napari_convinv.cube import Cube
+from napari_convinv.error_bars.result import Uncertainty
 from napari_convinv.errors import ConvinvError
 from napari_convinv.pipeline.reconstruction import Schedule
 from napari_convinv.pipeline.results import Result
@@ -36,6 +37,7 @@ class Outcome:
     """The name of another method that made it, to which the prior and the weight mean nothing."""
     initial_iterations: int = 0
     """Those of the initial estimate and the choice of weight, which `result` does not count."""
+    uncertainty: Uncertainty | None = None
 
     def own_result(self) -> Result:
         """The result, for something that describes it by its settings."""
@@ -61,7 +63,8 @@ class Outcome:
 
     @property
     def nbytes(self) -> int:
-        return self.result.image.nbytes + (0 if self.residual is None else self.residual.nbytes)
+        images = self.result.image, self.residual, getattr(self.uncertainty, "sigma", None)
+        return sum(each.nbytes for each in images if each is not None)
 
 
 @dataclass(eq=False)

@@ -37,6 +37,7 @@ class ReconstructView(Panel):
     """Everything but the running, which is done by `job`."""
 
     preview_asked = Signal()
+    uncertainty_asked = Signal()
 
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer)
@@ -72,11 +73,14 @@ class ReconstructView(Panel):
         self.add(self.inputs, self.warnings, self.form, preview, self.compare, self.batch)
         self.add(self.plot, self.corrections, self.history, self.atoms, self.details)
         self.estimate = Note(name="estimate")
+        tip = "Add a layer of standard errors, and 95% intervals on Inspect's spectra and profiles"
+        self.uncertainty = button("Uncertainty", "uncertainty", self.uncertainty_asked, tip)
         self.controls = RunControls(
-            export.save, export.report, self.results.wiping, self.results.single_bands
+            export.save, export.report, self.uncertainty, self.results.wiping
         )
         self.verdict = VerdictView()
-        self.pin(self.verdict, self.results.wipe, self.smoothing, self.controls, self.estimate)
+        slider = row(self.smoothing, self.results.single_bands)
+        self.pin(self.verdict, self.results.wipe, slider, self.controls, self.estimate)
         self._wire()
 
     def _wire(self) -> None:

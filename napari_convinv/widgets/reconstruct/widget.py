@@ -11,7 +11,13 @@ from napari_convinv.pipeline.reconstruction import Schedule
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.layers import layer_cube
 from napari_convinv.widgets.overlay import band_index
-from napari_convinv.widgets.reconstruct.activities import Activity, Batching, Comparing, Solving
+from napari_convinv.widgets.reconstruct.activities import (
+    Activity,
+    Batching,
+    Comparing,
+    EstimatingErrors,
+    Solving,
+)
 from napari_convinv.widgets.reconstruct.advice import Advice, forecast
 from napari_convinv.widgets.reconstruct.compare import Comparison
 from napari_convinv.widgets.reconstruct.export import ExportView
@@ -51,6 +57,7 @@ class ReconstructWidget(ReconstructView):
             (self.inputs.changed, self._changed),
             (self.form.changed, self._changed),
             (self.preview_asked, self.preview),
+            (self.uncertainty_asked, self._estimate_errors),
             (self.controls.run_asked, self.run),
             (self.controls.pause_asked, self._toggle_pause),
             (self.controls.cancel_asked, self.cancel),
@@ -141,6 +148,10 @@ class ReconstructWidget(ReconstructView):
             self.results.clear()
             self.results.stack.aim(self.inputs.others.included, given, self.settings())
             self._start(activity)
+
+    def _estimate_errors(self) -> None:
+        if not self.job.running:
+            self._start(EstimatingErrors(self))
 
     def _run_batch(self) -> None:
         if self.job.running:
@@ -242,6 +253,7 @@ class ReconstructWidget(ReconstructView):
         self.history.setEnabled(not job.running)
         for control in (self.export.save, self.export.report, self.results.wiping):
             control.setEnabled(self.results.outcome is not None)
+        self.uncertainty.setEnabled(self.results.outcome is not None and not job.running)
         self._show_estimate()
 
     def _show_estimate(self) -> None:

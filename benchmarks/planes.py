@@ -1,21 +1,57 @@
-"""Eight suggested detector planes against eight even ones.
+"""Eight suggested detector planes against eight even ones; and each band's expected error.
 
-Run: python benchmarks/planes.py [even | suggested]
+Run: python benchmarks/planes.py [even | suggested | bands]
 """
 
 import sys
 from dataclasses import replace
+from itertools import product
 
+import numpy as np
 from protocol import VISIBLE_SCENES, reference
 
 import napari_convinv as ci
-from napari_convinv.optics import PRESETS, expected_error, suggest_planes
+from napari_convinv.optics import (
+    PRESETS,
+    SceneModel,
+    expected_band_errors,
+    expected_error,
+    suggest_planes,
+)
 
 SNR_DB = 30
 
 
+def band_errors() -> None:
+    """Default runs on binned scenes under shot noise, with each band's mean error taken out."""
+    print(
+        "| Planes | Photons | Expected, % | Measured over expected | Correlation over the bands |"
+    )
+    for count, photons in product((4, 16), (100, 10_000)):
+        design = replace(
+            PRESETS["visible"], distances_m="even", plane_count=count, rows=128, cols=128
+        )
+        expected, found = expected_band_errors(design, SceneModel(exposure_photons=photons)), []
+        for scene in VISIBLE_SCENES:
+            truth, psf = (
+                reference().load(scene).reshape(16, 128, 2, 128, 2).mean((2, 4)),
+                design.bank(),
+            )
+            y = ci.simulate(truth, psf, noise="poisson", photons=photons, boundary="periodic")
+            error = ci.reconstruct(y, psf, boundary="periodic").image - truth
+            found.append(error.std((1, 2)) / truth.std((1, 2)))
+        ratios = ", ".join(f"{np.sqrt(np.mean(x**2) / np.mean(expected**2)):.2f}" for x in found)
+        alike = ", ".join(f"{np.corrcoef(x, expected)[0, 1]:.2f}" for x in found)
+        print(
+            f"| {count} | {photons} | {100 * expected.mean():.0f} | {ratios} | {alike} |",
+            flush=True,
+        )
+
+
 def main() -> None:
     protocol = reference()
+    if sys.argv[1:] == ["bands"]:
+        return band_errors()
     even = replace(PRESETS["visible"], distances_m="even", plane_count=8)
     print(f"PSNR in dB with the wavelet prior, periodic, at {SNR_DB} dB SNR")
     print(f"| Planes | Expected error | {' | '.join(VISIBLE_SCENES)} | Distances (mm) |")

@@ -22,7 +22,7 @@ GROUPS = {
     "Beads and stars": optics.PointOptions,
     "Microscope": optics.Microscope,
     "Sieve design": optics.Design,
-    "Suggesting planes": optics.SceneModel,
+    "Expected error, and suggesting planes": optics.SceneModel,
     "Training a dictionary": Training,
     "Batches": BatchOptions,
 }

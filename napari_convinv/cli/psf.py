@@ -13,7 +13,7 @@ from napari_convinv.errors import ConvinvError
 from napari_convinv.io import check_target, parse_wavelengths, read_wavelengths, write_cube
 from napari_convinv.io.design_file import hole_steps, load_design, save_design
 from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
-from napari_convinv.optics.planes import expected_error, suggestion_steps
+from napari_convinv.optics.planes import expected_band_errors, expected_error, suggestion_steps
 from napari_convinv.optics.report import magnification_readout
 from napari_convinv.options import describe
 
@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "a text file.",
     )
     add_flags(design, Design, exclude={"wavelengths_nm"})
-    planes = parser.add_argument_group("suggesting planes")
+    planes = parser.add_argument_group("expected error, and suggesting planes")
     planes.add_argument(
         "--suggest-planes", type=int, metavar="K", help="Use the K planes of least expected error."
     )
@@ -98,6 +98,11 @@ def _run_design(arguments: argparse.Namespace) -> None:
         # A console with no Unicode would garble these signs.
         print(f"{name}: {value}".replace("µ", "u").replace("±", "+/-"))
     print("Magnification:", magnification_readout(design))
+    if getattr(arguments, "exposure_photons", None) is not None:
+        errors = expected_band_errors(design, SceneModel(**given(arguments, SceneModel)))
+        print("Each band's expected error:", ", ".join(f"{each:.1%}" for each in errors))
+    elif arguments.suggest_planes is None:
+        warn_unused(arguments, vars(SceneModel()), "without --suggest-planes or an exposure")
     for warning in design_warnings(design):
         warn(warning.replace("µ", "u"))
     if arguments.holes:
@@ -119,7 +124,6 @@ def _design(arguments: argparse.Namespace) -> Design:
     design = replace(load_design(arguments.design) if arguments.design else preset, **changes)
     warn_unused(arguments, Design.unused_by(design.model), f"in the {design.model} model")
     if arguments.suggest_planes is None:
-        warn_unused(arguments, vars(SceneModel()), "without --suggest-planes")
         return design
     scene = SceneModel(**given(arguments, SceneModel))
     even = replace(

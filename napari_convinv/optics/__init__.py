@@ -3,7 +3,12 @@
 from napari_convinv.optics.design import PRESETS, Design
 from napari_convinv.optics.microscope import Microscope
 from napari_convinv.optics.pictures import hole_picture, mtf, radial_profile, separability
-from napari_convinv.optics.planes import SceneModel, expected_error, suggest_planes
+from napari_convinv.optics.planes import (
+    SceneModel,
+    expected_band_errors,
+    expected_error,
+    suggest_planes,
+)
 from napari_convinv.optics.points import PointOptions, Points, find_points, psf_from_points
 from napari_convinv.optics.report import design_warnings, readouts
 from napari_convinv.optics.sieve import PhotonSieve
@@ -18,6 +23,7 @@ __all__ = [
     "Points",
     "SceneModel",
     "design_warnings",
+    "expected_band_errors",
     "expected_error",
     "find_points",
     "hole_picture",

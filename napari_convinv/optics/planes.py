@@ -43,6 +43,29 @@ class SceneModel(Options):
         minimum=0,
         maximum=0.999,
     )
+    exposure_photons: float | None = option(
+        None,
+        "The mean number of photons per pixel of a frame. If set, its shot noise replaces the "
+        "expected SNR.",
+        label="Exposure",
+        unit="photons",
+        above=0,
+    )
+    scene_contrast: float = option(
+        1.0,
+        "A band's standard deviation over its mean, which turns the exposure into an SNR.",
+        above=0,
+    )
+
+    def band_covariance(self, order: np.ndarray) -> np.ndarray:
+        """That of bands of unit variance, which have these places in the spectrum."""
+        return self.band_correlation ** np.abs(np.subtract.outer(order, order))
+
+    def noise_variance(self, bands: int) -> float:
+        """That of a frame which sums so many bands of unit variance."""
+        if self.exposure_photons is not None:
+            return (bands / self.scene_contrast) ** 2 / self.exposure_photons
+        return self.band_covariance(np.arange(bands)).sum() * 10 ** (-self.expected_snr_db / 10)
 
 
 def expected_error(design: Design, scene: SceneModel | None = None) -> float:
@@ -73,6 +96,33 @@ def error_steps(design: Design, scene: SceneModel) -> Steps[float]:
     """`expected_error` as a generator of the fraction done."""
     model = _Model(design, scene)
     return model.error((yield from model.otfs(design.plane_distances_m())))
+
+
+def expected_band_errors(design: Design, scene: SceneModel | None = None) -> np.ndarray:
+    """Each band's `expected_error`, as a fraction of its own standard deviation.
+
+    Parameters
+    ----------
+    design, scene
+        As for `expected_error`. Give an exposure as ``SceneModel(exposure_photons=...)``.
+
+    Returns
+    -------
+    ndarray
+        In the order of the design's wavelengths. Band means are left out.
+
+    Examples
+    --------
+    >>> expected_band_errors(PRESETS["solar"], SceneModel(exposure_photons=1000)).shape
+    (3,)
+    """
+    return finish(band_error_steps(design, scene or SceneModel()))
+
+
+def band_error_steps(design: Design, scene: SceneModel) -> Steps[np.ndarray]:
+    """`expected_band_errors` as a generator of the fraction done."""
+    model = _Model(design, scene)
+    return model.band_errors((yield from model.otfs(design.plane_distances_m())))
 
 
 def suggest_planes(design: Design, scene: SceneModel | None = None) -> Design:
@@ -145,11 +195,10 @@ class _Model:
         self._design = design
         edges = np.geomspace(0.5 / max(design.rows, design.cols, 8), 0.5, _FREQUENCIES + 1)
         self._frequency = np.sqrt(edges[1:] * edges[:-1])
-        bands = np.argsort(np.argsort(design.wavelengths_nm))
-        self._covariance = scene.band_correlation ** np.abs(bands[:, None] - bands)
+        self._covariance = scene.band_covariance(np.argsort(np.argsort(design.wavelengths_nm)))
         # Rings of equal logarithmic width hold equal shares of the scene's variance, while
         # white noise goes by their area.
-        noise = self._covariance.sum() * 10 ** (-scene.expected_snr_db / 10)
+        noise = scene.noise_variance(len(self._covariance))
         self._noise = _FREQUENCIES * noise * np.pi * np.diff(edges**2)
 
     def otfs(self, distances_m: np.ndarray, share: float = 1) -> Steps[np.ndarray]:
@@ -163,8 +212,10 @@ class _Model:
         return otfs * np.sinc(frequency[..., None]) if design.pixel_integration else otfs
 
     def error(self, otfs: np.ndarray) -> float:
-        variance = np.trace(self._posterior(otfs), axis1=1, axis2=2)
-        return float(np.sqrt(variance.mean() / len(self._covariance)))
+        return float(np.sqrt(np.mean(self.band_errors(otfs) ** 2)))
+
+    def band_errors(self, otfs: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._posterior(otfs).diagonal(0, 1, 2).mean(0))
 
     def gains(self, otfs: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         """The variance that each candidate plane would remove, on top of the planes `otfs`."""

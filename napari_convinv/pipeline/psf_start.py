@@ -125,7 +125,7 @@ class FitStart:
         errors = [each.otf_error for each in fits if each.otf_error is not None]
         error = np.max(errors, axis=0) if errors else None
         fit = replace(fit, instrument=instrument, labels=self._labels(psf), otf_error=error)
-        return replace(fit, psf=with_otf_error(psf, error))
+        return replace(fit, psf=psf if psf is start else with_otf_error(psf, error))
 
     def _labels(self, psf: Any) -> dict[str, Any]:
         """Those of one PSF, or of one for each channel. A bank needs none."""

@@ -10,6 +10,7 @@ from scipy import fft
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.likelihood import KNOTS
+from napari_convinv.model.psf import wrap
 from napari_convinv.psf_fitting.parametrisation import Parametrisation
 
 Array = np.ndarray
@@ -33,7 +34,7 @@ def error_spectrum(bank: Array, deviations: Iterable[Array]) -> Array:
 
     A frame's PSFs count as if its bands were equal or independent, whichever gives more.
     """
-    shape = [max(side, _LEAST_SIDE) for side in bank.shape[-2:]]
+    shape = [max(side + side // 4, _LEAST_SIDE) for side in bank.shape[-2:]]
     radius = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])).ravel()
     powers = []
     for frame in (frame for deviation in deviations for frame in deviation):
@@ -55,8 +56,15 @@ def parameter_error(family: Parametrisation, values: Array, covariance: Array) -
     signs = np.random.default_rng(0).choice([-1, 1], (_DRAWS, count))
     moves = steps if count <= _DRAWS else signs @ steps
     bank = family.bank(values)
-    spectrum = error_spectrum(bank, (family.bank(values + move) - bank for move in moves))
+    spectrum = error_spectrum(bank, (_difference(family.bank(values + x), bank) for x in moves))
     return spectrum * (count if count <= _DRAWS else 1)
+
+
+def _difference(first: Array, second: Array) -> Array:
+    """Of two banks whose windows may differ."""
+    window = tuple(np.maximum(first.shape, second.shape)[2:])
+    difference = wrap(first, window, float) - wrap(second, window, float)
+    return fft.fftshift(difference, range(2, first.ndim))
 
 
 def with_otf_error(psf: Any, spectrum: Array | None) -> Any:

@@ -35,14 +35,14 @@ class PsfFit:
     labels: dict[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     """The axes and the voxel size of `cube`."""
     otf_error: np.ndarray | None = field(default=None, kw_only=True, repr=False)
-    """The variance of the OTFs by radial frequency. `psf` and `cube` carry it to `uncertainty`."""
+    """The variance of the OTFs by radial frequency. `cube` and a changed `psf` carry it with them."""
 
     @property
     def cube(self) -> Cube:
         """`psf` as a `Cube`, to save or to show."""
-        if isinstance(self.psf, Cube):
-            return self.psf
-        cube = Cube(np.asarray(self.psf), metadata={"role": "psf"}, **self.labels)
+        cube = self.psf
+        if not isinstance(cube, Cube):
+            cube = Cube(np.asarray(cube), metadata={"role": "psf"}, **self.labels)
         return with_otf_error(cube, self.otf_error)
 
     def figures(self) -> list[str]:

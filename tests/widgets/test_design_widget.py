@@ -169,7 +169,7 @@ def test_every_picture_is_drawn_and_follows_the_design(
         widget.pictures.choice.setCurrentText(name)
         qtbot.waitUntil(lambda: view.figure not in [None, *seen], timeout=30_000)
         seen.append(view.figure)
-    assert [figure.curves is None for figure in seen] == [True, False, False, False, True]
+    assert [figure.curves is None for figure in seen] == [True, False, False, False, False, True]
     answer(tmp_path / "holes.png")
     click(widget, "picture_png")
     assert iio.imread(tmp_path / "holes.png")[..., :3].std() > 20

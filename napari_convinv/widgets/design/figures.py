@@ -12,6 +12,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics import Design, SceneModel
 from napari_convinv.optics.pictures import Curves
+from napari_convinv.optics.planes import band_error_steps
 from napari_convinv.steps import Steps
 
 _FREQUENCY = "Spatial frequency (cycles/px)"
@@ -36,6 +37,8 @@ class Figure:
     """The name of each column of a mosaic."""
     noise: np.ndarray | None = None
     """The noise level at each abscissa of the `curves`."""
+    has_points: bool = False
+    """Whether each value of the `curves` is marked."""
 
 
 class Banks:
@@ -57,6 +60,8 @@ def figure_steps(
     """One of `FIGURE_NAMES`. Those in `OF_ONE_PLANE` show the plane of index `plane`."""
     if name == "Holes":
         return _holes(design)
+    if name == "Expected error":
+        return _expected_error(design, scene, (yield from band_error_steps(design, scene)))
     bank = yield from banks.steps(design)
     return _separability(bank, scene) if name == "Separability" else _OF_BANK[name](bank, plane)
 
@@ -69,8 +74,7 @@ def noise_level(frequency: np.ndarray, shape: tuple[int, ...], scene: SceneModel
     to 1, has the largest singular value ``sqrt(planes * bands)``.
     """
     planes, bands, *sides = shape
-    lags = np.abs(np.subtract.outer(np.arange(bands), np.arange(bands)))
-    noise_power = np.sum(scene.band_correlation**lags) * 10 ** (-scene.expected_snr_db / 10)
+    noise_power = scene.noise_variance(bands)
     return frequency * np.sqrt(2 * np.pi * np.log(max(*sides, 8)) * noise_power / (planes * bands))
 
 
@@ -121,7 +125,7 @@ def _separability(bank: Cube, scene: SceneModel) -> Figure:
     caption = (
         f"The singular values of the {planes} x {bands} transfer matrix (planes x bands), relative "
         "to the largest. The dashed line is the noise level for a scene with a 1/f² power "
-        f"spectrum, at the Expected SNR of {scene.expected_snr_db:g} dB. "
+        f"spectrum, at {_noise_words(scene)}. "
     )
     if planes < bands:
         caption += (
@@ -138,10 +142,27 @@ def _separability(bank: Cube, scene: SceneModel) -> Figure:
     return Figure(caption, _FREQUENCY, "Singular value", curves, log=True, noise=noise)
 
 
+def _expected_error(design: Design, scene: SceneModel, errors: np.ndarray) -> Figure:
+    caption = (
+        "Each band's RMS error over its standard deviation, for the Wiener estimate of a scene "
+        f"with a 1/f² power spectrum, at {_noise_words(scene)}. Band means are left out. Set the "
+        "exposure under Design > Advanced."
+    )
+    order = np.argsort(nm := np.array(design.wavelengths_nm))
+    curves = Curves(nm[order], 100 * errors[None, order])
+    return Figure(caption, "Wavelength (nm)", "Expected error (%)", curves, has_points=True)
+
+
+def _noise_words(scene: SceneModel) -> str:
+    if scene.exposure_photons is None:
+        return f"the Expected SNR of {scene.expected_snr_db:g} dB"
+    return f"an Exposure of {scene.exposure_photons:g} photons a pixel"
+
+
 _OF_BANK: dict[str, Callable[[Any, int], Figure]] = {
     "PSFs": _psfs,
     "Radial profile": _profile,
     "MTF": _mtf,
 }
-FIGURE_NAMES = (*_OF_BANK, "Separability", "Holes")
+FIGURE_NAMES = (*_OF_BANK, "Separability", "Expected error", "Holes")
 OF_ONE_PLANE = ("Radial profile", "MTF")

@@ -29,7 +29,7 @@ class PicturesTab(QWidget):
         self.choice.addItems(FIGURE_NAMES)
         self.choice.setToolTip(
             "<p>What to draw: the PSFs, their radial profile or MTF, the singular values that "
-            "separate the bands, or the sieve's holes.</p>"
+            "separate the bands, each band's expected error, or the sieve's holes.</p>"
         )
         self.plane.setToolTip("The detector plane whose radial profiles or MTFs are drawn")
         self.plane.setObjectName("picture_plane")

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
 
 from napari_convinv.widgets.design.figures import Figure
-from napari_convinv.widgets.plots import Plot
+from napari_convinv.widgets.plots import COLOURS, Plot
 from napari_convinv.widgets.qt_utils import Note, row
 from napari_convinv.widgets.workbench import Workbench
 
@@ -44,7 +44,12 @@ class _Canvas(Plot):
             floor = values.max() / 10**_DECADES if figure.log else 0
             colours = pg.colormap.get("turbo").map(np.linspace(0.1, 0.9, len(values)), "qcolor")
             for line, colour in zip(values, colours, strict=True):
-                self.plot(x, np.maximum(line, floor), pen=colour)
+                if figure.has_points:
+                    self.curve(None, width=2).setData(
+                        x, line, symbol="o", symbolSize=6, symbolBrush=COLOURS[0]
+                    )
+                else:
+                    self.plot(x, np.maximum(line, floor), pen=colour)
             if figure.noise is not None:
                 noise = self.curve("Noise level", -1, width=3, style=Qt.PenStyle.DashLine)
                 noise.setData(x[x > 0], figure.noise[x > 0])

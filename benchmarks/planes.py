@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from protocol import VISIBLE_SCENES, reference
+from protocol import SOLAR_SCENES, VISIBLE_SCENES, reference
 
 import napari_convinv as ci
 from napari_convinv.optics import (
@@ -20,32 +20,61 @@ from napari_convinv.optics import (
 )
 
 SNR_DB = 30
+SIDE = 128
 
 
 def band_errors() -> None:
-    """Default runs on binned scenes under shot noise, with each band's mean error taken out."""
+    """Default runs under shot noise, at 128 x 128, against the expected errors.
+
+    The errors are those of each band less its mean. "Matched" is the prediction for the scene's own
+    contrast and band correlation, in place of the defaults.
+    """
     print(
-        "| Planes | Photons | Expected, % | Measured over expected | Correlation over the bands |"
+        "| Preset | Planes | Photons | Expected, % | Measured, % | Measured over expected "
+        "| The same, matched | Correlation over the bands |"
     )
-    for count, photons in product((4, 16), (100, 10_000)):
-        design = replace(
-            PRESETS["visible"], distances_m="even", plane_count=count, rows=128, cols=128
-        )
-        expected, found = expected_band_errors(design, SceneModel(exposure_photons=photons)), []
-        for scene in VISIBLE_SCENES:
-            truth, psf = (
-                reference().load(scene).reshape(16, 128, 2, 128, 2).mean((2, 4)),
-                design.bank(),
+    for preset, names, counts in (
+        ("visible", VISIBLE_SCENES, (4, 16)),
+        ("solar", SOLAR_SCENES, (2, 3)),
+    ):
+        truths = [_binned(reference().load(name)) for name in names]
+        for count, photons in product(counts, (100, 10_000)):
+            design = replace(
+                PRESETS[preset], distances_m="even", plane_count=count, rows=SIDE, cols=SIDE
             )
-            y = ci.simulate(truth, psf, noise="poisson", photons=photons, boundary="periodic")
-            error = ci.reconstruct(y, psf, boundary="periodic").image - truth
-            found.append(error.std((1, 2)) / truth.std((1, 2)))
-        ratios = ", ".join(f"{np.sqrt(np.mean(x**2) / np.mean(expected**2)):.2f}" for x in found)
-        alike = ", ".join(f"{np.corrcoef(x, expected)[0, 1]:.2f}" for x in found)
-        print(
-            f"| {count} | {photons} | {100 * expected.mean():.0f} | {ratios} | {alike} |",
-            flush=True,
-        )
+            psf, rows = design.bank(), []
+            expected = expected_band_errors(design, SceneModel(exposure_photons=photons))
+            for truth in truths:
+                y = ci.simulate(truth, psf, noise="poisson", photons=photons, boundary="periodic")
+                error = ci.reconstruct(y, psf, boundary="periodic").image - truth
+                found = error.std((1, 2)) / truth.std((1, 2))
+                matched = expected_error(design, _matched(truth, photons))
+                rms, correlation = _rms(found), np.corrcoef(found, expected)[0, 1]
+                rows.append((100 * rms, rms / _rms(expected), rms / matched, correlation))
+            cells = [
+                ", ".join(f"{value:.{digits}f}" for value in column)
+                for column, digits in zip(np.transpose(rows), (0, 2, 2, 2), strict=True)
+            ]
+            setting = f"{preset} | {count} | {photons} | {100 * _rms(expected):.0f}"
+            print(f"| {setting} | {' | '.join(cells)} |", flush=True)
+
+
+def _binned(cube: np.ndarray) -> np.ndarray:
+    factor = cube.shape[-1] // SIDE
+    return cube.reshape(-1, SIDE, factor, SIDE, factor).mean((2, 4))
+
+
+def _matched(truth: np.ndarray, photons: float) -> SceneModel:
+    correlation = np.corrcoef(truth.reshape(len(truth), -1)).diagonal(1).mean()
+    return SceneModel(
+        band_correlation=float(np.clip(correlation, 0, 0.999)),
+        exposure_photons=photons,
+        scene_contrast=float(truth.std((1, 2)).mean() / truth.mean()),
+    )
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def main() -> None:

@@ -98,11 +98,16 @@ def _run_design(arguments: argparse.Namespace) -> None:
         # A console with no Unicode would garble these signs.
         print(f"{name}: {value}".replace("µ", "u").replace("±", "+/-"))
     print("Magnification:", magnification_readout(design))
-    if getattr(arguments, "exposure_photons", None) is not None:
-        errors = expected_band_errors(design, SceneModel(**given(arguments, SceneModel)))
-        print("Each band's expected error:", ", ".join(f"{each:.1%}" for each in errors))
-    elif arguments.suggest_planes is None:
-        warn_unused(arguments, vars(SceneModel()), "without --suggest-planes or an exposure")
+    scene = SceneModel(**given(arguments, SceneModel))
+    if scene.exposure_photons is not None:
+        _print_band_errors(design, scene)
+        warn_unused(arguments, {"expected_snr_db"}, "with --exposure-photons")
+    else:
+        warn_unused(arguments, {"scene_contrast"}, "without --exposure-photons")
+        if arguments.suggest_planes is None:
+            warn_unused(arguments, {"expected_snr_db"}, "without --suggest-planes")
+            either = "without --suggest-planes or --exposure-photons"
+            warn_unused(arguments, {"band_correlation"}, either)
     for warning in design_warnings(design):
         warn(warning.replace("µ", "u"))
     if arguments.holes:
@@ -111,6 +116,14 @@ def _run_design(arguments: argparse.Namespace) -> None:
         write_cube(arguments.output, watch_steps(design.bank_steps(), "PSFs", arguments.quiet))
     if arguments.save_design:
         save_design(arguments.save_design, design)
+
+
+def _print_band_errors(design: Design, scene: SceneModel) -> None:
+    errors = expected_band_errors(design, scene)
+    print("Each band's expected RMS error over its standard deviation, band means left out,")
+    print(f"for band correlation {scene.band_correlation:g} and contrast {scene.scene_contrast:g}:")
+    for wavelength_nm, error in zip(design.wavelengths_nm, errors, strict=True):
+        print(f"  {wavelength_nm:g} nm: {error:.1%}")
 
 
 def _design(arguments: argparse.Namespace) -> Design:

@@ -109,7 +109,8 @@ def expected_band_errors(design: Design, scene: SceneModel | None = None) -> np.
     Returns
     -------
     ndarray
-        In the order of the design's wavelengths. Band means are left out.
+        In the order of the design's wavelengths. Band means are left out. With fewer planes than
+        bands it is too low if `band_correlation` is above the scene's: use 0 for emission lines.
 
     Examples
     --------

@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 from scipy import fft
 
 import napari_convinv as ci
-from napari_convinv.optics import Design, SceneModel, expected_band_errors, expected_error
+from napari_convinv.cli import main
+from napari_convinv.optics import PRESETS, Design, SceneModel, expected_band_errors, expected_error
 
 
 def test_they_are_the_errors_of_a_wiener_estimate_under_shot_noise():
@@ -30,3 +32,29 @@ def test_they_are_the_errors_of_a_wiener_estimate_under_shot_noise():
     np.testing.assert_allclose(np.std(errors, (0, 2, 3)), expected, rtol=0.15)
     assert expected.max() > 1.3 * expected.min()
     assert np.isclose(np.sqrt(np.mean(expected**2)), expected_error(design, scene))
+
+
+def test_the_command_prints_them_by_wavelength(capsys):
+    assert (
+        main(["psf", "--preset", "solar", "--exposure-photons", "500", "--band-correlation", "0"])
+        == 0
+    )
+    output, design = capsys.readouterr(), PRESETS["solar"]
+    errors = expected_band_errors(design, SceneModel(band_correlation=0, exposure_photons=500))
+    for nm, error in zip(design.wavelengths_nm, errors, strict=True):
+        assert f"{nm} nm: {error:.1%}" in output.out
+    assert "band means left out" in output.out and "does nothing" not in output.err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--exposure-photons 500 --expected-snr-db 20",
+        "--suggest-planes 2 --scene-contrast 3",
+        "--expected-snr-db 20",
+        "--band-correlation 0",
+    ],
+)
+def test_the_command_warns_of_a_scene_flag_that_it_ignores(flags, capsys):
+    assert main(["psf", "--preset", "solar", *flags.split()]) == 0
+    assert f"{flags.split()[-2]} does nothing" in capsys.readouterr().err

@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QDialog, QLabel, QLineEdit
 
 import napari_convinv as ci
 from napari_convinv.io.design_file import load_design
-from napari_convinv.optics import PRESETS, Design, SceneModel, expected_error
+from napari_convinv.optics import PRESETS, Design, SceneModel, expected_band_errors, expected_error
 from napari_convinv.widgets.design import DesignWidget
 from napari_convinv.widgets.design.figures import FIGURE_NAMES, noise_level
 from napari_convinv.widgets.layers import add_cube, layer_cube
@@ -77,6 +77,24 @@ def test_separability_draws_the_noise_level_of_the_expected_snr(widget, viewer, 
         (line,) = (each for each in view.canvas.listDataItems() if each.name() == "Noise level")
         levels.append(line.yData)
     np.testing.assert_allclose(levels[0], 10 * levels[1])
+
+
+def test_the_expected_error_follows_the_design_and_the_exposure(widget, viewer, qtbot):
+    viewer.show()
+    widget.tabs.setCurrentIndex(1)
+    view = widget.pictures.view
+    widget.pictures.choice.setCurrentText("Expected error")
+    for design, photons in ((SMALL, 100), (replace(SMALL, wavelengths_nm=(600, 550)), 5000)):
+        widget.form.set_value(design)
+        widget.scene_model.set_values({"exposure_photons": photons, "band_correlation": 0.5})
+        qtbot.waitUntil(lambda n=photons: f"{n} photons" in view.caption.text(), timeout=30_000)
+        scene = SceneModel(band_correlation=0.5, exposure_photons=photons)
+        points = zip(design.wavelengths_nm, 100 * expected_band_errors(design, scene), strict=True)
+        (line,) = view.canvas.listDataItems()
+        np.testing.assert_allclose(np.transpose(line.getData()), sorted(points))
+        assert view.canvas.viewRange()[1][0] == 0
+    assert "band correlation 0.5" in view.caption.text()
+    assert "Band means are left out" in view.caption.text()
 
 
 def test_a_mistake_is_named_and_nothing_is_added(widget, viewer, click, notices):

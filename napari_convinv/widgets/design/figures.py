@@ -38,7 +38,7 @@ class Figure:
     noise: np.ndarray | None = None
     """The noise level at each abscissa of the `curves`."""
     has_points: bool = False
-    """Whether each value of the `curves` is marked."""
+    """Whether each value of the `curves` is marked, on an axis that starts at zero."""
 
 
 class Banks:
@@ -143,10 +143,12 @@ def _separability(bank: Cube, scene: SceneModel) -> Figure:
 
 
 def _expected_error(design: Design, scene: SceneModel, errors: np.ndarray) -> Figure:
+    contrast = "" if scene.exposure_photons is None else f", contrast {scene.scene_contrast:g}"
     caption = (
-        "Each band's RMS error over its standard deviation, for the Wiener estimate of a scene "
-        f"with a 1/f² power spectrum, at {_noise_words(scene)}. Band means are left out. Set the "
-        "exposure under Design > Advanced."
+        f"Each band's RMS error over its standard deviation, at {_noise_words(scene)}. Band means "
+        "are left out. It assumes an ideal thin lens and the Wiener estimate of a Gaussian scene: "
+        f"1/f² power spectrum{contrast}, band correlation {scene.band_correlation:g} (use 0 for "
+        "emission lines). Set these under Design > Advanced."
     )
     order = np.argsort(nm := np.array(design.wavelengths_nm))
     curves = Curves(nm[order], 100 * errors[None, order])

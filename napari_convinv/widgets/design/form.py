@@ -62,7 +62,7 @@ class DesignForm(QWidget):
             (plain if name in _PLAIN else advanced).add(*entries[name])
         self._editors = {name: editor for name, (_, editor, _) in entries.items()}
         self.advanced = Section("Advanced", advanced)
-        self.advanced.header.setToolTip("More optical settings, and the scene's expected SNR")
+        self.advanced.header.setToolTip("More optical settings, the scene model and the exposure")
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)

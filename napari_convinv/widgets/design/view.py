@@ -54,6 +54,8 @@ class _Canvas(Plot):
                 noise = self.curve("Noise level", -1, width=3, style=Qt.PenStyle.DashLine)
                 noise.setData(x[x > 0], figure.noise[x > 0])
         self.enableAutoRange()
+        if figure.curves is not None and figure.has_points:
+            self.setYRange(0, 1.05 * figure.curves[1].max(), padding=0)
 
 
 class _ZoomingCanvas(_Canvas):

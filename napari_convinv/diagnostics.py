@@ -17,6 +17,7 @@ TITLES = {
     "simulation-followed": "The simulation's own boundary or noise was used.",
     "simulation-mismatch": "The data was simulated with other settings.",
     "dictionary-mismatch": "The dictionary was trained with other settings.",
+    "mask-mismatch": "The frames do not show the coded aperture's pattern.",
     "psf-background": "The PSF seems to have a background offset.",
     "psf-origin-in-corner": "The PSF's origin is in its corner.",
     "psf-off-centre": "The PSF is off centre.",

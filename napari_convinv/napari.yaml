@@ -31,6 +31,9 @@ contributions:
     - id: napari-convinv.cells
       title: Make the volume sample
       python_name: napari_convinv.widgets.sample_data:cells
+    - id: napari-convinv.cassi
+      title: Make the sample of a coded aperture
+      python_name: napari_convinv.widgets.sample_data:cassi
     - id: napari-convinv.read
       title: Read a spectral cube
       python_name: napari_convinv.widgets.reader:get_reader
@@ -56,6 +59,9 @@ contributions:
     - command: napari-convinv.cells
       key: cells
       display_name: Cells, 2-channel volume (synthetic)
+    - command: napari-convinv.cassi
+      key: cassi
+      display_name: Coded aperture (CASSI), 16 bands (synthetic)
   readers:
     - command: napari-convinv.read
       accepts_directories: true

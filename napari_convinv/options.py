@@ -62,6 +62,12 @@ def option(
     return dataclasses.field(default=default, metadata=details | limits)
 
 
+def option_of(cls: Any, name: str) -> Any:
+    """Declare a field as another `Options` class has it."""
+    other = cls.__dataclass_fields__[name]
+    return dataclasses.field(default=other.default, metadata=other.metadata)
+
+
 @dataclass(frozen=True)
 class Spec:
     """One setting: what it accepts and how to present it."""

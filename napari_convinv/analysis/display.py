@@ -74,6 +74,8 @@ def before_image(measurements: Any, image: np.ndarray, dark: Any = None) -> np.n
         seen -= np.reshape(dark, (-1, 1, 1)) if np.ndim(dark) == 1 else dark
     if seen.size == image.size:
         seen = seen.reshape(image.shape)
+    if seen.ndim > image.ndim:
+        seen = seen.reshape(-1, *seen.shape[1 - image.ndim :])
     for axis, (have, want) in enumerate(zip(seen.shape, image.shape, strict=True)):
         if have != want:
             seen = seen.take(np.linspace(0, have - 1, want).round().astype(int), axis)

@@ -29,7 +29,7 @@ from napari_convinv.model.axes import Axes, StackIndex, values_of
 from napari_convinv.numerals import format_lengths
 from napari_convinv.optics.window import psf_width
 from napari_convinv.pipeline.channel_matching import matched_psfs
-from napari_convinv.pipeline.inputs import resolve_psfs
+from napari_convinv.pipeline.inputs import filter_frames, resolve_psfs
 from napari_convinv.pipeline.results import Result
 
 _MOST_CHANNELS, _MOST_FRAMES = 6, 4
@@ -55,7 +55,7 @@ class Sections:
     ) -> None:
         self._result, settings = result, result.settings
         self._measurements = measurements
-        self._data = values_of(measurements, settings.axes)
+        self._data = values_of(filter_frames(measurements, settings), settings.axes)
         self._axes = Axes(settings.axes or "kyx", tuple(self._data.shape))
         self._image_axes = Axes(self._axes.letters, result.image.shape)
         self._channels, self._bands = map(self._image_axes.length, "ck")
@@ -67,7 +67,14 @@ class Sections:
         self._nm: Any = wavelengths_nm if fits else None
         depth, height, width = settings.voxel_size_m or measurements.voxel_size_m or (None, 1, 1)
         self._sampling = Sampling((depth or width, height, width), measurements.pixel_size_m)
-        self._voxel_m = measurements.voxel_size_m or (None,) * 3
+        fine = measurements.pixel_size_m and measurements.pixel_size_m / settings.upsample
+        self._measured_sampling, self._sampling = (
+            self._sampling,
+            self._sampling._replace(pixel_size_m=fine),
+        )
+        self._voxel_m = [
+            size and size / settings.upsample for size in measurements.voxel_size_m or (None,) * 3
+        ]
         self._has_depth = depth is not None
 
     def before_and_after(self, rgb: bool) -> Iterator[str]:
@@ -146,7 +153,7 @@ class Sections:
             )
             slices = [one] if one.ndim == 2 else [one[len(one) // 2], one[:, one.shape[1] // 2]]
             views = [coloured(stretch(each), DIVERGING) for each in slices]
-            figures.append(figure(_caption(*names), views, self._sampling))
+            figures.append(figure(_caption(*names), views, self._measured_sampling))
         yield (
             "<h2>Residual</h2><p>The measurements minus the result convolved with the PSF. A good "
             "fit leaves only noise, with an RMS near 1; photon noise is larger where the image is "

@@ -57,7 +57,7 @@ class Item:
         self, measured: Cube, result: Result, shared: BatchInputs, **record: Any
     ) -> Diagnostics:
         """Save `result`, with more to `record`. Return its diagnostics, and those of its files."""
-        cube = result_cube(result, scene_like(measured, shared.psf))
+        cube = result_cube(result, scene_like(measured, shared.psf, result.settings.upsample))
         cube.metadata["record"] |= record
         dropped = self.receipt.write(cube)
         return (

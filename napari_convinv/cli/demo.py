@@ -1,6 +1,7 @@
 """``convinv demo``."""
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,6 +46,8 @@ def run(arguments: argparse.Namespace) -> int:
         check_place(path, arguments.overwrite)
     sample = make_sample(arguments.sample, arguments.size)
     settings = settings_for(sample.measurements, arguments)
+    if sample.scene_mask is not None:
+        settings = replace(settings, scene_mask=sample.scene_mask)
     solver = Reconstruction(sample.measurements, sample.psf, settings)
     print(
         f"Reconstructing the synthetic {arguments.sample} sample. The first run also compiles the "
@@ -52,7 +55,10 @@ def run(arguments: argparse.Namespace) -> int:
     )
     result, stopped = watch(solver, solver.states(), arguments.quiet)
     write_cube(cube_path, result_cube(result, scene_like(sample.measurements, sample.psf)))
-    cubes = (sample.measurements.data, result.image, sample.truth.data)
+    measured = sample.measurements.data
+    if sample.scene_mask is not None:
+        measured = np.broadcast_to(measured, (len(result.image), *measured.shape[1:]))
+    cubes = (measured, result.image, sample.truth.data)
     # A volume is shown by the brightest value at any depth.
     flat = [cube.max(1) if cube.ndim == 4 else cube for cube in cubes]
     views = [colour_view(cube, sample.truth.wavelengths_nm) for cube in flat]

@@ -75,7 +75,7 @@ def run(arguments: argparse.Namespace) -> int:
     if stopped and checkpoint is not None:
         print(f"Stopped. The same command resumes from {arguments.checkpoint}.")
         return stop.status
-    cube = result_cube(result, scene_like(measurements, psf))
+    cube = result_cube(result, scene_like(measurements, psf, result.settings.upsample))
     write_cube(arguments.output, cube)
     if arguments.save_settings:
         save_settings(arguments.save_settings, first_settings)

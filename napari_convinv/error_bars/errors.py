@@ -17,9 +17,11 @@ from scipy import fft, ndimage
 
 from napari_convinv.compiled import thread_count
 from napari_convinv.error_bars import scene
+from napari_convinv.error_bars.coded import stationary_otfs
 from napari_convinv.error_bars.field import ErrorField, Source, Subbands
 from napari_convinv.error_bars.posterior import Frequencies, Posterior
 from napari_convinv.estimation.weighting import bounded_variance, smoothed_intensity
+from napari_convinv.model.coding import Coding
 from napari_convinv.model.likelihood import KNOTS, NoiseModel
 from napari_convinv.model.operators import crop, pad
 from napari_convinv.model.psf import wrap
@@ -37,6 +39,8 @@ LEAKAGE: Fitted[PowerLaw] = PowerLaw(0.056, 1.15)
 """The share of the signal's power that counts as noise, by the fraction of light not measured."""
 LEAKAGE_LEVEL_POWER: Fitted[float] = 0.5
 """That error follows this power of the local squared gradient. More spares flat areas."""
+ALIASING: Fitted[float] = 0.002
+"""The same share for a coded imager, whose masks and coarse pixels alias the frequencies."""
 MEAN_ERROR: Fitted[tuple[float, float]] = (0.02, 0.5)
 """An unmeasured band mean's error: over the band's contrast, and over the bands' darkest values,
 since only those limit what a non-negative band can lose."""
@@ -63,6 +67,7 @@ class Estimate:
     has_known_means: bool = False
     psf_error: Array | None = None
     """As in `PsfFit.otf_error`."""
+    coding: Coding | None = None
 
 
 class StackErrors(NamedTuple):
@@ -96,6 +101,9 @@ class _Model:
         self.noise = math.exp(np.log(self.local_noise).mean())
         frequencies = Frequencies.sampling(estimate.grid, len(image))
         self.otfs, lateral = frequencies.otfs(estimate.psfs), frequencies.points[-2:]
+        self.mtfs = np.abs(self.otfs)
+        if estimate.coding is not None:
+            self.otfs = stationary_otfs(estimate.coding, frequencies, self.otfs)
         self.spectrum = 1 + estimate.noise.correlated_power_at(lateral, estimate.grid) / self.noise
         covariance = scene.band_covariance(image)
         self.posterior = Posterior(frequencies, self.otfs, self.spectrum, covariance)
@@ -128,8 +136,9 @@ class _Model:
         bands, size = estimate.image.reshape(len(estimate.image), -1), math.prod(estimate.grid)
         darkest = np.mean(np.percentile(bands[:, :: 1 + bands.shape[1] // 50_000], 1, axis=1) ** 2)
         prior = MEAN_ERROR[0] ** 2 * bands.var(1, float) + MEAN_ERROR[1] ** 2 * darkest
-        sums = self.otfs[self.zero].real * np.sqrt(prior := size * prior / self.noise + 1)
-        posterior = np.linalg.inv(np.eye(len(prior)) + sums.T @ sums / self.spectrum[self.zero])
+        sums = self.otfs[self.zero] * np.sqrt(prior := size * prior / self.noise + 1)
+        gram = (sums.conj().T @ sums).real / self.spectrum[self.zero]
+        posterior = np.linalg.inv(np.eye(len(prior)) + gram)
         power = np.zeros((len(self.subbands), *posterior.shape))
         power[0] = np.sqrt(np.outer(prior, prior)) * posterior / math.prod(estimate.grid[:-2])
         return self._uniform_source(power, np.ones(estimate.image.shape[1:]))
@@ -137,10 +146,12 @@ class _Model:
     def unmeasured(self) -> Source | None:
         lost = LEAKAGE.factor * (self.outside + self.masked) ** LEAKAGE.power
         lost += _HOLE_VARIANCE * self.masked**_HOLE_POWER
+        if self.estimate.coding is not None:
+            lost += ALIASING
         if not lost.any():
             return None
         posterior, power = self.posterior, self.power
-        signal = power * posterior.gains.sum(1) / self.otfs.shape[1]
+        signal = power * posterior.gains.sum(1) / len(self.estimate.values)
         worse = posterior.variances(power, lost.mean() * signal)
         excess = posterior.by_subband(worse - posterior.variances(power), self.subbands)
         level = self._smoothed(self.local_energy, _LEVEL_WINDOW_PX) / self.energy.mean()
@@ -163,7 +174,7 @@ class _Model:
         sharpest = psfs.reshape(*psfs.shape[:2], -1).max(2).argmax(0)
         transfer = self.posterior.transfer(self.power)
         transfer[self.zero] = 1
-        mtfs = np.abs(self.otfs[:, sharpest, np.arange(len(sharpest))])
+        mtfs = self.mtfs[:, sharpest, np.arange(len(sharpest))]
         lines = frequencies.profiles(np.c_[transfer * mtfs, transfer], self.estimate.grid)
         widths = [[widths_at(line, (len(line) // 2,))[0] for line in each.T] for each in lines]
         before, after = np.split(np.transpose(widths), 2)
@@ -193,7 +204,15 @@ def _pixel_variance(estimate: Estimate) -> Array:
     least = np.finfo(np.float32).eps ** 2 * np.mean(intensity**2) + 1e-300
     variance = (bounded_variance(noise, intensity * flat, least) / flat**2).mean(0)
     typical = math.sqrt(np.median(variance))
-    return variance + noise.psf_error_variance(intensity.mean(0), typical)
+    variance = variance + noise.psf_error_variance(intensity.mean(0), typical)
+    return variance if estimate.coding is None else _on_image(variance, estimate)
+
+
+def _on_image(values: Array, estimate: Estimate) -> Array:
+    """A map of a coded imager's detector, stretched over the image and without a mask's pattern."""
+    sides = zip(values.shape, estimate.image.shape[1:], strict=True)
+    places = np.ix_(*(np.arange(size) * own // size for own, size in sides))
+    return ndimage.gaussian_filter(values[places], _LEVEL_WINDOW_PX)
 
 
 def _unmeasured_fractions(estimate: Estimate) -> tuple[Array, Array]:
@@ -202,9 +221,13 @@ def _unmeasured_fractions(estimate: Estimate) -> tuple[Array, Array]:
     Behind a field stop no light comes from outside, so the first does not count.
     """
     frame, grid, workers = estimate.image.shape[1:], estimate.grid, thread_count()
+    masked, coding = np.isnan(estimate.values).mean(0, np.float32), estimate.coding
+    if coding is not None and coding.scene_mask is not None:
+        # It is a field stop, and may send a pixel's light anywhere.
+        return np.zeros(frame), np.full(frame, masked.mean())
     outside = np.full(grid, estimate.support is None, np.float32)
     crop(outside, frame)[...] = 0
-    masked = pad(np.isnan(estimate.values).mean(0, np.float32), grid)
+    masked = pad(masked if coding is None else _on_image(masked, estimate), grid)
     psf = np.abs(estimate.psfs).sum((0, 1), keepdims=True)
     otf = fft.rfftn(wrap(psf / psf.sum(), grid, outside.dtype)[0, 0], workers=workers)
 

@@ -187,7 +187,7 @@ class _GradientScale:
 
     def __init__(self, problem: Problem, context: PriorContext) -> None:
         observations, bands = problem.observations, len(context.image)
-        power = problem.convolution.power() * len(observations.values) / bands
+        power = problem.measured_power()
         noise = 1 / np.median(np.ravel(observations.likelihood.precision)[::7])
         noise += 0 if observations.correlated_noise is None else observations.correlated_noise
         inverse_snr = noise * context.noise**2 * context.fourier.laplacian() / (power + 1e-30)

@@ -6,15 +6,22 @@ A run with a numeric weight solves the problem as stated. An *adaptive* run also
 the noise model and fits the prior's scales; what it finds are its `Choices`.
 """
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from napari_convinv.estimation.adaptive import initial_estimate
+from napari_convinv.estimation.adaptive import continuation, initial_estimate
 from napari_convinv.estimation.background import estimate_background
 from napari_convinv.estimation.choices import Choices, prior_checksum
+from napari_convinv.estimation.coded import (
+    coded_context,
+    coded_estimate,
+    stated_noise,
+    with_gradient,
+)
 from napari_convinv.estimation.initial import reference_image, warm_start, wiener_context
 from napari_convinv.estimation.noise import (
     estimate_noise,
@@ -100,10 +107,19 @@ class Estimates:
 
     def snapshot(self) -> dict[str, object]:
         """What `resume` needs, beside the solver's image and weight."""
-        adaptive = {"choices": self.choices, "light": self.intensity} if self.choices else {}
+        adaptive: dict[str, object] = (
+            {"choices": self.choices, "light": self.intensity} if self.choices else {}
+        )
         if (background := self.problem.feasible.background) is not None:
             unscaled = (background.T * self.problem.units.bands).T
             adaptive["background"] = np.ascontiguousarray(unscaled, background.dtype)
+        if self.context.is_coded:
+            # Without choices, nothing else holds what its initial estimate found.
+            adaptive["coded"] = [
+                self.context.gradient_rms,
+                self.noise.gain * self.problem.units.data,
+            ]
+            adaptive["left_out"] = ~self.problem.observations.valid
         return {"noise": self.context.noise, **adaptive}
 
 
@@ -117,6 +133,8 @@ def estimate_parameters(frames: Frames, settings: Settings) -> Stage[Estimates]:
     if isinstance(settings.adaptive, tuple):
         given = Choices.from_numbers(settings.adaptive)
     settings = _with_counts_recognised(frames, settings, given)
+    if frames.blur.coding is not None:
+        return (yield from _coded(frames, settings, given))
     noise = _with_background(_estimate_noise(frames, settings, given), frames, settings)
     del frames
     if given and initial is not None and not _needs_a_search(settings, given):
@@ -143,7 +161,11 @@ def resume(frames: Frames, settings: Settings, snapshot: Snapshot) -> Estimates:
         counts = frames.blur.frames, frames.blur.bands
         choices = Choices.from_numbers(snapshot["choices"].tolist(), *counts)
     settings = _with_counts_recognised(frames, settings, choices)
+    if "coded" in snapshot and settings.noise == "poisson":
+        settings = replace(settings, gain=float(snapshot["coded"][1]))
     noise = _estimate_noise(frames, settings, choices)
+    if np.shape(snapshot.get("left_out", ())) == frames.values.shape:
+        noise = noise._replace(problem=noise.problem.without(snapshot["left_out"]))
     if "background" in snapshot:
         feasible = replace(noise.problem.feasible, background=snapshot["background"])
         noise = noise._replace(problem=replace(noise.problem, feasible=feasible))
@@ -153,8 +175,13 @@ def resume(frames: Frames, settings: Settings, snapshot: Snapshot) -> Estimates:
     image = np.array(snapshot["image"], settings.precision)
     if choices is not None:
         return replace(_apply_choices(noise, choices, snapshot["light"], image), weight=weight)
-    first = wiener_context(problem, problem.noise)
+    first = _first_context(problem, problem.noise)
     context = replace(first, image=image, noise=float(snapshot["noise"]))
+    if context.is_coded:
+        context, noise = (
+            with_gradient(problem, context, float(snapshot["coded"][0])),
+            noise._replace(model=_as_level(problem, context.noise)),
+        )
     return Estimates(problem, context, noise.model, noise.counts, weight)
 
 
@@ -182,7 +209,7 @@ def _estimate_noise(frames: Frames, settings: Settings, given: Choices | None) -
         problem = normalised_problem(white, settings, given.frames, given.level)
         return _Noise(problem, given.noise.in_units_of(problem.units.data), False, white.counts)
     problem = normalised_problem(white, settings)
-    if not (settings.is_adaptive or settings.noise == "shot-read"):
+    if frames.blur.coding or not (settings.is_adaptive or settings.noise == "shot-read"):
         return _Noise(problem, first_noise_model(problem), white.is_estimated, white.counts)
     if white.is_estimated and is_all_shot_noise(problem):
         problem = normalised_problem(white, settings, [1.0] * len(frames.values))
@@ -192,6 +219,51 @@ def _estimate_noise(frames: Frames, settings: Settings, given: Choices | None) -
         sigma = typical_noise(problem, model, intensity)
         problem = replace(weighted(problem, model, intensity, sigma), noise=sigma)
     return _Noise(problem, model, False, white.counts)
+
+
+def _coded(frames: Frames, settings: Settings, given: Choices | None) -> Stage[Estimates]:
+    """The whole stage for a coded imager, whose noise and initial image are found together."""
+    white = estimate_white_noise(frames, settings)
+    factors = given.frames if given else None
+    plain = normalised_problem(white, replace(settings, noise="gaussian"), factors)
+    units, model = plain.units, stated_noise(plain, settings)
+    model = given.noise.in_units_of(units.data) if given else model
+    steps = coded_estimate(plain, settings, model)
+    context, model, outliers = yield from _shown(_STARTING, plain, steps)
+    counts, plain = white.counts._replace(outliers=int(outliers.sum())), plain.without(outliers)
+    intensity, scale = plain.observations.model.apply(context.image), 0.0
+    problem = weighted(plain, model, intensity, context.noise)
+    if settings.is_adaptive and len(context.image) == 1:
+        admm, scales = yield from _shown(_STARTING, plain, continuation(problem, context))
+        context, scale = replace(context, image=admm.image), float(scales[0])
+    if settings.noise == "poisson":
+        level = math.sqrt(model.pixel_variance(np.mean(plain.observations.values)))
+        white = replace(white, sigma=np.full_like(white.sigma, level * units.data))
+        problem = plain = normalised_problem(
+            white, settings, factors, given.level if given else 0
+        ).without(outliers)
+        model, start = first_noise_model(plain), context.image
+        context = with_gradient(plain, replace(coded_context(plain, level), image=start))
+    found = Estimates(problem, context, model, counts)
+    if settings.is_adaptive:
+        choices = given or _choices(plain, context, model, scale, np.ones(len(context.image)))
+        noise = _Noise(plain, model, False, counts)
+        found = _apply_choices(noise, choices, intensity, context.image, context)
+    found = yield from _with_weight(found, found.context, settings, given)
+    if frames.initial_image is None:
+        return found
+    start = found.problem.from_result(frames.initial_image, found.context.image)
+    return replace(found, context=replace(found.context, image=start))
+
+
+def _first_context(problem: Problem, noise: float) -> PriorContext:
+    return (wiener_context if problem.blur.coding is None else coded_context)(problem, noise)
+
+
+def _as_level(problem: Problem, noise: float) -> NoiseModel:
+    """The noise of the problem's own kind, at this typical level."""
+    is_poisson = isinstance(problem.observations.likelihood, Poisson)
+    return first_noise_model(problem) if is_poisson else NoiseModel(noise**2)
 
 
 def _as_stated(noise: _Noise, settings: Settings) -> Stage[Estimates]:
@@ -269,22 +341,34 @@ def _choose(
         scale = float(np.exp(np.log(scales).mean()))
         if prior.evens_bands:
             bands = (scales / scale) ** acceptance(scales.max() / scales.min(), UNEVEN_BANDS)
-    likelihood, statistics = plain.observations.likelihood, first.statistics()
-    choices = given or Choices(
+    choices = given or _choices(plain, first, model, scale, bands, error)
+    start = _in_band_units(found.image, choices)
+    return _apply_choices(noise, choices, found.predicted, start, first), first.image
+
+
+def _choices(
+    plain: Problem,
+    context: PriorContext,
+    model: NoiseModel,
+    gradient_scale: float,
+    bands: Array,
+    error: float = 0.0,
+) -> Choices:
+    """What was found for the unweighted problem, in the user's units. The weight comes later."""
+    units, likelihood, statistics = plain.units, plain.observations.likelihood, context.statistics()
+    return Choices(
         weight=0.0,
-        sigma=sigma * units.data,
+        sigma=context.noise * units.data,
         level=likelihood.level * units.data if isinstance(likelihood, Poisson) else 0.0,
         gradient_rms=statistics.gradient_rms * units.image,
         decay=statistics.decay,
-        gradient_scale=scale * units.image,
+        gradient_scale=gradient_scale * units.image,
         error=error,
         prior=0.0,
         noise=model.in_units_of(1 / units.data),
         frames=tuple(units.frames.ravel().tolist()),
         bands=tuple(bands.tolist()),
     )
-    start = _in_band_units(found.image, choices)
-    return _apply_choices(noise, choices, found.predicted, start, first), first.image
 
 
 def _apply_choices(
@@ -298,7 +382,7 @@ def _apply_choices(
     units = noise.problem.units
     model, sigma = choices.noise.in_units_of(units.data), choices.sigma / units.data
     problem = weighted(noise.problem, model, intensity, sigma)
-    first = first or wiener_context(problem, sigma)
+    first = first or _first_context(problem, sigma)
     scale, rms = choices.gradient_scale / units.image, choices.gradient_rms / units.image
     # The RMS gradient of a scene with a few very bright sources says nothing of the rest.
     factor = min(1.0, MOST_GRADIENT_RMS * scale / rms) if scale else 1.0

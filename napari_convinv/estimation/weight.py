@@ -134,7 +134,9 @@ def search_weight(
             if terms.leading.adaptive:
                 terms.leading.rescale(TRIAL_PENALTY)
             trial = replace(problem, observations=observations)
-            admm = Admm(trial, terms, context, settings, TRIAL_DATA_PENALTY)
+            admm = Admm(
+                trial, terms, context, settings, None if context.is_coded else TRIAL_DATA_PENALTY
+            )
             for _ in range(TRIAL_ITERATIONS):
                 yield admm.step()
             images.append(admm.image)

@@ -42,7 +42,7 @@ def normalised_problem(
     is scaled for the data's own typical intensity, unless that `poisson_level` is given.
     """
     frames, blur = white.frames, white.frames.blur
-    frame = frames.values.shape[1:]
+    frame = blur.image_frame(frames.values.shape[1:])
     grid = blur.grid(frame, settings.boundary)
     noise = float(np.mean(white.sigma**-2.0) ** -0.5)
     scales = np.round(noise / white.sigma, 12) if factors is None else np.array(factors)
@@ -51,8 +51,14 @@ def normalised_problem(
     if not white.valid.all():
         values = fill_missing(values, white.valid)
     noise /= units.data
-    convolution = units.convolution(blur, Fourier(grid, settings.precision, scales=blur.scales))
-    model = ForwardModel(convolution, frame_detector(grid, frame, frames.maps))
+    fourier = Fourier(grid, settings.precision, scales=blur.scales)
+    if blur.coding is None:
+        model = ForwardModel(
+            units.convolution(blur, fourier), frame_detector(grid, frame, frames.maps)
+        )
+    else:
+        psfs = blur.psfs * units.frames[..., None].astype(blur.psfs.dtype)
+        model = blur.coding.model(psfs, fourier, 1 / units.gain, settings.boundary)
     sensitivity = 1.0 if frames.sensitivity is None else frames.sensitivity
     likelihood: Likelihood = Gaussian(noise, precision=sensitivity**2)
     if settings.noise == "poisson":

@@ -27,7 +27,7 @@ import numpy as np
 
 from napari_convinv.io.dataset import Voxel
 from napari_convinv.io.maps import moved_map
-from napari_convinv.io.photometry import binned_calibration
+from napari_convinv.io.photometry import binned_calibration, upsampled_calibration
 from napari_convinv.io.sky import moved_sky, moved_tables
 from napari_convinv.io.units import to_seconds
 
@@ -117,6 +117,29 @@ def with_shift(header: dict[str, Any], voxel: Voxel, rows: float, cols: float) -
             values = axis["values"] - shift * np.gradient(axis["values"])
             moved["coordinates"][letter] = axis | {"values": values.tolist()}
     return known(**moved)
+
+
+def with_finer_pixels(
+    header: dict[str, Any], voxel: Voxel, factor: int, frame: tuple[int, ...]
+) -> dict[str, Any]:
+    """The header of a `frame` at the same corner, whose pixels are `factor` times as small."""
+    moved, size = dict(header), 1 / factor
+    if "sky" in header:
+        moved["sky"] = moved_sky(header["sky"], 0, 0, size)
+        moved["sky_tables"] = moved_tables(header.get("sky_tables", {}), 0, 0, size)
+    if "map" in header:
+        moved["map"] = moved_map(header["map"], 0, 0, size)
+    if origin := header.get("origin_m"):
+        steps = zip(origin, (0, 1, 1), voxel, strict=True)
+        moved["origin_m"] = [at + lateral * (size - 1) / 2 * (d or 0) for at, lateral, d in steps]
+    moved["coordinates"] = dict(header.get("coordinates", {}))
+    for letter, length in zip("yx", frame, strict=True):
+        if (axis := moved["coordinates"].get(letter)) and len(old := axis["values"]) > 1:
+            extended = [2 * old[0] - old[1], *old, 2 * old[-1] - old[-2]]
+            places = (np.arange(length) + 0.5) * size + 0.5
+            values = np.interp(places, range(len(extended)), extended)
+            moved["coordinates"][letter] = axis | {"values": values.tolist()}
+    return known(**upsampled_calibration(moved, factor) if factor > 1 else moved)
 
 
 def with_loss(header: dict[str, Any], words: str) -> dict[str, Any]:

@@ -10,14 +10,18 @@ from napari_convinv.io.header import without_bands
 from napari_convinv.model.simulation import Simulation, simulate
 
 
-def scene_like(measurements: Cube, psf: Cube) -> Cube:
+def scene_like(measurements: Cube, psf: Cube, upsample: int = 1) -> Cube:
     """For `result_cube`: what is known of the measurements.
 
     Bands that the PSFs separate have the PSFs' wavelengths. Channels keep their own.
     """
+    voxel = psf.voxel_size_m and (
+        psf.voxel_size_m[0],
+        *(x * upsample for x in psf.voxel_size_m[1:]),
+    )
     like = replace(
         measurements,
-        voxel_size_m=measurements.voxel_size_m or psf.voxel_size_m,
+        voxel_size_m=measurements.voxel_size_m or voxel,
         metadata={key: True for key in ("synthetic",) if measurements.metadata.get(key)},
     )
     values, own = psf.wavelengths_nm, measurements.wavelengths_nm
@@ -64,4 +68,5 @@ def simulated_cube(scene: Cube, psf: Cube, settings: Simulation) -> Cube:
     if settings.axes:
         voxel = scene.voxel_size_m or psf.voxel_size_m
         return Cube(data, axes=settings.axes, voxel_size_m=voxel, metadata=metadata)
-    return Cube(data, pixel_size_m=psf.pixel_size_m or scene.pixel_size_m, metadata=metadata)
+    pixel = psf.pixel_size_m or scene.pixel_size_m
+    return Cube(data, pixel_size_m=pixel and pixel * settings.upsample, metadata=metadata)

@@ -18,7 +18,7 @@ def is_upright(place: dict[str, Any]) -> bool:
     return not (place["transform"][2] or place["transform"][4])
 
 
-def moved_map(place: dict[str, Any], top: float, left: float, binning: int) -> dict[str, Any]:
+def moved_map(place: dict[str, Any], top: float, left: float, binning: float) -> dict[str, Any]:
     """The map of a crop from this corner, then binned."""
     x, dx, rx, y, ry, dy = place["transform"]
     x, y = x + left * dx + top * rx, y + left * ry + top * dy

@@ -46,7 +46,7 @@ def is_magnitude(header: dict[str, Any]) -> bool:
     return bool(_MAGNITUDE.match(unit) and (_PER_AREA.search(unit) or _PER_PIXEL.search(unit)))
 
 
-def binned_calibration(header: dict[str, Any], factor: int) -> dict[str, Any]:
+def binned_calibration(header: dict[str, Any], factor: float) -> dict[str, Any]:
     """The header after binning, which sums values that are per pixel and averages the others."""
     cards, lost = {}, []
     for key, value in header.get("fits", {}).items():
@@ -59,3 +59,13 @@ def binned_calibration(header: dict[str, Any], factor: int) -> dict[str, Any]:
         else:
             cards[key] = value
     return header | {"fits": cards, "unkept": [*header.get("unkept", ()), *lost]}
+
+
+def upsampled_calibration(header: dict[str, Any], factor: int) -> dict[str, Any]:
+    """The header after super-resolution, whose values are still those of a detector pixel."""
+    scaled = binned_calibration(header, 1 / factor)
+    if not is_per_pixel(header):
+        return scaled
+    cards = {key: value for key, value in scaled["fits"].items() if not ZERO_POINT.fullmatch(key)}
+    lost = f"the unit and any zero point, which hold once the values are divided by {factor**2}"
+    return scaled | {"unit": None, "fits": cards, "unkept": [*scaled["unkept"], lost]}

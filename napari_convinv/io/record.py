@@ -10,10 +10,17 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
-from napari_convinv.io.header import with_loss, with_shift, without_bands, without_place
+from napari_convinv.io.header import (
+    with_finer_pixels,
+    with_loss,
+    with_shift,
+    without_bands,
+    without_place,
+)
 from napari_convinv.io.reading import read_cube
 from napari_convinv.io.settings_file import settings_document
 from napari_convinv.model.header_cards import is_calibrated
+from napari_convinv.model.masks import Masks
 from napari_convinv.model.motion import Calibration
 from napari_convinv.pipeline.sampling import flux_divisor, result_shift
 from napari_convinv.version import __version__
@@ -31,7 +38,8 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
     like : Cube, optional
         Usually the measurements. It gives the voxel size, unit, date and microscope; if it has as
         many bands, the wavelengths; and if it has the same rows and columns, the coordinates.
-        These follow the result where a PSF centred between its middle pixels has shifted it.
+        These follow the result where a PSF centred between its middle pixels has shifted it, and
+        onto the finer pixels of `upsample`.
 
     Returns
     -------
@@ -70,7 +78,8 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
         return Cube(result.image, metadata=metadata, axes=axes, voxel_size_m=voxel)
     if "synthetic" in like.metadata:
         metadata["synthetic"] = like.metadata["synthetic"]
-    cube = labelled(result.image, like, axes)
+    is_coded = Masks.of(result.settings) is not None
+    cube = labelled(result.image, like, axes, result.settings.upsample if is_coded else None)
     cube = replace(cube, metadata=metadata, voxel_size_m=cube.voxel_size_m or voxel)
     return replace(cube, header=_deconvolved_header(cube, result))
 
@@ -78,7 +87,7 @@ def result_cube(result: Result, like: Cube | None = None) -> Cube:
 def _deconvolved_header(cube: Cube, result: Result) -> dict[str, Any]:
     """The measurements' header, with what the PSF has done to the positions and the flux."""
     header, psf = cube.header, result._inputs.get("psf")
-    if psf is None:
+    if psf is None or Masks.of(result.settings):
         return header
     codes = {each.code for each in result.diagnostics}
     if "psf-half-pixel" in codes:
@@ -121,17 +130,23 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     return Calibration.from_document(record["calibration"])
 
 
-def labelled(image: Any, like: Cube, axes: str | None = None) -> Cube:
+def labelled(image: Any, like: Cube, axes: str | None = None, upsample: int | None = None) -> Cube:
     """`image` with all that is known of `like` and still true of it.
 
     `axes` names those of `image`. Without it they are those of `like`, if the shapes are equal.
+    `upsample` is given for a coded imager, whose result starts at the same corner as its frames.
     """
     cube = Cube(image, axes=axes or (like.axes if image.shape == like.data.shape else None))
     header = like.header
     same_bands = cube.data.shape[cube.band_axis] == like.data.shape[like.band_axis]
     if not same_bands:
         header = without_bands(header)
-    if cube.data.shape[-2:] != like.data.shape[-2:] and (rest := without_place(header)) != header:
+    if upsample is not None:
+        voxel: Any = like.voxel_size_m or (None, None, None)
+        header = with_finer_pixels(header, voxel, upsample, cube.data.shape[-2:])
+        if like.voxel_size_m:
+            like = replace(like, voxel_size_m=(voxel[0], *(side / upsample for side in voxel[1:])))
+    elif cube.data.shape[-2:] != like.data.shape[-2:] and (rest := without_place(header)) != header:
         header = with_loss(rest, "the input's coordinates, which are those of another frame")
     return replace(
         like,

@@ -19,19 +19,25 @@ from napari_convinv.io.selection import Selection
 from napari_convinv.io.side_files import visible_in, without_side_files
 from napari_convinv.io.sources import SeenImages, Source, band_files, open_source
 from napari_convinv.model.axis_inference import usual_axes
+from napari_convinv.model.responses import is_response_file
 
 ROLE_TITLES = {
     "measurements": "measurements",
     "psf": "PSF",
     "dark": "dark frame",
     "flat": "flat field",
+    "scene_mask": "coded aperture",
+    "detector_mask": "detector mask",
     "beads": "beads or stars",
     "truth": "truth",
     "result": "earlier result",
 }
+MASK_ROLES = ("scene_mask", "detector_mask")
 _WORDS = {
     "psf": r"psf|kernel|point.?spread|(?<![a-z])bank(?![a-z])",
     "truth": r"truth",
+    "scene_mask": r"coded?.?(aperture|mask)|scene.?mask|cassi.?mask",
+    "detector_mask": r"detector.?mask|filter.?array|(?<![a-z])m?[cs]fa(?![a-z])",
     "dark": r"(?<![a-z])darks?(?![a-z]|.(field|sub|corr))",
     "flat": r"(?<![a-z])flat(s|field)?(?![a-z]|.(fielded|corr))",
     "beads": r"(?<![a-z])beads?(?![a-z])|tetra.?speck|(micro|nano|fluo)sphere",
@@ -139,6 +145,15 @@ def propose(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[Part], list[s
     """
     parts, unread = _all_parts(paths)
     return _one_each(_by_contents(parts)), unread
+
+
+def split_off_responses(paths: Sequence[str | os.PathLike[str]]) -> tuple[Path | None, list[Path]]:
+    """A file of response curves among some files or in a folder, if there is one; and the rest."""
+    given = list(map(Path, paths))
+    is_folder = len(given) == 1 and given[0].is_dir() and not formats.is_zarr(given[0])
+    files = visible_in(given[0]) if is_folder else given
+    found = next(filter(is_response_file, files), None)
+    return found, given if found is None or len(files) == 1 else [f for f in files if f != found]
 
 
 def _all_parts(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[Part], list[str]]:

@@ -83,7 +83,7 @@ def versions(cards: dict[str, Any]) -> set[str]:
     return {version for version in map(_version, cards) if version is not None}
 
 
-def moved_sky(cards: dict[str, Any], top: float, left: float, binning: int) -> dict[str, Any]:
+def moved_sky(cards: dict[str, Any], top: float, left: float, binning: float) -> dict[str, Any]:
     """The cards of a crop from this corner, then binned."""
     if (top, left, binning) == (0, 0, 1):
         return cards
@@ -104,7 +104,7 @@ def moved_sky(cards: dict[str, Any], top: float, left: float, binning: int) -> d
     return moved
 
 
-def moved_tables(tables: dict[str, Any], top: float, left: float, binning: int) -> dict[str, Any]:
+def moved_tables(tables: dict[str, Any], top: float, left: float, binning: float) -> dict[str, Any]:
     """The same for a header's "sky_tables", whose distortions are pixel offsets on a pixel grid."""
     moved = {}
     for name, table in tables.get("distortions", {}).items():
@@ -117,12 +117,12 @@ def moved_tables(tables: dict[str, Any], top: float, left: float, binning: int) 
     return tables | {"distortions": moved} if moved else tables
 
 
-def _moved_pixel(pixel: float, start: float, binning: int) -> float:
+def _moved_pixel(pixel: float, start: float, binning: float) -> float:
     # Pixel 1 has its centre at 1 and its edge at 0.5, and it is edges that binning keeps.
     return (float(pixel) - start - 0.5) / binning + 0.5
 
 
-def _scaled_steps(cards: dict[str, Any], version: str, binning: int) -> dict[str, float]:
+def _scaled_steps(cards: dict[str, Any], version: str, binning: float) -> dict[str, float]:
     """The linear transformation's cards for larger pixels."""
     pairs = [(i, j) for i in "12" for j in "12"]
     cd = {key: cards[key] for i, j in pairs if (key := f"CD{i}_{j}{version}") in cards}

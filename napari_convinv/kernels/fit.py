@@ -68,7 +68,7 @@ def _fit(start: int, stop: int, arrays: tuple, data: tuple, lines: Array, params
                 centre = half * (target[j] - step)
                 radical = np.sqrt(centre * centre + step * count)
                 root = centre + radical if centre >= 0 else step * count / (radical - centre)
-                target[j] = (root - target[j]) * real(p[j] > 0) / norm[j]
+                target[j] = (root - target[j]) * real(p[j] > 0) / max(norm[j], real(1e-30))
         for m in range(modes):
             w, h, v, u, c = work[m, n], predicted[m, n], split[m, n], dual[m, n], maps[m, line]
             for j in range(cols):

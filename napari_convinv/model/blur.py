@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from napari_convinv.model.coding import Coding
 from napari_convinv.model.fourier import fast_size
 from napari_convinv.model.psf import PsfSummary, summarise
 from napari_convinv.tuning import Fitted
@@ -41,6 +42,8 @@ class Blur:
     """``(modes, down, across)``: each mode's weight in each cell, if the blur varies."""
     scales: tuple[float, ...] | None
     """For a volume, the shortest side of a voxel over its side along each axis."""
+    coding: Coding | None = None
+    """The masks and the coarse pixels of a coded imager."""
 
     @classmethod
     def of(cls, psfs: Array, scales: tuple[float, ...] | None = None) -> "Blur":
@@ -70,7 +73,8 @@ class Blur:
     @property
     def gain(self) -> float:
         """The mean measurement of a scene that is 1 everywhere."""
-        return float(self.summary.profiles[0].sum(-1).reshape(-1, self.bands).sum(1).mean())
+        sums = self.summary.profiles[0].sum(-1).reshape(-1, self.bands)
+        return float((sums if self.coding is None else sums * self.coding.throughput).sum(1).mean())
 
     @property
     def edge_profiles(self) -> list[Array]:
@@ -94,6 +98,10 @@ class Blur:
     def grid(self, frame: tuple[int, ...], boundary: str) -> tuple[int, ...]:
         """The solver's periodic grid. An open boundary adds margins, so that no light wraps from
         the frame onto itself."""
+        if self.coding is not None:
+            frame = self.coding.detector_frame
+            if grid := self.coding.grid(self.psfs, boundary):
+                return grid
         if boundary == "periodic":
             return frame
         sizes = []
@@ -108,6 +116,10 @@ class Blur:
             fast = fast_size if axis >= -2 else fft.next_fast_len
             sizes.append(int(fast(size + int(margin))) if margin else size)
         return tuple(sizes)
+
+    def image_frame(self, frame: tuple[int, ...]) -> tuple[int, ...]:
+        """That of the result, for measurements on this `frame`."""
+        return frame if self.coding is None else self.coding.image_frame
 
     def maps(self, frame: tuple[int, ...], pixels: Sequence[Array] | None = None) -> Array | None:
         """Each mode's weight on the `frame`, or at the rows and columns `pixels` of it, as

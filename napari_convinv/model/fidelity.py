@@ -13,12 +13,16 @@ import numpy as np
 from napari_convinv import compiled
 from napari_convinv.kernels import fit as fast
 from napari_convinv.kernels.splits import Split
-from napari_convinv.model.convolution import Convolution, Curvature, NormalEquations
+from napari_convinv.model.convolution import Convolution, Curvature, NormalEquations, Shifts
 from napari_convinv.model.likelihood import Gaussian, Likelihood, Poisson
 from napari_convinv.model.operators import ForwardModel, mode_maps
 from napari_convinv.model.terms import ResidualNorms, split_step
+from napari_convinv.tuning import Fitted
 
 Array = np.ndarray
+
+GRAPH_PENALTY: Fitted[float] = 0.7
+"""The penalty of w = Mx, over that of v = Hw times H's typical power."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +197,7 @@ def fit_and_update_dual(
 class MaskedFit(DataTerm):
     """A mask M before the blur, through the split w = Mx.
 
-    The image x and the masked scene w are each updated in the Fourier domain, w by a `SplitFit` of
+    The image x and the masked scene w are each updated in the Fourier domain, w by a data term of
     its own. The pair is then projected onto the graph of M, pixel by pixel. The image update sees
     only that projection, through an identity convolution.
     """
@@ -201,26 +205,31 @@ class MaskedFit(DataTerm):
     def __init__(self, observations: Observations, image: Array, penalty: float) -> None:
         model, bands = observations.model, len(image)
         assert model.mask is not None
-        self.observations, self.penalty, self._mask = observations, penalty, model.mask
+        self.observations, self._mask, self.keep = observations, model.mask, 0.0
         self._fourier = fourier = model.convolution.fourier
-        identity = np.eye(bands).reshape(bands, bands, *[1] * len(fourier.grid))
-        self.convolution = Convolution(identity, fourier)
+        # `penalty` is that of v = Hw, and the projection's has the like effect.
+        self.penalty = GRAPH_PENALTY * penalty * model.convolution.typical_power()
+        self.convolution = Shifts(np.zeros((bands, len(fourier.grid))), fourier)
         self.residual = fourier.forward(np.zeros_like(image))
         self.masked = np.array(model.mask.apply(image), image.dtype)
         self.split = np.concatenate([image, self.masked])
         self.dual, self.rhs = np.zeros_like(self.split), np.zeros_like(self.masked)
         self._gram = 1 + model.mask.squared().adjoint(np.ones_like(self.masked))
         unmasked = replace(observations, model=replace(model, mask=None))
-        self.inner = inner = SplitFit(unmasked, self.masked, penalty)
-        self._equations = NormalEquations(
-            model.convolution, Curvature(penalty), penalty, variance=inner.variance
-        )
-        own = ("residual", "masked", "split", "dual", "rhs")
+        self.inner = inner = data_term(unmasked, self.masked, penalty)
+        self._equations: tuple[tuple[float, float], NormalEquations] | None = None
+        """With the penalties that they are for, which a checkpoint may replace."""
+        own = ("penalty", "residual", "masked", "split", "dual", "rhs")
         self.saved = (*own, *(f"inner.{name}" for name in inner.saved))
 
     def update(self, image: Array, relaxation: float) -> ResidualNorms:
-        step = self._fourier.forward(self.rhs)
-        self._equations.solve(step, self.inner.residual, self.inner.keep)
+        step, inner = self._fourier.forward(self.rhs), self.inner
+        if self._equations is None or self._equations[0] != (self.penalty, inner.penalty):
+            psi = NormalEquations(
+                inner.convolution, Curvature(self.penalty), inner.penalty, variance=inner.variance
+            )
+            self._equations = (self.penalty, inner.penalty), psi
+        self._equations[1].solve(step, inner.residual, inner.keep)
         self.masked += self._fourier.inverse(step, spend=True)
         fit, bands = self.inner.update(self.masked, relaxation), len(image)
 

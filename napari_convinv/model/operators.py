@@ -91,6 +91,43 @@ class WeightedSum(PixelOperator):
 
 
 @dataclass(frozen=True, eq=False)
+class Bin(PixelOperator):
+    """Coarse pixels: `weight` times the mean of each block of `factor` pixels a side."""
+
+    factor: int
+    weight: float = 1.0
+
+    def apply(self, x: Array) -> Array:
+        n = self.factor
+        return self.weight * x.reshape(len(x), -1, n, x.shape[2] // n, n).mean((2, 4))
+
+    def adjoint(self, y: Array) -> Array:
+        return (y * (self.weight / self.factor**2)).repeat(self.factor, 1).repeat(self.factor, 2)
+
+    def squared(self) -> PixelOperator:
+        return Bin(self.factor, (self.weight / self.factor) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Modulate(PixelOperator):
+    """A scene through each of its `masks` ``(M, S or 1, *pixels)``, as ``(M * S, *pixels)``.
+
+    Here it is ``A^T A`` that is diagonal, so it can stand only before the blur.
+    """
+
+    masks: Array
+
+    def apply(self, x: Array) -> Array:
+        return (self.masks * x).reshape(-1, *x.shape[1:])
+
+    def adjoint(self, y: Array) -> Array:
+        return np.sum(self.masks * y.reshape(len(self.masks), -1, *y.shape[1:]), axis=0)
+
+    def squared(self) -> PixelOperator:
+        return Modulate(self.masks**2)
+
+
+@dataclass(frozen=True, eq=False)
 class ForwardModel:
     """``y = detector(H(mask(x)))``, for an image ``(S, *grid)``."""
 
@@ -98,6 +135,8 @@ class ForwardModel:
     detector: PixelOperator
     mask: PixelOperator | None = None
     """What acts on the scene before the blur, if anything. ``mask^T mask`` must be diagonal."""
+    is_coded: bool = False
+    """Whether it is a coded imager's, whose measurements are no blurred picture of the scene."""
 
     def apply(self, image: Array) -> Array:
         """The predicted measurements, ``(K, *pixels)``."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -14,14 +15,16 @@ from napari_convinv.memory import require_memory
 from napari_convinv.model.arrays import as_real, as_stack
 from napari_convinv.model.axes import Axes, values_of
 from napari_convinv.model.blur import Blur
+from napari_convinv.model.coding import pure_shifts
 from napari_convinv.model.convolution import Convolution
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.likelihood import Gaussian, Poisson
+from napari_convinv.model.masks import Masks
 from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.operators import frame_detector, pad
 from napari_convinv.model.psf import as_bank
 from napari_convinv.model.resampling import farthest_move, move_psfs, warp
-from napari_convinv.options import Options, option
+from napari_convinv.options import Options, option, option_of
 
 _MOST_PHOTONS = 1e15
 
@@ -64,6 +67,11 @@ class Simulation(Options):
         None,
         "One letter for each axis of the scene, as for a reconstruction; here k indexes its bands.",
     )
+    scene_mask: np.ndarray | None = option_of(Masks, "scene_mask")
+    detector_mask: np.ndarray | None = option_of(Masks, "detector_mask")
+    response_curves: Path | None = option_of(Masks, "response_curves")
+    filter_pattern: str | None = option_of(Masks, "filter_pattern")
+    upsample: int = option_of(Masks, "upsample")
 
 
 def simulate(
@@ -77,6 +85,12 @@ def simulate(
     magnification: ArrayLike | None = None,
     calibration: ArrayLike | None = None,
     axes: str | None = None,
+    *,
+    scene_mask: Any = None,
+    detector_mask: Any = None,
+    response_curves: Any = None,
+    filter_pattern: str | None = None,
+    upsample: int = 1,
 ) -> np.ndarray:
     """Blur and superimpose the bands of `cube`, and add noise.
 
@@ -98,6 +112,9 @@ def simulate(
         The magnification of each frame; and a `Calibration` by which each has moved.
     axes
         A letter for each axis of the scene; k counts its bands.
+    scene_mask, detector_mask, response_curves, filter_pattern, upsample
+        A coded imager's, as for `reconstruct`. Behind a scene mask the frames are wide enough for
+        a disperser's shifts; or, if periodic, as large as the PSFs' window.
 
     Returns
     -------
@@ -110,8 +127,12 @@ def simulate(
     (3, 8, 8)
     """
     geometry: Any = magnification, calibration, axes
+    geometry += scene_mask, detector_mask, response_curves, filter_pattern, upsample
     settings = Simulation(snr_db, seed, boundary, noise, photons, *geometry)
-    clean = (_stacks if axes else _frames)(cube, psf, settings)
+    if masks := Masks.of(settings):
+        clean = _coded_frames(cube, psf, settings, masks)
+    else:
+        clean = (_stacks if axes else _frames)(cube, psf, settings)
     random = np.random.default_rng(settings.seed)
     if noise == "poisson":
         return Poisson(_gain(clean, photons)).draw(clean, random)
@@ -225,12 +246,71 @@ def _frames(cube: ArrayLike, psf: ArrayLike, settings: Simulation) -> np.ndarray
     return frames * motion.gains[:, None, None]
 
 
+def _coded_frames(cube: Any, psf: Any, settings: Simulation, masks: Masks) -> np.ndarray:
+    """The clean measurements of a coded imager. A calibration may only shift and scale them."""
+    if settings.axes or settings.magnification is not None:
+        raise ConvinvError("A coded imager takes no axes or magnification here: leave them out.")
+    scene, step = _finite(as_stack(cube, "scene")), masks.upsample
+    bank, frame = (
+        masks.bank(psf, stack="bands" if len(scene) > 1 else "measurements"),
+        scene.shape[1:],
+    )
+    periodic = settings.boundary == "periodic"
+    if (
+        masks.scene_mask is not None
+        and periodic
+        and np.all(np.greater_equal(bank.shape[2:], frame))
+    ):
+        frame = bank.shape[2:]
+    elif masks.scene_mask is not None and (bank.shape[2] == 1 or pure_shifts(bank) is not None):
+        reach = np.argwhere(bank)[:, 2:].max(0, initial=0) - np.array(bank.shape[2:]) // 2
+        frame = tuple((np.maximum(reach, 0) + frame).tolist())
+    if frame[0] % step or frame[1] % step:
+        raise ConvinvError(f"The frame is {frame}: crop it to a multiple of upsample, {step}.")
+    if settings.calibration is not None:
+        motion = Calibration.from_table(settings.calibration)
+        if np.any(motion.factors != 1) or len(bank) not in (1, len(motion.gains)):
+            raise ConvinvError(
+                "A coded imager's calibration must give each frame a shift and a gain alone."
+            )
+        bank = (
+            np.broadcast_to(bank, (len(motion.gains), *bank.shape[1:]))
+            * motion.gains[:, None, None, None]
+        )
+        bank = move_psfs(
+            bank, step * motion.shifts_px, np.ones(len(bank)), frame if periodic else None
+        )
+    wavelengths: Any = getattr(psf, "wavelengths_nm", None)
+    if np.size(wavelengths) != len(scene):
+        wavelengths = getattr(cube, "wavelengths_nm", None)
+    blur = masks.blur(bank, frame, None, len(scene), wavelengths)
+    if blur.coding is None:
+        return _blur(scene, blur.psfs, settings.boundary, False)
+    if blur.coding.image_frame != scene.shape[1:]:
+        raise ConvinvError(
+            f"scene_mask has {blur.coding.image_frame} rows and columns: give the scene's, "
+            f"{scene.shape[1:]}."
+        )
+    fourier = Fourier(blur.grid(frame, settings.boundary), float)
+    outputs, inputs = blur.coding.bank_shape(blur.psfs)
+    is_dense = blur.coding.shifts(blur.psfs) is None
+    require_memory(
+        8 * math.prod(fourier.grid) * (outputs * inputs * is_dense + 6 * (outputs + inputs))
+    )
+    model = blur.coding.model(blur.psfs.astype(float), fourier, 1.0, settings.boundary)
+    return np.array(model.apply(pad(scene.astype(float), fourier.grid)))
+
+
+def _finite(scene: np.ndarray) -> np.ndarray:
+    if not np.isfinite(scene).all():
+        raise ConvinvError("The scene has NaN or infinite values: fill them before simulating.")
+    return scene
+
+
 def _blur(
     cube: ArrayLike, psf: ArrayLike, boundary: str, separate: bool, volume: bool = False
 ) -> np.ndarray:
-    scene = as_stack(cube, "scene", volume)
-    if not np.isfinite(scene).all():
-        raise ConvinvError("The scene has NaN or infinite values: fill them before simulating.")
+    scene = _finite(as_stack(cube, "scene", volume))
     bands, frame = len(scene), scene.shape[1:]
     bank = as_bank(psf, bands=bands, volume=volume)
     blur = Blur.of(bank)

@@ -1,5 +1,6 @@
 """Where PSFs come from: photon sieves, simple blurs, microscopes and measured points."""
 
+from napari_convinv.optics.codes import dispersion_psf, filter_array, random_aperture
 from napari_convinv.optics.design import PRESETS, Design
 from napari_convinv.optics.microscope import Microscope
 from napari_convinv.optics.pictures import hole_picture, mtf, radial_profile, separability
@@ -23,14 +24,17 @@ __all__ = [
     "Points",
     "SceneModel",
     "design_warnings",
+    "dispersion_psf",
     "expected_band_errors",
     "expected_error",
+    "filter_array",
     "find_points",
     "hole_picture",
     "mtf",
     "psf_from_points",
     "psf_width",
     "radial_profile",
+    "random_aperture",
     "readouts",
     "separability",
     "suggest_planes",

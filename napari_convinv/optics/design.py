@@ -1,6 +1,6 @@
 """A whole instrument: the optics, the bands, the detector and its planes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import fft
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.optics.aperture import Aperture
+from napari_convinv.optics.codes import dispersion_psf
 from napari_convinv.optics.pupil import FrequencyGrid, SampledPupil
 from napari_convinv.optics.sampling import Sampling
 from napari_convinv.optics.sieve import PhotonSieve
@@ -29,6 +30,7 @@ class Design(Wavefront, Sampling, PhotonSieve):
     | `thin-lens` | The first order, as a defocused circular pupil | Wraps around | 1 |
     | `hole-by-hole` | Fresnel diffraction by every hole | Is cut off | 1, plus other orders' haze |
     | `gaussian`, `airy`, `defocus-disc` | Analytic PSFs, with no sieve | Is cut off | 1 |
+    | `dispersion` | One frame of shifted bands: `dispersion_psf` | There is none | 1 |
 
     `zernike_waves` aberrates a sieve's first order, by the same phase at every wavelength, as an
     error in the zones' places does. With `plane_offsets_m` it simulates tolerances; `fit_psf`
@@ -48,10 +50,13 @@ class Design(Wavefront, Sampling, PhotonSieve):
     (8, 16, 32, 32)
     """
 
-    model: Literal["thin-lens", "hole-by-hole", "gaussian", "airy", "defocus-disc"] = option(
+    model: Literal[
+        "thin-lens", "hole-by-hole", "gaussian", "airy", "defocus-disc", "dispersion"
+    ] = option(
         "thin-lens",
         "Thin-lens: the sieve's first diffraction order. Hole-by-hole: Fresnel diffraction by "
-        "every hole. The others are analytic PSFs, for an instrument with no sieve.",
+        "every hole. Dispersion: a prism or grating, as in CASSI. The others are "
+        "analytic PSFs, for an instrument with no sieve.",
         label="PSF model",
     )
     distances_m: Literal["focus", "even"] | tuple[float, ...] = option(
@@ -92,6 +97,15 @@ class Design(Wavefront, Sampling, PhotonSieve):
         maximum=1e6,
     )
 
+    dispersion_px: float = option(
+        2.0,
+        "The shift from one band to the next, along the rows; positive is to the right.",
+        label="Dispersion per band",
+        unit="px",
+        minimum=-100,
+        maximum=100,
+    )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not self.has_sieve and isinstance(self.distances_m, tuple):
@@ -111,18 +125,22 @@ class Design(Wavefront, Sampling, PhotonSieve):
     @property
     def has_sieve(self) -> bool:
         """False for the plain blurs."""
-        return self.model not in SIMPLE_BLURS
+        return self.model not in (*SIMPLE_BLURS, "dispersion")
 
     @staticmethod
     def unused_by(model: str) -> set[str]:
         """The names of the settings that `model` ignores."""
+        if model == "dispersion":
+            used = {"model", "wavelengths_nm", "pixel_size_m", "dispersion_px"}
+            return {spec.name for spec in describe(Design)} - used
         if model in SIMPLE_BLURS:
             return {spec.name for spec in describe(Aperture)} | {
                 "band_width_nm",
+                "dispersion_px",
                 "zernike_waves",
                 "plane_offsets_m",
             }
-        return {"blur_width_px", "blur_growth_px"}
+        return {"blur_width_px", "blur_growth_px", "dispersion_px"}
 
     def plane_distances_m(self) -> np.ndarray:
         """The distance from the sieve to each detector plane, with its offset."""
@@ -134,6 +152,8 @@ class Design(Wavefront, Sampling, PhotonSieve):
         if isinstance(self.distances_m, tuple):
             return np.array(self.distances_m)
         focal = self.focal_length_m(self.wavelengths_nm)
+        if self.model == "dispersion":
+            return focal[:1]
         if self.distances_m == "focus":
             return focal
         margin = 0 if np.ptp(focal) else self.depth_of_focus_m(self.wavelengths_nm[0])
@@ -153,6 +173,8 @@ class Design(Wavefront, Sampling, PhotonSieve):
             widths = np.hypot(self.diameter_m * (ratio - 1), 2 * self.resolution_m * ratio)
             return widths / self.pixel_size_m
         bands = np.arange(len(self.wavelengths_nm))
+        if self.model == "dispersion":
+            return np.ones((1, len(bands)))
         focused = bands if self.distances_m == "focus" else self._evenly(0, bands[-1])
         return np.hypot(self.blur_width_px, self.blur_growth_px * (focused[:, None] - bands))
 
@@ -162,6 +184,9 @@ class Design(Wavefront, Sampling, PhotonSieve):
 
     def bank_steps(self) -> Steps[Cube]:
         """`bank` as a generator of the fraction done, which returns the bank."""
+        if self.model == "dispersion":
+            bank = dispersion_psf(self.wavelengths_nm, self.dispersion_px)
+            return replace(bank, pixel_size_m=self.pixel_size_m)
         if self.has_sieve:
             steps = self._psf_steps(self, self.plane_distances_m(), self.model)
         else:

@@ -31,6 +31,10 @@ def readouts(design: Design) -> dict[str, str]:
     >>> "Zones" in readouts(PRESETS["solar"])
     True
     """
+    if design.model == "dispersion":
+        return {
+            "Total shift": f"{abs(design.dispersion_px) * (len(design.wavelengths_nm) - 1):g} px"
+        }
     widths = design.blur_widths_px()
     common = {
         "Widest blur": f"{widths.max():,.0f} px",
@@ -82,6 +86,8 @@ def design_warnings(design: Design) -> list[str]:
     True
     """
     found = []
+    if design.model == "dispersion":
+        return found
     widths = design.blur_widths_px()
     if design.has_sieve and design.undersampled_by(design.pixel_size_m):
         found.append(

@@ -139,6 +139,13 @@ class Job:
         plan, settings, index = self.plan, source.settings, chunk.stack
         partitions, (rows, cols) = (plan.rows, plan.cols), plan.window(chunk)
         has_support = "support" in self.inputs.arrays
+        if plan.is_coded:
+            frames = replace(
+                source.read(*source.stack.whole),
+                support=self.support(index, rows, cols) if has_support else None,
+                initial_image=self.inputs.window("initial_image", index, rows, cols),
+            )
+            return frames, (rows, cols), settings
         if plan.is_cut:
             settings = replace(settings, boundary="open", band_means=None)
             shift = math.ceil(source.largest_shift_px)
@@ -252,6 +259,8 @@ class ChunkRun:
         """That of its core; None if it has had no iteration."""
         if not (self.solver and self.solver.has_iterated):
             return None
+        if self.job.plan.is_coded:
+            return self.solver.residual()
         rows, cols = map(within, self.job.plan.core(self.chunk), self._window)
         return self.solver.residual()[..., rows, cols]
 
@@ -318,7 +327,8 @@ class ChunkRun:
             return
         chunk, plan = self.chunk, job.plan
         place = chunk.stack.t, chunk.down, chunk.across
-        if settings.is_automatic and place == (0, plan.rows.count // 2, plan.cols.count // 2):
+        is_central = place == (0, plan.rows.count // 2, plan.cols.count // 2)
+        if settings.is_automatic and is_central and not plan.is_coded:
             periodic = settings.boundary == "periodic"
             tested = frames
             if plan.is_tiled or self._rim:

@@ -16,12 +16,13 @@ from napari_convinv.model.arrays import as_real, as_stack, read_window
 from napari_convinv.model.axes import Axes, StackIndex, values_of
 from napari_convinv.model.axis_inference import diagnose_merging, recorded_axes
 from napari_convinv.model.blur import Blur
+from napari_convinv.model.masks import Masks
 from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.psf import as_bank
 from napari_convinv.options import describe
 from napari_convinv.pipeline.channel_matching import matched_psfs
 from napari_convinv.pipeline.sampling import diagnose_sampling
-from napari_convinv.preprocess.psf import diagnose_psf, prepared_blur
+from napari_convinv.preprocess.psf import diagnose_psf, prepared_bank, prepared_blur
 from napari_convinv.preprocess.stack import Stack, flat_level
 from napari_convinv.priors import PRIORS
 from napari_convinv.registration.transform import rescaled_correlation
@@ -55,7 +56,7 @@ class Inputs:
     @property
     def image_axes(self) -> Axes:
         """The result's: its bands take the place of the measurements."""
-        return self.axes.resized(k=self.blurs[0].bands)
+        return _image_axes(self.axes, self.blurs[0])
 
     def stack(self, index: StackIndex) -> Stack:
         """One channel at one time, with its detector corrections."""
@@ -80,7 +81,7 @@ class Inputs:
         """A window of the setting `name`, as ``(1 or S, *frame)``; None if it is unset."""
         if (array := self._view(name, index)) is None:
             return None
-        whole = np.broadcast_to(array, (len(array), *self.axes.stack_shape[1:]))
+        whole = np.broadcast_to(array, (len(array), *self.image_axes.stack_shape[1:]))
         return read_window(whole, rows, cols)
 
     def _view(self, name: str, index: StackIndex) -> Array | None:
@@ -90,20 +91,23 @@ class Inputs:
 def resolve_inputs(measurements: Any, psf: Any, settings: Settings) -> Inputs:
     """The arguments of `reconstruct`, checked against each other."""
     asked, settings = settings, resolve_settings(measurements, psf, settings)
-    data = _data(measurements, settings.axes)
+    data = _data(filter_frames(measurements, settings), settings.axes)
     matched, of_matching = matched_psfs(measurements, psf, settings.axes)
     axes, blurs = resolve_psfs(tuple(data.shape), matched, settings)
-    arrays, bands = {}, axes.resized(k=blurs[0].bands)
-    shapes = {"support": axes.resized(k=1), "initial_image": bands}
+    arrays, bands = {}, _image_axes(axes, blurs[0])
+    shapes = {"support": bands.resized(k=1), "initial_image": bands}
     for name, array in settings.arrays().items():
         arrays[name] = shapes.get(name, axes).align(array, _TITLES.get(name, name))
-    by_channel = {f"c={c}": list(diagnose_psf(blur)) for c, blur in enumerate(blurs)}
+    is_coded = Masks.of(settings) is not None
+    by_channel = {
+        f"c={c}": list(diagnose_psf(blur)) for c, blur in enumerate(blurs) if not is_coded
+    }
     diagnostics = (
         *_diagnose_recorded(measurements, asked, settings),
         *diagnose_sampling(measurements, psf, settings),
         *of_matching,
         *gather(by_channel),
-        *(() if settings.axes else diagnose_merging(measurements, data, psf)),
+        *(() if settings.axes or is_coded else diagnose_merging(measurements, data, psf)),
         *diagnose_training(settings.prior),
     )
     inputs = Inputs(data, axes, as_real(psf, "PSF"), blurs, settings, arrays, diagnostics)
@@ -115,6 +119,8 @@ def resolve_psfs(
     shape: tuple[int, ...], psf: Any, settings: Settings
 ) -> tuple[Axes, tuple[Blur, ...]]:
     """The axes of measurements of this `shape`, and each channel's prepared PSFs."""
+    if (masks := Masks.of(settings)) is not None:
+        return _resolve_coded(shape, psf, settings, masks)
     if settings.axes is None:
         axes = Axes("kyx", (1, *shape) if len(shape) == 2 else shape)
         banks = [as_bank(psf, measurements=axes.shape[0], stack=settings.psf_stack)]
@@ -124,6 +130,45 @@ def resolve_psfs(
     return axes, tuple(prepared_blur(bank, settings) for bank in banks)
 
 
+def _resolve_coded(
+    shape: tuple[int, ...], psf: Any, settings: Settings, masks: Masks
+) -> tuple[Axes, tuple[Blur, ...]]:
+    """All the channels share the PSFs and the masks."""
+    if settings.is_volume:
+        raise ConvinvError("A volume cannot have masks or be upsampled: leave them out.")
+    axes = Axes(
+        settings.axes or "kyx", (1, *shape) if len(shape) == 2 and not settings.axes else shape
+    )
+    frames, *frame = axes.stack_shape
+    bank = prepared_bank(masks.bank(psf, frames, settings.psf_stack), settings)
+    wavelengths: Any = getattr(psf, "wavelengths_nm", None)
+    wavelengths = wavelengths if np.size(wavelengths) == bank.shape[1] > 1 else None
+    fine = tuple(side * masks.upsample for side in frame)
+    blur = masks.blur(bank, fine, frames, wavelengths_nm=wavelengths)
+    if blur.bands > 1 and "k" not in axes.letters:
+        raise ConvinvError(
+            f"The axes {axes.letters!r} have no k for the bands: add one of length 1."
+        )
+    return axes, (blur,) * axes.length("c")
+
+
+def _image_axes(axes: Axes, blur: Blur) -> Axes:
+    rows, cols = blur.image_frame(axes.stack_shape[-2:])
+    return axes.resized(k=blur.bands, y=rows, x=cols)
+
+
+def filter_frames(measurements: Any, settings: Settings) -> Any:
+    """A colour camera's ``(planes, filters, rows, cols)``, or with the filters last, as frames."""
+    masks = Masks.of(settings)
+    responses = masks.responses() if masks else None
+    if settings.axes or responses is None or responses.pattern is not None:
+        return measurements
+    values, count = as_real(measurements, "measurement stack"), len(responses.curves)
+    if values.ndim > 2 and values.shape[-1] == count != values.shape[-3]:
+        values = np.moveaxis(values, -1, -3)
+    return values.reshape(-1, *values.shape[-2:])
+
+
 def resolve_settings(measurements: Any, psf: Any, settings: Settings) -> Settings:
     """`settings`, with what they leave open taken from the `Cube`s among the inputs.
 
@@ -131,6 +176,11 @@ def resolve_settings(measurements: Any, psf: Any, settings: Settings) -> Setting
     boundary and the noise that the measurements were simulated with.
     """
     own: dict[str, Any] = {"axes": settings.axes or recorded_axes(measurements, psf)}
+    masks = Masks.of(settings)
+    if masks and not settings.axes and own["axes"]:
+        # Files label a coded imager's frames, or a colour camera's, as channels, times or depths.
+        is_stack = len(own["axes"]) == 3 or (masks.response_curves and "k" not in own["axes"])
+        own["axes"] = None if is_stack else own["axes"]
     if isinstance(measurements, Cube):
         voxel = measurements.voxel_size_m
         if "z" in (own["axes"] or "") and voxel and voxel[0]:
@@ -140,7 +190,7 @@ def resolve_settings(measurements: Any, psf: Any, settings: Settings) -> Setting
                 own[name] = value
         if own.get("noise", settings.noise) != measurements.metadata.get("noise"):
             own.pop("gain", None)
-    if settings.magnification == "auto":
+    if settings.magnification == "auto" and not masks:
         boundary = own.get("boundary", settings.boundary)
         own["magnification"] = recorded_magnification(measurements, psf, boundary, own["axes"])
     return settings.stated(**own)
@@ -209,7 +259,7 @@ def _check(inputs: Inputs) -> None:
             "deconvolve each plane separately with a 2D PSF, by labelling that axis t instead of "
             "z."
         )
-    settings.prior.check(bands, shape[1:])
+    settings.prior.check(bands, inputs.image_axes.stack_shape[1:])
     if "flat" in arrays:
         flat_level(arrays["flat"])
     if "support" in arrays and not arrays["support"].any():
@@ -221,6 +271,10 @@ def _check(inputs: Inputs) -> None:
     if isinstance(settings.calibrate, np.ndarray):
         (given := Calibration.from_table(settings.calibrate)).check(shape)
         moves |= given.changes_anything
+    if inputs.blurs[0].coding is not None:
+        if not isinstance(level := inputs.settings.background, str) and np.any(level):
+            raise ConvinvError("A coded imager takes no background: give that level as dark.")
+        _check_coded(settings, shape[0])
     if moves and settings.is_volume:
         raise ConvinvError("Volumes cannot be registered: leave out calibrate and magnification.")
     if isinstance(settings.adaptive, tuple):
@@ -237,6 +291,18 @@ def _check(inputs: Inputs) -> None:
         raise ConvinvError(
             f"noise_sigma has {len(sigma)} values for {shape[0]} measurements: "
             "give one value, or one for each."
+        )
+
+
+def _check_coded(settings: Settings, frames: int) -> None:
+    """Frames cannot be resampled, since that would smear the masks and the aliasing."""
+    is_resampled = np.ptp(magnifications(settings.magnification, frames)) > 0
+    if isinstance(settings.calibrate, np.ndarray):
+        is_resampled |= np.any(Calibration.from_table(settings.calibrate).factors != 1)
+    if is_resampled:
+        raise ConvinvError(
+            "A coded imager's frames cannot be scaled or rotated: leave out magnification, and "
+            "give calibrate only shifts and gains."
         )
 
 

@@ -172,7 +172,7 @@ class Merger:
         if piece is not None:
             self.pieces[chunk] = piece
         if residual is not None:
-            core_view(self._job, self._residuals(), chunk)[...] = residual
+            self._residual_view(self._residuals(), chunk)[...] = residual
         if self.next is None or self.next.stack != chunk.stack:
             self._image = self._blank() if self._image is None else self._image
             self._blend_into(self._image, chunk.stack, self.pieces, self.results)
@@ -188,7 +188,7 @@ class Merger:
             return self._residuals()
         residual = np.array(self._residuals())
         if core is not None:
-            core_view(self._job, residual, self.next)[...] = core
+            self._residual_view(residual, self.next)[...] = core
         return residual
 
     def finished_stacks(self) -> dict[StackIndex, Array]:
@@ -238,11 +238,15 @@ class Merger:
         shape = self._job.plan.output_axes(inputs.image_axes).shape
         return large_zeros(shape, inputs.settings.precision, _IMAGE_IN_MEMORY)
 
+    def _residual_view(self, residual: Array, chunk: Chunk) -> Array:
+        if self._job.plan.is_coded:
+            return stack_view(self._job, residual, chunk.stack)
+        return core_view(self._job, residual, chunk)
+
     def _residuals(self) -> Array:
         if self._residual is None:
             plan, precision = self._job.plan, self._job.inputs.settings.precision
-            self._residual = large_zeros(
-                plan.output_axes(plan.axes).shape, precision, _RESIDUAL_IN_MEMORY
-            )
+            axes = plan.axes if plan.is_coded else plan.output_axes(plan.axes)
+            self._residual = large_zeros(axes.shape, precision, _RESIDUAL_IN_MEMORY)
             self._residual[...] = np.nan
         return self._residual

@@ -150,6 +150,8 @@ class Plan:
     cols: Partition
     has_slabs: bool = False
     """Whether the windows are a volume's slabs, which no option asked for."""
+    is_coded: bool = False
+    """Whether the windows are those of a coded imager's result, which is never cut."""
 
     @classmethod
     def whole(cls, axes: Axes) -> "Plan":
@@ -230,6 +232,8 @@ class Plan:
 
 def plan_chunks(axes: Axes, blur: Blur, settings: Settings, chunking: Chunking) -> Plan:
     """The plan for measurements with these `axes`, of which `blur` is the first channel's PSFs."""
+    if blur.coding is not None:
+        return _coded_plan(axes, blur, chunking)
     whole = Plan.whole(axes)
     rows, cols = whole.rows, whole.cols
     if chunking.region is not None:
@@ -280,6 +284,17 @@ def plan_chunks(axes: Axes, blur: Blur, settings: Settings, chunking: Chunking) 
         f"Not even the smallest tile with its overlap of {overlap} pixels fits in the memory "
         "allowed: raise that (a batch's memory_gb), crop the PSFs (psf_crop), or lower overlap."
     )
+
+
+def _coded_plan(axes: Axes, blur: Blur, chunking: Chunking) -> Plan:
+    frame = blur.image_frame(axes.stack_shape[1:])
+    if chunking.region is not None or (chunking.tile != "auto" and chunking.tile < max(frame)):
+        raise ConvinvError(
+            "A coded imager's frames are solved whole, not in tiles or previews: crop the frames "
+            "and the masks instead."
+        )
+    rows, cols = (Partition(size, range(size)) for size in frame)
+    return Plan(axes, range(axes.length("t")), rows, cols, is_coded=True)
 
 
 def _slab_plans(whole: Plan, overlap: int) -> Iterator[Plan]:

@@ -9,6 +9,7 @@ import numpy as np
 from napari_convinv.cube import Channel, Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.axes import Axes, values_of
+from napari_convinv.model.masks import Masks
 from napari_convinv.model.psf import blurred_axes
 from napari_convinv.model.resampling import stretch_psfs
 from napari_convinv.numerals import format_length
@@ -48,6 +49,11 @@ class FitStart:
         if shape is not None and not (start is None or isinstance(start, Microscope)):
             raise ConvinvError(
                 "shape is for a Microscope or for no start: this has its own window."
+            )
+        if Masks.of(settings) is not None:
+            raise ConvinvError(
+                "A PSF cannot be fitted through masks or upsampling: leave them out, and fit "
+                "frames that were taken without."
             )
         is_sieve = isinstance(start, Design) and start.has_sieve
         self._start = self._psf = start

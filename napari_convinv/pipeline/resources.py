@@ -17,7 +17,7 @@ from napari_convinv.solver.settings import Settings
 # transforms, and one multiply-add of the per-frequency solve.
 _PAIR_SECONDS = 9e-9
 _PRODUCT_SECONDS = 1.5e-10
-_SEARCH_STEPS = 300
+_SEARCH_STEPS, _CODED_STEPS = 300, 110
 # Of either prior of volumes, as `Prior.footprint` has it; and the set-up's copies of the frames.
 _VOLUME_FOOTPRINT, _VOLUME_COPIES, _LAPLACIAN_IMAGES = (8.0, 1.5), 3.0, 3.0
 
@@ -37,6 +37,8 @@ def solve_cost(
     """Count the arrays, transforms and products of a solve on `frame`, `complete` or with holes."""
     itemsize, grid = np.dtype(settings.precision).itemsize, blur.grid(frame, settings.boundary)
     pixels, (frames, bands) = math.prod(grid), blur.modes.shape[:2]
+    if blur.coding is not None:
+        return _coded_cost(blur, pixels, settings)
     plain = grid == frame and blur.mode_weights is None and settings.noise == "gaussian"
     split = not (plain and complete)
     constrained = settings.nonnegative or settings.support is not None
@@ -62,3 +64,21 @@ def solve_cost(
     step = pixels * (transforms * _PAIR_SECONDS + products * _PRODUCT_SECONDS) * itemsize / 4
     seconds = step * steps / thread_count() ** 0.7
     return Resources(int(itemsize * (pixels * planes + on_frame)), seconds)
+
+
+def _coded_cost(blur: Blur, pixels: int, settings: Settings) -> Resources:
+    """The default prior makes the initial estimate, whichever follows it."""
+    assert blur.coding is not None
+    outputs, inputs = blur.coding.bank_shape(blur.psfs)
+    held, pairs = np.max([each.footprint(blur.bands) for each in (settings.prior, Automatic())], 0)
+    products = 2 * outputs * inputs + min(outputs, inputs) ** 2 / 2
+    bank = outputs * inputs * blur.psfs[0, 0].size
+    if blur.coding.shifts(blur.psfs) is not None:
+        products, bank = 2 * outputs, 0
+    masked = 9 * inputs * (blur.coding.scene_mask is not None and bool(bank))
+    planes = blur.bands * (10 + held) + 9 * outputs + masked + products
+    transforms = blur.bands * (1.6 + pairs) + 2 * outputs + masked / 2
+    step = pixels * (transforms * _PAIR_SECONDS + 2.5 * products * _PRODUCT_SECONDS)
+    itemsize, steps = np.dtype(settings.precision).itemsize, _CODED_STEPS + settings.max_iterations
+    seconds = step * steps * itemsize / 4 / thread_count() ** 0.7
+    return Resources(int(itemsize * pixels * planes + blur.psfs.itemsize * bank), float(seconds))

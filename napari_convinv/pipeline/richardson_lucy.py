@@ -63,6 +63,8 @@ def richardson_lucy(
     # Any prior will do that refuses no input. Nothing is estimated or registered.
     plain = replace(asked, prior=TotalVariation(), adaptive=False, magnification=None)
     inputs = resolve_inputs(measurements, psf, plain)
+    if inputs.blurs[0].coding is not None:
+        raise ConvinvError("Richardson-Lucy takes no masks or upsampling here: compare with tv.")
     job = Job(inputs, Plan.whole(inputs.axes))
     merger, began = Merger(job), time.perf_counter()
     for number, chunk in enumerate(merger.chunks):

@@ -9,6 +9,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.model.arrays import as_real
 from napari_convinv.model.header_cards import is_calibrated, oversampling, pixel_scale_arcsec
+from napari_convinv.model.masks import Masks
 from napari_convinv.preprocess.psf import USUAL_SUMS, centre_offsets, preparation, prepare_psf
 from napari_convinv.solver.settings import Settings
 
@@ -22,6 +23,8 @@ def diagnose_sampling(measurements: Any, psf: Any, settings: Settings) -> Iterat
     if isinstance(psf, Cube):
         yield from _diagnose_voxels(image, psf, settings)
     values = as_real(psf, "PSF")
+    if Masks.of(settings) is not None:
+        return  # Its PSFs may hold shifts and throughputs by design.
     rows, cols = result_shift(values, settings)
     if rows or cols:
         yield Diagnostic(
@@ -86,7 +89,7 @@ def _pixel_ratio(image: Cube, psf: Cube) -> float | None:
 
 
 def _diagnose_voxels(image: Cube, psf: Cube, settings: Settings) -> Iterator[Diagnostic]:
-    ratio = _pixel_ratio(image, psf)
+    ratio = (_pixel_ratio(image, psf) or 0) * settings.upsample
     if ratio and abs(ratio / settings.psf_pixel_ratio - 1) > TOLERANCE:
         can_resample = 0.01 <= ratio <= 16
         cure = f"set psf_pixel_ratio to {ratio:.4g}" if can_resample else "check both files' units"

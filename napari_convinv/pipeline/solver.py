@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.errors import ConvinvError
+from napari_convinv.estimation.coded import diagnose_scene_mask
 from napari_convinv.estimation.initial import FEWEST_ITERATIONS
 from napari_convinv.estimation.model_error import ResidualAnalysis
 from napari_convinv.estimation.stage import (
@@ -49,6 +50,7 @@ class ChunkSolver:
         """That of `latest`."""
         self._admm: Admm | None = None
         self._weight, self._min_iterations = np.nan, FEWEST_ITERATIONS
+        self._of_mask: tuple[Diagnostic, ...] = ()
         self._history: list[list[float]] = []
         self._fit: tuple[int, FitStatistics | None] = 0, None
 
@@ -111,7 +113,11 @@ class ChunkSolver:
 
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         problem = self._problem
-        return () if problem is None else (*diagnose_band_means(problem.undetermined_means),)
+        return (
+            ()
+            if problem is None
+            else (*self._of_mask, *diagnose_band_means(problem.undetermined_means))
+        )
 
     def residual(self) -> Array:
         """y - Hx in the data's units, with the margins' light counted, and NaN where left out."""
@@ -143,6 +149,7 @@ class ChunkSolver:
             estimates = resume(frames, settings, snapshot)
         problem, context = estimates.problem, estimates.context
         self._estimates, self._weight, self._problem = estimates, estimates.weight, problem
+        self._of_mask = tuple(diagnose_scene_mask(problem))
         yield State("Preparing the prior")
         prior = Regulariser.of(settings.prior.terms(context, estimates.weight))
         if settings.penalty != "auto":

@@ -111,6 +111,8 @@ def _steps(result: Result, call: Call) -> Steps[Uncertainty]:
             stacks[index._replace(t=index.t - plan.times.start)] = own
         yield (start := start + share)
     voxel = result.settings.voxel_size_m or getattr(call.measurements, "voxel_size_m", None)
+    if voxel and result.settings.upsample > 1:
+        voxel = tuple(size and size / result.settings.upsample for size in voxel)
     notes = _notes(result, reference, psf_error is not None)
     return Uncertainty(sigma, notes, axes, stacks, voxel)
 
@@ -157,7 +159,9 @@ def _estimate(
     if (choices := _choices(job, result, index)) is None:
         return None
     try:
-        values, flat = job.screened(index).read(*window)
+        values, flat = (stack := job.screened(index)).read(
+            *(stack.whole if plan.is_coded else window)
+        )
     except NoSignalError:
         return None
     frame, factors = values.shape[1:], np.array(choices.frames)
@@ -175,6 +179,7 @@ def _estimate(
         support=None if support.all() else support,
         has_known_means=settings.band_means is not None and is_whole,
         psf_error=psf_error,
+        coding=blur.coding,
     )
 
 

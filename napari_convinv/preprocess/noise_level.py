@@ -77,7 +77,8 @@ def estimate_white_noise(frames: Frames, settings: Settings) -> WhiteNoiseEstima
             raise NoSignalError("All the signal is in isolated pixels: turn remove_spikes off.")
         rms = math.sqrt(np.dot(known, known) / known.size) or 1.0
         sigma = _sigmas(values, frames.sensitivity, settings, mean, rms)
-        if attempt == _OUTLIER_ROUNDS:
+        # A mask's pattern would pass for outliers.
+        if attempt == _OUTLIER_ROUNDS or frames.blur.coding is not None:
             break
         # In the faintest light a single photon is many times the standard deviation.
         scale = np.maximum(sigma, sigma**2 / mean) if settings.noise == "poisson" else sigma
@@ -96,6 +97,8 @@ def estimate_white_noise(frames: Frames, settings: Settings) -> WhiteNoiseEstima
         negative = int(np.count_nonzero(-NEGATIVE_THRESHOLD * sigma > sample.T))
     counts = PixelCounts(int(np.count_nonzero(outliers[..., *frames.core])), negative, sample.size)
     given = settings.gain if settings.noise == "poisson" else settings.noise_sigma
+    if frames.blur.coding is not None and given == "auto":
+        sigma = np.full(len(sigma), np.sqrt(np.mean(sigma**2)))
     cleaned = replace(frames, values=values)
     return WhiteNoiseEstimate(cleaned, valid, rms, sigma, given == "auto", counts)
 

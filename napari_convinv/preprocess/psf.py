@@ -93,11 +93,17 @@ def preparation(settings: Settings) -> dict[str, Any]:
     }
 
 
-def prepared_blur(bank: np.ndarray, settings: Settings) -> Blur:
+def prepared_bank(bank: np.ndarray, settings: Settings) -> np.ndarray:
     """`bank` after the steps of `prepare_psf` that the settings ask for."""
-    if steps := preparation(settings):
-        summarise(bank)  # Refuses NaN before the steps can hide it.
-        bank = prepare_psf(bank, **steps)
+    if not (steps := preparation(settings)):
+        return bank
+    summarise(bank)  # Refuses NaN before the steps can hide it.
+    return prepare_psf(bank, **steps)
+
+
+def prepared_blur(bank: np.ndarray, settings: Settings) -> Blur:
+    """The `prepared_bank`, with the proportions of its voxels."""
+    bank = prepared_bank(bank, settings)
     voxel = settings.voxel_size_m if settings.is_volume else None
     return Blur.of(bank, tuple(min(voxel) / side for side in voxel) if voxel else None)
 

@@ -149,7 +149,9 @@ def screen(stack: Stack, blur: Blur, settings: Settings, window: Window | None =
     valid = usable & (raw < ceiling) if ceiling < math.inf else usable
     blank = faults.blank_frames(raw, valid, blur, stride)
     valid = (valid.T & ~blank).T if blank.any() else valid
-    fill = faults.constant_fill(raw, valid, blur, stride)
+    # A mask has sharp edges, and dark areas behind it, of its own.
+    is_picture = blur.coding is None
+    fill = faults.constant_fill(raw, valid, blur, stride) if is_picture else base.fill
     found = replace(base, blank=tuple(np.flatnonzero(blank).tolist()), fill=fill, stride=stride)
 
     saturated, count, total, tops = 0, 0, 0.0, []
@@ -182,7 +184,7 @@ def screen(stack: Stack, blur: Blur, settings: Settings, window: Window | None =
     stack = replace(
         stack, screening=replace(found if settings.is_adaptive else base, ceiling=ceiling)
     )
-    if stack.is_periodic and window == stack.whole:
+    if stack.is_periodic and window == stack.whole and is_picture:
         diagnostics += _diagnose_seams(stack, blur)
     return replace(stack, screening=replace(stack.screening, diagnostics=tuple(diagnostics)))
 

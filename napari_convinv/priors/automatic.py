@@ -66,6 +66,9 @@ DCT_COMPONENTS: Fitted[int] = 3
 """Principal components that get block DCT. More keeps texture in weaker ones, but is slower."""
 COMPONENT_STD_FLOOR: Fitted[float] = 0.02
 """Floor on a component's standard deviation over the largest. Higher penalises weak ones less."""
+CODED_TEXTURE: Fitted[Texture] = Texture(0.65, 1.3, 0.2)
+"""For a coded imager: factors on that DCT's strength and threshold, and the weight's relief."""
+CODED_DCT_COMPONENTS: Fitted[int] = 2
 
 # An adaptive run stops at this RMS change of the image per iteration. Higher stops sooner.
 STEP_TOLERANCE_VOLUME: Fitted[float] = 0.001
@@ -74,6 +77,8 @@ STEP_TOLERANCE_OPEN: Fitted[float] = 0.025
 """For correlated bands with an open boundary, in noise standard deviations."""
 STEP_TOLERANCE_PERIODIC: Fitted[float] = 0.0025
 """For correlated bands with a periodic boundary, in noise standard deviations."""
+STEP_TOLERANCE_CODED: Fitted[float] = 0.003
+"""For the correlated bands of a coded imager, in units of `gradient_rms`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +138,8 @@ class Automatic(Prior):
             return Smooth().settled_motion(context)
         if not self.correlated(context):
             return 0.0
+        if context.is_coded:
+            return STEP_TOLERANCE_CODED * context.statistics().gradient_rms
         # Low spatial frequencies keep improving, unless unmeasured margins limit them.
         is_open = context.frame != context.fourier.grid
         return context.noise * (STEP_TOLERANCE_OPEN if is_open else STEP_TOLERANCE_PERIODIC)
@@ -160,7 +167,11 @@ class Automatic(Prior):
 
     def partly_correlated(self, context: PriorContext) -> bool:
         """Whether the bands are neither independent nor wholly correlated."""
-        if self.correlated_bands != "auto" or not Automatic(True).correlated(context):
+        if (
+            context.is_coded
+            or self.correlated_bands != "auto"
+            or not Automatic(True).correlated(context)
+        ):
             return False
         spread = context.statistics().decay * math.log(max(len(context.image), 3))
         return PARTIAL_CORRELATION[0] < spread < PARTIAL_CORRELATION[1]
@@ -192,6 +203,16 @@ def _spectral_terms(context: PriorContext, weight: float, texture: float = 1.0) 
     leading, dct_strength = axes[:DCT_COMPONENTS], COMPONENT_DCT_STRENGTH.at(noise_ratio)
     threshold = gradient_rms * COMPONENT_DCT_THRESHOLD.at(noise_ratio)
     covariance_strength = SPECTRAL_COVARIANCE_STRENGTH.at(noise_ratio)
+    if context.is_coded:
+        # The masks show the band means, so the chroma penalty has nothing to add.
+        strength, factor, relief = CODED_TEXTURE
+        variance, leading = variance / (1 + relief), leading[:CODED_DCT_COMPONENTS]
+        return [
+            LocalSpectralCovariance(image, whitened, weight, variance * covariance_strength, True),
+            BlockDCT(
+                image, leading, weight, strength * variance * dct_strength, factor * threshold
+            ),
+        ]
     return [
         LocalSpectralCovariance(image, whitened, weight, variance * covariance_strength),
         BlockDCT(image, leading, weight, texture * variance * dct_strength, threshold),

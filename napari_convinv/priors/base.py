@@ -83,6 +83,8 @@ class PriorContext:
     """The RMS gradient over `gradient_scale`: near 2 for a photograph, and 100 for stars."""
     cost_scale: float = 1.0
     """The data term over the negative log likelihood, in units of ``noise^2``."""
+    is_coded: bool = False
+    """Whether the imager has masks or coarse pixels."""
 
     roughness = renamed("gradient_rms")
     fixed_share = renamed("wiener_gain")

@@ -19,13 +19,14 @@ REESTIMATE_AT: Fitted[tuple[int, ...]] = (0, 10)
 """Iterations at which the local models are estimated. Later ones would fit their own errors."""
 COVARIANCE_RANK: Fitted[int] = 6
 """Leading components with a full covariance; the rest share one variance. Higher is slower."""
-COVARIANCE_WINDOW_PX: Fitted[float] = 1.0
-"""Sigma of the covariance's Gaussian window, in pixels. Higher is steadier but less local."""
-COVARIANCE_LOCAL_FLOOR: Fitted[float] = 0.04
+COVARIANCE_WINDOW_PX: Fitted[tuple[float, float]] = (1.0, 0.65)
+"""Sigma of the covariance's Gaussian window, in pixels. Higher is steadier but less local. Here and
+below, the second value is for a coded imager, whose estimate has the scene's finest detail."""
+COVARIANCE_LOCAL_FLOOR: Fitted[tuple[float, float]] = (0.04, 0.08)
 """Diagonal loading, as a fraction of the local variance. Higher penalises unseen spectra less."""
 COVARIANCE_GLOBAL_FLOOR: Fitted[float] = 0.006
 """Diagonal loading, as a fraction of the global variance. Higher smooths flat areas less."""
-HALF_GAIN_VARIANCE: Fitted[float] = 0.3
+HALF_GAIN_VARIANCE: Fitted[tuple[float, float]] = (0.3, 0.5)
 """The variance at which the filter's gain is 1/2, over the global one. It sets the ADMM penalty:
 higher makes strong edges converge sooner and weak ones later.
 """
@@ -55,11 +56,18 @@ class LocalSpectralCovariance(Filtered):
     acts_on = Gradients
 
     def __init__(
-        self, image: np.ndarray, basis: np.ndarray, weight: float, variance: float
+        self,
+        image: np.ndarray,
+        basis: np.ndarray,
+        weight: float,
+        variance: float,
+        is_coded: bool = False,
     ) -> None:
         super().__init__(image, basis, weight, 1.0)
+        self._window, self._floor = COVARIANCE_WINDOW_PX[is_coded], COVARIANCE_LOCAL_FLOOR[is_coded]
+        self._half_gain = HALF_GAIN_VARIANCE[is_coded]
         self.scale = max(float(np.mean(self.split**2)), 1e-8)
-        self.penalty = max(variance / (HALF_GAIN_VARIANCE * self.scale), 1e-10)
+        self.penalty = max(variance / (self._half_gain * self.scale), 1e-10)
         rank, pixels = min(len(basis), COVARIANCE_RANK), image[0].size
         self.shares = np.empty((-(-pixels // LANES), rank, rank, LANES), image.dtype)
         self.rest, self.age = np.empty(pixels, image.dtype), 0
@@ -81,7 +89,7 @@ class LocalSpectralCovariance(Filtered):
 
         def mean_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
             products = np.einsum("scij,scij->ij", first, second)
-            return _smoothed(products, COVARIANCE_WINDOW_PX) / (2 * max(len(first), 1) * self.scale)
+            return _smoothed(products, self._window) / (2 * max(len(first), 1) * self.scale)
 
         def fill(start: int, stop: int) -> None:
             for n in range(start, stop):
@@ -90,10 +98,10 @@ class LocalSpectralCovariance(Filtered):
         in_parallel(fill, len(moments), size=moments.size)
         rest = mean_product(field[rank:], field[rank:])
         mean = (moments[rows == cols].sum(0) + (len(field) - rank) * rest) / len(field)
-        floor = COVARIANCE_LOCAL_FLOOR * mean + COVARIANCE_GLOBAL_FLOOR
+        floor = self._floor * mean + COVARIANCE_GLOBAL_FLOOR
         moments[rows == cols] += floor
-        moments /= HALF_GAIN_VARIANCE
-        self.rest[:] = (1 / (1 + (rest + floor) / HALF_GAIN_VARIANCE)).ravel()
+        moments /= self._half_gain
+        self.rest[:] = (1 / (1 + (rest + floor) / self._half_gain)).ravel()
         invert_shifted(moments.reshape(len(moments), -1), self.shares)
 
 

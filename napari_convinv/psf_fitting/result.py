@@ -35,7 +35,7 @@ class PsfFit:
     labels: dict[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     """The axes and the voxel size of `cube`."""
     otf_error: np.ndarray | None = field(default=None, kw_only=True, repr=False)
-    """The variance of the OTFs by radial frequency. `cube` and a changed `psf` carry it with them."""
+    """The variance of the OTFs by radial frequency. `cube` and a changed `psf` carry it."""
 
     @property
     def cube(self) -> Cube:

@@ -9,6 +9,7 @@ from napari_convinv.diagnostics import Diagnostic
 from napari_convinv.model.blur import Blur
 from napari_convinv.model.motion import Calibration, magnifications
 from napari_convinv.model.resampling import farthest_move, warp
+from napari_convinv.preprocess.psf import resample_by_area
 from napari_convinv.preprocess.stack import Frames, Stack
 from napari_convinv.registration.fitting import fit_calibration, why_not_registrable
 from napari_convinv.registration.transform import (
@@ -46,6 +47,8 @@ class RegisteredStack:
         found = cls(stack, blur, calibration, settings)
         if settings.magnification is None and calibration is None:
             return found
+        if blur.coding is not None:
+            return replace(found, blur=_moved_coded(blur, found._geometry()[0], stack.is_periodic))
         period = stack.raw.shape[1:] if stack.is_periodic and not is_cut else None
         psfs = register_psfs(blur.psfs, *found._geometry(), period)
         return found if psfs is blur.psfs else replace(found, blur=Blur.of(psfs, blur.scales))
@@ -116,6 +119,15 @@ class RegisteredStack:
         return self.calibration or Calibration.none(count), scales
 
 
+def _moved_coded(blur: Blur, motion: Calibration, is_periodic: bool) -> Blur:
+    """Shifts are in the detector's pixels, and a coded imager's PSFs on the result's."""
+    assert blur.coding is not None
+    finer = replace(motion, shifts_px=motion.shifts_px * blur.coding.upsample)
+    period = blur.coding.detector_frame if is_periodic else None
+    psfs = register_psfs(blur.psfs, finer, np.ones(blur.frames), period)
+    return replace(Blur.of(psfs), coding=blur.coding)
+
+
 def is_fitted(settings: Settings) -> bool:
     """Whether a fit is asked for. Auto leaves a problem with a stated weight as it is stated."""
     asked = settings.calibrate
@@ -133,9 +145,18 @@ def register(
         return Calibration.from_table(asked)
     if not is_fitted(settings):
         return None
-    if reason := why_not_registrable(stack.raw.shape, blur.psfs):
+    is_masked = blur.coding is not None and blur.coding.has_masks
+    reason = "masks code them" if is_masked else why_not_registrable(stack.raw.shape, blur.psfs)
+    if reason:
         doubt = f"The frames were not registered, since {reason}."
         return Calibration.none(blur.frames, doubt) if asked is True else None
+    if blur.coding is not None:
+        # Aliasing adds noise to the fit, but frames that are resampled would lose it.
+        coarse = resample_by_area(blur.psfs, 1 / blur.coding.upsample)
+        found = yield from fit_calibration(
+            stack.read(*window)[0], coarse, stack.is_periodic, asked is True
+        )
+        return found and replace(found, zooms=1.0, turns_deg=0.0)
     if is_cut:
         window = middle(window[0], _FITTED_SIDE), middle(window[1], _FITTED_SIDE)
     periodic = stack.is_periodic and window == stack.whole

@@ -9,7 +9,7 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.model.motion import Calibration
 from napari_convinv.model.simulation import simulate
-from napari_convinv.optics import PRESETS, Microscope
+from napari_convinv.optics import PRESETS, Microscope, dispersion_psf, random_aperture
 from napari_convinv.samples.cells import cells
 from napari_convinv.samples.corona import corona
 from napari_convinv.samples.garden import garden
@@ -17,7 +17,7 @@ from napari_convinv.samples.garden import garden
 __all__ = ["SAMPLE_NAMES", "Sample", "make_sample"]
 
 _SCENES = {"solar": corona, "visible": garden, "drifting": garden}
-SAMPLE_NAMES = (*_SCENES, "cells")
+SAMPLE_NAMES = (*_SCENES, "cells", "cassi")
 # Standard deviations of the two shifts in pixels, the zoom, the turn in degrees, and the gain.
 _DRIFT = (2.0, 2.0, 0.005, 0.2, 0.05)
 _VOXEL_M, _PHOTONS = (2e-7, 9e-8, 9e-8), 150
@@ -30,6 +30,8 @@ class Sample:
     truth: Cube
     psf: Cube
     measurements: Cube
+    scene_mask: np.ndarray | None = None
+    """Of a coded imager."""
 
 
 def make_sample(name: str, size: int | None = None) -> Sample:
@@ -41,9 +43,10 @@ def make_sample(name: str, size: int | None = None) -> Sample:
         "solar" and "visible" are the paper's instruments at 30 dB SNR, periodic as in the paper. In
         "drifting" the visible one sees part of a wider scene, and each frame has a slightly
         different shift, scale, rotation and gain. "cells" is a czyx volume of photon counts from a
-        widefield microscope, in two channels with a PSF for each.
+        widefield microscope, in two channels with a PSF for each. "cassi" is one frame of the
+        visible scene through a coded aperture and a disperser, and needs its `scene_mask`.
     size
-        The width in pixels: by default 128 for solar and cells (with 32 planes), and otherwise 256.
+        The width in pixels: by default 128 for solar, cassi and cells (32 planes), and else 256.
 
     Returns
     -------
@@ -57,6 +60,8 @@ def make_sample(name: str, size: int | None = None) -> Sample:
     """
     if name == "cells":
         return _microscope_sample(size or 128)
+    if name == "cassi":
+        return _cassi_sample(size or 128)
     if name not in _SCENES:
         raise ConvinvError(f"There is no sample {name!r}: choose {' or '.join(SAMPLE_NAMES)}.")
     drifts = name == "drifting"
@@ -79,6 +84,19 @@ def make_sample(name: str, size: int | None = None) -> Sample:
         truth=labelled(scene, "truth"),
         psf=labelled(bank.data, "psf"),
         measurements=labelled(measured, "measurements", boundary=boundary),
+    )
+
+
+def _cassi_sample(size: int) -> Sample:
+    psf, mask = dispersion_psf(PRESETS["visible"].wavelengths_nm, 2), random_aperture((size, size))
+    scene = garden(psf.wavelengths_nm, size)
+    scene = (scene / scene.max()).astype(np.float32)
+    measured = simulate(scene, psf, 30, scene_mask=mask).astype(np.float32)
+    return Sample(
+        truth=Cube(scene, psf.wavelengths_nm, metadata={"role": "truth", "synthetic": True}),
+        psf=replace(psf, metadata={"role": "psf", "synthetic": True}),
+        measurements=Cube(measured, metadata={"role": "measurements", "synthetic": True}),
+        scene_mask=mask,
     )
 
 

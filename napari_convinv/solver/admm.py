@@ -30,7 +30,12 @@ from napari_convinv.model.fidelity import DataTerm, data_term
 from napari_convinv.model.operators import crop
 from napari_convinv.model.terms import Regulariser, ResidualNorms, Term, balancing_factor
 from napari_convinv.priors.base import PriorContext
-from napari_convinv.solver.penalties import constraint_penalty, data_penalty, matched_data_penalty
+from napari_convinv.solver.penalties import (
+    coded_data_penalty,
+    constraint_penalty,
+    data_penalty,
+    matched_data_penalty,
+)
 from napari_convinv.solver.problem import Problem
 from napari_convinv.solver.settings import Settings
 from napari_convinv.tuning import Fitted
@@ -199,11 +204,14 @@ class Admm:
     def _data_penalty(self) -> float:
         if not self.problem.observations.needs_a_split:
             return 1.0
+        if self.problem.observations.model.is_coded and not self.prior.leading.constraint_ratio:
+            arguments = self.problem.observations, self.prior.leading, self._curvature().typical
+            return coded_data_penalty(*arguments)
         if ratio := self.prior.leading.constraint_ratio:
             constraint = ratio * self.prior.leading.penalty
             return matched_data_penalty(self.problem.observations, self._context, constraint)
-        arguments = self.problem.observations, self._context, self.settings.prior
-        return data_penalty(*arguments, self._curvature().typical)
+        known = self.problem.observations, self._context, self.settings.prior
+        return data_penalty(*known, self._curvature().typical)
 
     def _parts(self) -> list[Any]:
         return [self.fit, *self.terms]

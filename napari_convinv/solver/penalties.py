@@ -30,6 +30,15 @@ LEAST_UNMEASURED: Fitted[float] = 0.02
 VOLUME_DATA_FACTOR: Fitted[float] = 4.0
 VOLUME_CONSTRAINT_FACTOR: Fitted[float] = 4.0
 """A volume's two penalties, over those in 2D."""
+CODED_DATA_PENALTY: Fitted[tuple[float, float]] = (0.55, 3.5)
+"""For a coded imager, that of v = Hx times H's typical power, over the prior's curvature:
+beside the default prior, and beside a convex one."""
+
+
+def coded_data_penalty(observations: Observations, leading: Term, curvature: float) -> float:
+    """The penalty of v = Hx for a coded imager, where most of v is not measured."""
+    factor = CODED_DATA_PENALTY[leading.adaptive]
+    return factor * curvature / observations.model.convolution.typical_power()
 
 
 def constraint_penalty(prior: Curvature, leading: Term, feasible: Feasible) -> float:

@@ -45,7 +45,7 @@ class Units:
         return self.data / self.frames
 
     def convolution(self, blur: Blur, fourier: Fourier) -> Convolution:
-        """H in these units."""
+        """H in these units, for an imager that is not coded."""
         gains = np.outer(np.resize(self.frames / self.gain, len(blur.modes)), self.bands)
         return convolution_for(blur.modes, blur.mode_summary, fourier, gains)
 
@@ -68,6 +68,21 @@ class Problem:
     @property
     def convolution(self) -> Convolution:
         return self.observations.model.convolution
+
+    def measured_power(self) -> Array:
+        """The mean of the diagonal of ``A^T A`` at each frequency, over the bands and the frame."""
+        convolution, coding = self.convolution, self.blur.coding
+        if coding is None:
+            return convolution.power() * len(self.observations.values) / self.blur.bands
+        outputs = len(self.observations.values) / coding.upsample**2
+        if coding.scene_mask is not None and self.observations.model.mask is not None:
+            outputs *= float(np.mean(coding.scene_mask**2))
+        return convolution.power() * outputs / self.blur.bands
+
+    def without(self, pixels: Array) -> "Problem":
+        """The same problem, with these pixels of the measurements left out."""
+        observations = self.observations
+        return replace(self, observations=replace(observations, valid=observations.valid & ~pixels))
 
     def with_band_scales(self, scales: Array) -> "Problem":
         """The same problem, with each band in a unit that is `scales` times as large."""
@@ -111,6 +126,8 @@ class Problem:
     def undetermined_means(self) -> Array:
         """As columns, the combinations of band means that no measurement or constraint fixes."""
         feasible = self.feasible
+        if self.blur.coding is not None and self.blur.coding.has_masks:
+            return np.empty((self.blur.bands, 0))
         null = undetermined_means(self.convolution.sums / self.units.bands, self.null_threshold)
         is_fixed = feasible.means is not None or not crop(feasible.inside, feasible.frame).all()
         return null[:, :0] if is_fixed else null

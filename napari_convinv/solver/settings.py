@@ -2,13 +2,15 @@
 
 import difflib
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from napari_convinv.cube import checked_letters
 from napari_convinv.errors import ConvinvError
-from napari_convinv.options import Options, describe, option, same_values
+from napari_convinv.model.masks import Masks
+from napari_convinv.options import Options, describe, option, option_of, same_values
 from napari_convinv.priors import PRIORS
 from napari_convinv.priors.base import Prior
 from napari_convinv.priors.denoiser import Denoiser
@@ -172,6 +174,11 @@ class Settings(Options):
         label="Reject outliers",
         advanced=True,
     )
+    scene_mask: np.ndarray | None = option_of(Masks, "scene_mask")
+    detector_mask: np.ndarray | None = option_of(Masks, "detector_mask")
+    response_curves: Path | None = option_of(Masks, "response_curves")
+    filter_pattern: str | None = option_of(Masks, "filter_pattern")
+    upsample: int = option_of(Masks, "upsample")
     psf_stack: Literal["auto", "measurements", "bands"] = option(
         "auto",
         "Whether a stack of 2D PSFs holds one for each measurement or one for each band. Auto "
@@ -327,11 +334,12 @@ class Settings(Options):
         return replace(self, **{name: getattr(Settings, name) for name in names})
 
     def arrays(self) -> dict[str, Any]:
-        """The settings that are images, such as masks and dark frames, by name."""
+        """The settings that are images, such as the support and dark frames, by name."""
         return {
             name: value
             for name, value in vars(self).items()
-            if isinstance(value, np.ndarray) and name != "calibrate"
+            if isinstance(value, np.ndarray)
+            and name not in ("calibrate", "scene_mask", "detector_mask")
         }
 
     @property

@@ -13,7 +13,14 @@ from napari_convinv.analysis.wording import plain
 from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.dataset import times
-from napari_convinv.io.roles import ROLE_TITLES, Part, propose, propose_psfs
+from napari_convinv.io.roles import (
+    MASK_ROLES,
+    ROLE_TITLES,
+    Part,
+    propose,
+    propose_psfs,
+    split_off_responses,
+)
 from napari_convinv.widgets.layers import add_cube, new_problem, raise_images
 from napari_convinv.widgets.looks import opening_look
 from napari_convinv.widgets.overlay import zoom_to
@@ -21,13 +28,14 @@ from napari_convinv.widgets.qt_utils import Note, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _WELCOME = (
-    "Choose your measurements together with their PSFs, and any dark frame, flat field, bead image "
-    "or truth. You can also drop the files or their folder here.\n\n"
+    "Choose your measurements together with their PSFs, and any dark frame, flat field, bead "
+    "image, coded aperture, response curves or truth. You can also drop the files or their folder "
+    "here.\n\n"
     "No data at hand? Try File > Open Sample."
 )
 _MOST_LISTED = 30
 # The others are laid on the measurements, and a result's settings come last so that they hold.
-_ORDER = ("measurements", "psf", "dark", "flat", "beads", "truth", "result")
+_ORDER = ("measurements", "psf", "dark", "flat", *MASK_ROLES, "beads", "truth", "result")
 _SHOWN = ("measurements", "result")
 
 _Read = tuple[list[Part], dict[Part, Cube], list[str]]
@@ -45,6 +53,7 @@ class OpenPanel(Workbench):
         super().__init__(viewer)
         self.parts: list[Part] = []
         self._layers: dict[str, Any] = {}
+        self._responses: Path | None = None
         self.sentence, self.notes = Note(_WELCOME, "proposal"), Note(name="open_notes")
         self._list, self._rows = column(), column()
         files = self.button("Open files…", "open_files", self.ask_files, "Choose one or several")
@@ -62,7 +71,8 @@ class OpenPanel(Workbench):
         """Propose a role for each array in these files, or in one folder, and add the layers."""
 
         def steps() -> Generator[float, None, _Read]:
-            return (yield from _reading(*propose(paths)))
+            self._responses, rest = split_off_responses(paths)
+            return (yield from _reading(*propose(rest)))
 
         def then(read: _Read) -> None:
             self._layers = {}
@@ -99,6 +109,8 @@ class OpenPanel(Workbench):
         self.parts, self._layers = parts, {}
         # A PSF that comes alone is for whichever measurements are open.
         problem = new_problem() if any(part.role == "measurements" for part in cubes) else {}
+        if self._responses is not None and problem:
+            problem["response_curves"] = str(self._responses)
         for part in sorted(cubes, key=lambda part: _ORDER.index(str(part.role))):
             self._layers[str(part.role)] = self._add(part, _marked(cubes[part], part, problem))
         shown = [self._layers[role] for role in _SHOWN if role in self._layers]
@@ -107,6 +119,8 @@ class OpenPanel(Workbench):
             self.viewer.layers.selection.active = shown[-1]
             zoom_to(self.viewer, shown[-1])
         taken = [f"{part.name} as the {ROLE_TITLES[str(part.role)]}" for part in cubes]
+        if self._responses is not None and problem:
+            taken.append(f"{self._responses.stem} as the response curves")
         said = f"Opened {', '.join(taken)}." if taken else "Nothing was opened."
         if unused := self.unused():
             more = f" and {len(unused) - 1} more" if unused[1:] else ""

@@ -17,6 +17,7 @@ _IN_MILLIMETRES = ("diameter_m", "distances_m")
 _PLANES = {"focus": "Each band's focus", "even": "Evenly spaced", "typed": "Typed distances"}
 _PLAIN = (
     *("preset", "model", "diameter_m", "smallest_hole_m", "blur_width_px", "blur_growth_px"),
+    "dispersion_px",
     *("wavelengths_nm", "source", "pixel_size_m", "planes", "distances_m", "planes_used"),
     *("plane_count", "suggest", "rows", "cols"),
 )
@@ -119,6 +120,8 @@ class DesignForm(QWidget):
         is_even = self.planes.currentData() == "even"
         if "diameter_m" in hidden:
             hidden |= {"suggest"} if is_even else {"suggest", "plane_count"}
+        if "plane_count" in Design.unused_by(self.fields["model"].value()):
+            hidden.add("planes")
         if is_even:
             hidden.add("planes_used")
         for name, editor in self._editors.items():

@@ -14,10 +14,14 @@ from napari_convinv.cube import Cube
 from napari_convinv.errors import ConvinvError
 from napari_convinv.io.design_file import hole_steps, load_design, save_design
 from napari_convinv.io.labels import simulated_cube
+from napari_convinv.io.roles import ROLE_TITLES
+from napari_convinv.model.masks import Masks
 from napari_convinv.model.simulation import Simulation
 from napari_convinv.optics import PRESETS, Design, SceneModel, design_warnings, readouts
+from napari_convinv.optics.codes import Code
 from napari_convinv.optics.planes import error_steps, suggestion_steps
 from napari_convinv.optics.report import magnification_readout
+from napari_convinv.options import describe
 from napari_convinv.steps import Steps
 from napari_convinv.widgets.chooser import LayerChooser, by_role
 from napari_convinv.widgets.design.figures import Banks, Figure, contribution_figure
@@ -25,11 +29,12 @@ from napari_convinv.widgets.design.form import DesignForm
 from napari_convinv.widgets.design.pictures import PicturesTab
 from napari_convinv.widgets.design.view import FigureView
 from napari_convinv.widgets.form import OptionsForm
-from napari_convinv.widgets.layers import add_cube, layer_cube, layer_role
+from napari_convinv.widgets.layers import add_cube, layer_cube, layer_role, new_problem
 from napari_convinv.widgets.qt_utils import WARNING_STYLE, Note, Rows, column, row, shrinkable
 from napari_convinv.widgets.workbench import Workbench
 
 _DESIGN_FILES = "Designs (*.json)"
+_CODING = [spec.name for spec in describe(Masks)]
 _TAB_TIPS = (
     "The sieve, the wavelengths and the detector planes",
     "The design's PSFs, MTFs, singular values and holes",
@@ -96,7 +101,7 @@ class DesignWidget(Workbench):
     def _simulate_tab(self) -> Any:
         self.scene = LayerChooser(self.viewer, by_role("scene", None, "truth"), name="scene")
         self.scene.setToolTip("The spectral cube to image, with one band for each wavelength")
-        self.simulation = OptionsForm(Simulation, exclude=("calibration",))
+        self.simulation = OptionsForm(Simulation, exclude=("calibration", *_CODING))
         self.simulation.changed.connect(self._enable_noise_fields)
         self._enable_noise_fields()
         hint = "Choose a scene with one band for each wavelength of the design, then Simulate."
@@ -105,7 +110,9 @@ class DesignWidget(Workbench):
         show = self.button("Show each band's contribution", "contributions", self._contribute, tip)
         tip = "Scale each plane's image with its distance from the sieve, as on a moving detector"
         own = self.button("Use the design's magnification", "magnify", self._magnify, tip)
-        return column(Rows({"Scene": self.scene}), self.simulation, own, show, self.contributions)
+        self.code = OptionsForm(Code)
+        parts = self.code, self.simulation, own, show, self.contributions
+        return column(Rows({"Scene": self.scene}), *parts)
 
     def _follow(self) -> None:
         design: Design | None = None
@@ -223,22 +230,30 @@ class DesignWidget(Workbench):
                 f"{self.scene.layer.name} has {bands} bands and the design "
                 f"{len(design.wavelengths_nm)}: type one wavelength a band, or take the layer's."
             )
-        return design, scene, self.simulation.value()
+        masks = self.code.value().masks(as_bands(scene).shape, self.simulation.value().seed)
+        return design, scene, replace(self.simulation.value(), **masks)
 
     def _simulate(self) -> None:
         (design, scene, settings), layer = self._request(), self.scene.layer
 
         def steps() -> Steps[tuple[Cube, Cube]]:
             bank = yield from self._banks.steps(design)
-            focused = bank.wavelengths_nm if design.distances_m == "focus" else None
+            is_focused = design.distances_m == "focus" and design.model != "dispersion"
+            focused = bank.wavelengths_nm if is_focused else None
             return bank, replace(simulated_cube(scene, bank, settings), wavelengths_nm=focused)
 
         def then(outcome: tuple[Cube, Cube]) -> None:
+            mark = new_problem()["problem"]
+            outcome[1].metadata["masks"] = mark
             if layer_role(layer) in (None, "scene"):
                 layer.metadata["role"] = "truth"
             bank = self._put_bank(outcome[0])
             # The scene is the truth of these measurements, whatever problem it came with.
             layer.metadata.pop("problem", None)
+            for role in ("scene_mask", "detector_mask"):
+                if (mask := getattr(settings, role)) is not None:
+                    cube = Cube(mask, metadata={"synthetic": True, "mask_of": mark})
+                    add_cube(self.viewer, cube, ROLE_TITLES[role], role, layer, visible=False)
             added = add_cube(
                 self.viewer, outcome[1], f"{layer.name} measured", "measurements", layer
             )

@@ -9,7 +9,6 @@ from typing import Any, Protocol
 from napari_convinv.analysis.wording import plain
 from napari_convinv.diagnostics import FIT_CODES, beside_verdict
 from napari_convinv.error_bars.result import Uncertainty
-from napari_convinv.io import result_cube
 from napari_convinv.pipeline.results import State
 from napari_convinv.pipeline.uncertainty import uncertainty_steps
 from napari_convinv.widgets.reconstruct.batch_view import LINES_SHOWN, Tally
@@ -134,7 +133,7 @@ class Comparing:
         for label in labels:
             if label not in self._runs:
                 result, psnr = comparison.results[label], comparison.scores[label].get("psnr")
-                cube = result_cube(result, given.labelled(result.image))
+                cube = given.result_cube(result)
                 baseline = BASELINE if label == BASELINE else ""
                 if baseline:
                     # Its settings would replay as a run of ours.

@@ -7,8 +7,10 @@ import numpy as np
 
 from napari_convinv.cube import Cube
 from napari_convinv.io.labels import scene_like
-from napari_convinv.io.record import labelled
+from napari_convinv.io.record import labelled, result_cube
+from napari_convinv.model.masks import Masks
 from napari_convinv.pipeline.plan import Region
+from napari_convinv.pipeline.results import Result
 from napari_convinv.solver.settings import Settings
 from napari_convinv.widgets.reconstruct.readings import OWN, SHARED, read_as
 
@@ -31,10 +33,28 @@ class Given:
     """How many layers the measurements came from. Several are the channels along the first axis."""
     rgb: bool = False
     """Whether the first axis holds a photograph's red, green and blue."""
+    upsample: int | None = None
+    """That of a coded imager; None for any other."""
+
+    def under(self, settings: Settings) -> "Given":
+        """As these settings read it: a coded imager's planes are frames, unless `axes` is set."""
+        if Masks.of(settings) is None or self.layers > 1:
+            return self
+        reading = None if self.reading in (OWN, SHARED) else self.reading
+        is_stack = len(self.axes or "") <= 3 or settings.response_curves is not None
+        axes = self.axes if settings.axes or not is_stack else None
+        return replace(self, reading=reading, axes=axes, rgb=False, upsample=settings.upsample)
+
+    @property
+    def like(self) -> Cube:
+        """What a result inherits."""
+        return scene_like(self.measurements, self.psf, self.upsample or 1)
 
     @property
     def is_multiplexed(self) -> bool:
         """Whether each measurement is a sum over several bands."""
+        if self.upsample is not None:
+            return True
         if self.reading in (OWN, SHARED) or (self.axes and "k" not in self.axes):
             return False
         lead = self.bank.data.shape[: -3 if "z" in (self.axes or "") else -2]
@@ -63,7 +83,11 @@ class Given:
     def labelled(self, image: np.ndarray) -> Cube:
         """`image` with what is known of the inputs and still true of it."""
         axes = self.axes and (self.axes if "c" in self.axes else self.axes.replace("k", "c"))
-        return labelled(image, scene_like(self.measurements, self.psf), axes)
+        return labelled(image, self.like, axes, self.upsample)
+
+    def result_cube(self, result: Result) -> Cube:
+        """`result` as it is saved."""
+        return result_cube(result, self.like if self.upsample else self.labelled(result.image))
 
     def truth_for(self, image: np.ndarray, region: Region = WHOLE) -> np.ndarray | None:
         """The truth, if there is one of the image's shape."""

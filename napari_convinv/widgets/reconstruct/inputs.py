@@ -173,10 +173,13 @@ class InputsView(QWidget):
             self.axes.set_letters("zyx" if "z" in own else "cyx")
 
     def companion(self, role: str) -> Any:
-        """The layer with this role that was opened with the measurements, or None."""
-        problem = ranking.problem_of(self.measurements.layer)
+        """The layer with this role that was opened or simulated with the measurements, or None."""
+        layer = self.measurements.layer
+        marks = {ranking.problem_of(layer), layer and layer.metadata.get("masks")} - {None}
         fellows = (
-            each for each in self._viewer.layers if problem and ranking.problem_of(each) == problem
+            each
+            for each in self._viewer.layers
+            if marks & {ranking.problem_of(each), each.metadata.get("mask_of")}
         )
         return next((each for each in fellows if layer_role(each) == role), None)
 

@@ -80,7 +80,7 @@ class Output:
 
         def target(source: Any, remark: str = "") -> _Target:
             name = f"{source.name} {self._suffix}{remark}"
-            return _Target(self._panel, self._claims, name, source, corner)
+            return _Target(self._panel, self._claims, name, source, corner, given.upsample or 1)
 
         earlier, self._targets = self._targets, [target(source) for source in sources]
         for old, new in zip(earlier, self._targets, strict=False) if resuming else ():
@@ -208,8 +208,15 @@ class _Target:
     """One layer of an `Output`. Its contrast is set by the run until the user sets it."""
 
     def __init__(
-        self, panel: Panel, claims: Claims, name: str, source: Any, corner: tuple[int, ...]
+        self,
+        panel: Panel,
+        claims: Claims,
+        name: str,
+        source: Any,
+        corner: tuple[int, ...],
+        upsample: int,
     ) -> None:
+        self._upsample = upsample
         self._panel, self._viewer, self._claims = panel, panel.viewer, claims
         self.name, self.source, self._corner = name, source, corner
         known = ((each.unique_id, each.name) for each in self._viewer.layers)
@@ -249,7 +256,16 @@ class _Target:
     def _place(self, data: np.ndarray, attributes: dict[str, Any], look: dict[str, Any]) -> None:
         """Take over the layer of the last run, if it is of this kind; or else add one."""
         ndim, self._is_placed = data.ndim - attributes["rgb"], True
-        place = placement(self.source, ndim, self._corner, attributes["axis_labels"])
+        # A finer pixel's centre lies nearer to the corner of the first measured pixel.
+        corner = (
+            np.add(self._corner, (1 / self._upsample - 1) / 2)
+            if self._upsample > 1
+            else self._corner
+        )
+        place = placement(self.source, ndim, tuple(corner), attributes["axis_labels"])
+        place["scale"] = np.divide(
+            place["scale"], [*[1] * (ndim - 2), self._upsample, self._upsample]
+        )
         is_there = self.layer in self._viewer.layers
         if is_there and (self.layer.ndim, self.layer.rgb) == (ndim, attributes["rgb"]):
             set_placement(self.layer, place)

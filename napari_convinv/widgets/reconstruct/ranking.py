@@ -61,7 +61,9 @@ def as_truth(layer: Any, image: Any, psf: Any) -> int | None:
     shape, bank = layer_shape(layer), () if psf is None else layer_shape(psf)
     fits = len(bank) < 4 or bank[-3] == plane_count(layer) or len(shape) > 3
     named = layer_role(layer) in ("truth", "scene")
-    return 0 if named and fits and shape[-2:] == layer_shape(image)[-2:] else None
+    # A disperser widens the frames.
+    is_dispersed = len(bank) == 4 and bank[-2] == 1 and shape[-2] == layer_shape(image)[-2]
+    return 0 if named and fits and (is_dispersed or shape[-2:] == layer_shape(image)[-2:]) else None
 
 
 def problem_of(layer: Any) -> str | None:

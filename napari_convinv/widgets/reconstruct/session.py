@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from napari_convinv.cube import Cube
-from napari_convinv.io import result_cube
 from napari_convinv.learning import atom_mosaic
 from napari_convinv.metrics import psnr
 from napari_convinv.pipeline.plan import Chunking, Region
@@ -156,7 +155,7 @@ class Session:
         self._ended = result.stop_reason != "stopped"
         self._show(result.image, result.atoms)
         if self.region is None:
-            self.cube = result_cube(result, self.given.labelled(result.image))
+            self.cube = self.given.result_cube(result)
             if self.steered:
                 self.cube.metadata["record"]["legs"] = [list(pair) for pair in self.schedule]
             self.residual = run.residual() if result.iterations else None

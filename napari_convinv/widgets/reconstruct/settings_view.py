@@ -3,12 +3,15 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from html import escape
+from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
 from napari_convinv.errors import ConvinvError
+from napari_convinv.io.roles import MASK_ROLES
+from napari_convinv.model.masks import Masks
 from napari_convinv.options import Spec, describe
 from napari_convinv.pipeline.inputs import recorded_magnification, simulated_settings
 from napari_convinv.priors import PRIORS
@@ -33,13 +36,21 @@ _DETECTOR = (
     "dead_pixels",
     "remove_spikes",
 )
-_FRAMES = ("dark", "flat")
+_FRAMES = ("dark", "flat", *MASK_ROLES)
 """The roles of layers that are the values of the settings of the same names."""
-_GROUPS = ("Regularisation and scene", "Detector", "PSF preparation", "Solver")
+_GROUPS = (
+    "Regularisation and scene",
+    "Detector",
+    "Masks and super-resolution",
+    "PSF preparation",
+    "Solver",
+)
 
 
 def _group(spec: Spec) -> str:
-    scene, detector, psf, solver = _GROUPS
+    scene, detector, masks, psf, solver = _GROUPS
+    if spec in describe(Masks):
+        return masks
     if spec.name in _DETECTOR:
         return detector
     if spec.name.startswith("psf_"):
@@ -147,7 +158,7 @@ class Inheritance:
         self._taken: dict[str, Any] = {}
 
     def follow_measurements(self) -> None:
-        """Take on how they were simulated, and the dark and flat frames opened with them."""
+        """Take on how they were simulated, and the frames and masks that came with them."""
         defaults = {name: getattr(Settings, name) for name in self._taken}
         self._taken = self._offered()
         self._form.set_values(defaults | self._taken)
@@ -155,7 +166,9 @@ class Inheritance:
             chooser, own = self._form.field(role).chooser, self._inputs.companion(role)
             assert chooser is not None
             earlier = chooser.layer
-            if own is not None or (earlier is not None and "problem" in earlier.metadata):
+            if own is not None or (
+                earlier is not None and earlier.metadata.keys() & {"problem", "mask_of"}
+            ):
                 chooser.choose(own)
 
     def follow_psf(self) -> None:
@@ -169,7 +182,10 @@ class Inheritance:
         measurements, psf = self._inputs.measurements.layer, self._inputs.psf.layer
         if measurements is None:
             return {}
-        if psf is None or "magnification" not in psf.metadata:
+        if curves := measurements.metadata.get("response_curves"):
+            return simulated_settings(measurements.metadata) | {"response_curves": Path(curves)}
+        is_masked = any(self._inputs.companion(role) for role in MASK_ROLES)
+        if psf is None or is_masked or "magnification" not in psf.metadata:
             return simulated_settings(measurements.metadata)
         boundary = "open" if "boundary" in self._taken else self._form.field("boundary").value()
         found, cubes = (

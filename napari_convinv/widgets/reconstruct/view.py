@@ -24,6 +24,7 @@ from napari_convinv.widgets.reconstruct.controls import RunControls, SmoothingCo
 from napari_convinv.widgets.reconstruct.convergence import ConvergencePlot
 from napari_convinv.widgets.reconstruct.corrections import CorrectionsView
 from napari_convinv.widgets.reconstruct.export import ExportView
+from napari_convinv.widgets.reconstruct.given import Given
 from napari_convinv.widgets.reconstruct.inputs import InputsView
 from napari_convinv.widgets.reconstruct.results import Results
 from napari_convinv.widgets.reconstruct.settings_view import Inheritance, SettingsView
@@ -101,6 +102,10 @@ class ReconstructView(Panel):
     def settings(self, prior: str | None = None) -> Settings:
         """The settings on show."""
         return replace(self.form.value(self.smoothing.value, prior), axes=self.inputs.axes.letters)
+
+    def given(self) -> Given:
+        """The chosen layers' contents, as the settings on show read them."""
+        return self.inputs.given().under(self.settings())
 
     def set_settings(self, settings: Settings) -> None:
         self.form.set_value(settings)

@@ -82,7 +82,7 @@ class ReconstructWidget(ReconstructView):
         """The run on show, or with none what Run would do."""
         outcome = self.results.outcome
         if outcome is None:
-            given = self.inputs.given()
+            given = self.given()
             return given, given.arguments(self.settings())[2], []
         schedule, settings = list(outcome.schedule), outcome.own_result().settings
         return (
@@ -95,7 +95,7 @@ class ReconstructWidget(ReconstructView):
         self._solve(None)
 
     def preview(self) -> None:
-        self.inputs.given()
+        self.given()
         if self.region.layer is None:
             raise ConvinvError("There is no region: press Draw a region, and drag on the image.")
         mask = region_mask(self.region.layer, self.inputs.measurements.layer)
@@ -118,7 +118,7 @@ class ReconstructWidget(ReconstructView):
     def _solve(self, region: Region | None) -> None:
         if self.job.running:
             return
-        given, layer, time = self.inputs.given(), self.inputs.measurements.layer, 0
+        given, layer, time = self.given(), self.inputs.measurements.layer, 0
         if given.axes and "t" in given.axes:
             time = band_index(self.viewer, layer, given.axes.index("t") - len(given.axes)) or 0
         self.session, self._current = Session(given, self.settings(), region, time), True
@@ -142,7 +142,7 @@ class ReconstructWidget(ReconstructView):
 
     def _run_comparison(self) -> None:
         if not self.job.running:
-            given, variants = self.inputs.given(), self.compare.variants(self.settings)
+            given, variants = self.given(), self.compare.variants(self.settings)
             comparison = Comparison(given, variants, self.compare.baseline(self.settings()))
             activity = Comparing(self, comparison, self.results.stack)
             self.results.clear()
@@ -161,7 +161,7 @@ class ReconstructWidget(ReconstructView):
             raise ConvinvError("A batch solves every channel of each file: tick them all.")
         settings = self.settings()
         if source is None or self.inputs.psf.layer is None or not self.inputs.missing():
-            given = self.inputs.given()
+            given = self.given()
             psf = given.bank
             if source is None:
                 source, settings = given.for_batch(settings)
@@ -273,7 +273,7 @@ class ReconstructWidget(ReconstructView):
 
     def _advise(self) -> None:
         try:
-            self._adviser.restart(forecast(self.inputs.given(), self.settings()))
+            self._adviser.restart(forecast(self.given(), self.settings()))
         except ConvinvError as error:
             self._adviser.cancel()
             self._advised((str(error), ()))

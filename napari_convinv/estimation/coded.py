@@ -41,17 +41,17 @@ ROUNDS: Fitted[tuple[int, int]] = (2, 5)
 ROUND_ITERATIONS: Fitted[int] = 20
 """The rounds of the default prior, for one band and for several, of which the last has all the
 pixels; and the iterations of any round. More is better, and slower."""
-OUTLIER_THRESHOLD: Fitted[float] = 5.0
+SPIKE_THRESHOLD: Fitted[float] = 5.0
 """In local standard deviations of a residual. More keeps more hot pixels and highlights."""
-HELD_OUT: Fitted[float] = 0.04
+HELD_OUT_SHARE: Fitted[float] = 0.04
 """The fraction of pixels. More gives a steadier noise level, and a poorer initial estimate."""
 RISE_THRESHOLD: Fitted[float] = 2.5
 """The variance at bright pixels over that at dark ones, from which there is shot noise; and
 likewise of edges over flat areas, for model error. More takes more noise to be white."""
 EDGE_ERROR_MARGIN: Fitted[float] = 1.3
 """That error counts as white noise this many times as strong. More is smoother."""
-LEAST_MASK_CONTRAST: Fitted[float] = 0.18
-"""The share of a mask's pattern that the frames must show. A real CASSI's show about a third."""
+LEAST_MASK_CONTRAST: Fitted[float] = 0.06
+"""The share of a mask's pattern that the frames must show. A real CASSI's show 12 to 37%."""
 _MOST_HELD_OUT, _FEWEST_IN_A_BIN, _BINS = 10_000, 60, 6
 _MEDIAN_OF_NORMAL = 0.6745
 
@@ -143,7 +143,7 @@ def coded_estimate(
         floors += [0.0] * ROUNDS[len(context.image) > 1]
     has_masks = problem.blur.coding is not None and problem.blur.coding.has_masks
     if noise is None:
-        share = min(HELD_OUT, _MOST_HELD_OUT / held.size)
+        share = min(HELD_OUT_SHARE, _MOST_HELD_OUT / held.size)
         held = (
             observations.valid & ~outliers & (np.random.default_rng(0).random(held.shape) < share)
         )
@@ -181,14 +181,16 @@ def diagnose_scene_mask(problem: Problem) -> Iterator[Diagnostic]:
     coding, observations = problem.blur.coding, problem.observations
     if coding is None or coding.scene_mask is None:
         return
-    smooth = ndimage.gaussian_filter(coded_context(problem, 1.0).image, 4, axes=(1, 2), mode="wrap")
+    first = coded_context(problem, 1.0).image
+    smooth = np.broadcast_to(ndimage.gaussian_filter(first[0], 4, mode="wrap"), first.shape)
     seen, pattern = (
         (each - ndimage.uniform_filter(each, 3, axes=(1, 2)))[observations.valid].astype(float)
         for each in (observations.values, observations.model.apply(smooth))
     )
     energy = pattern @ pattern or np.inf
     slope, error = seen @ pattern / energy, np.linalg.norm(seen * pattern) / energy
-    if energy < np.inf and seen.any() and slope + 3 * error < LEAST_MASK_CONTRAST:
+    is_absent = slope < LEAST_MASK_CONTRAST + error and slope + 3 * error < 0.25
+    if energy < np.inf and seen.any() and is_absent:
         yield Diagnostic(
             "mask-mismatch",
             "error",
@@ -201,7 +203,7 @@ def _stand_out(residual: Array) -> Array:
     """Hot pixels: where a smooth fit misses by far more than nearby."""
     sizes = np.abs(residual)
     nearby = ndimage.median_filter(sizes, 5, axes=(1, 2))
-    return sizes * _MEDIAN_OF_NORMAL > OUTLIER_THRESHOLD * np.maximum(nearby, np.median(sizes))
+    return sizes * _MEDIAN_OF_NORMAL > SPIKE_THRESHOLD * np.maximum(nearby, np.median(sizes))
 
 
 def _noise_of_residual(

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_convinv.model.convolution import Convolution, Shifts
+from napari_convinv.model.convolution import Convolution
 from napari_convinv.model.fourier import Fourier, fast_size
 from napari_convinv.model.operators import (
     Bin,
@@ -28,6 +28,7 @@ from napari_convinv.model.operators import (
 )
 from napari_convinv.model.packed import convolution_for
 from napari_convinv.model.psf import summarise
+from napari_convinv.model.shifts import Shifts
 
 Array = np.ndarray
 

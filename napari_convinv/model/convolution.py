@@ -5,16 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from napari_convinv.compiled import in_parallel
 from napari_convinv.model.fourier import Fourier, zero_frequency
 from napari_convinv.model.psf import wrap
 
 Array = np.ndarray
-
-# So many frequencies of all the bands stay in the cache.
-_BLOCK = 1024
 
 
 @dataclass(frozen=True)
@@ -136,54 +131,6 @@ class Convolution:
         """
         rhs[...] = _matvec(factors, self.adjoint(residual) + scale * rhs)
         residual[...] = keep * residual - self.apply(rhs)
-
-
-class Shifts(Convolution):
-    """Each band shifted by whole pixels and scaled, apart from the others: a diagonal bank.
-
-    ``H^H H`` is the same at every frequency, so one change of basis solves the normal equations.
-    """
-
-    def __init__(self, shifts: Array, fourier: Fourier, gains: Any = 1.0) -> None:
-        self.fourier, self.frames, self.bands = fourier, len(shifts), len(shifts)
-        self.sums = np.diag(np.broadcast_to(gains, len(shifts))).astype(float)
-        cycles = np.array(np.broadcast_arrays(*fourier.frequencies()))
-        phases = np.exp(-2j * np.pi * np.tensordot(shifts, cycles, 1))
-        self.otfs = (phases.T * self.sums.diagonal()).T.astype(fourier.empty(0).dtype, order="C")
-
-    def apply(self, spectra: Array) -> Array:
-        return self.otfs * spectra
-
-    def adjoint(self, spectra: Array) -> Array:
-        return self.otfs.conj() * spectra
-
-    def at(self, places: Array) -> Array:
-        return self.otfs.reshape(self.bands, -1).T[places, None] * np.eye(self.bands)
-
-    def power(self) -> Array:
-        return np.full(self.fourier.shape, np.mean(self.sums.diagonal() ** 2))
-
-    def factorise(self, curvature: Curvature, variance: Array | None = None) -> Any:
-        assert variance is None, "A coded imager's noise is not correlated."
-        level, gradient, table = curvature.by_frequency(self.fourier.laplacian(), self.bands)
-        values, basis = scipy.linalg.eigh(gradient, level + self.sums**2)
-        gains = 1 / (1 + np.multiply.outer(values, table))
-        return basis.astype(self.fourier.dtype), gains.astype(self.fourier.dtype, order="C")
-
-    def solve(self, factors: Any, scale: float, rhs: Array, residual: Array, keep: float) -> None:
-        (basis, gains), scale, keep = factors, float(scale), float(keep)
-        spectra = (rhs, residual, self.otfs, gains)
-        flat = [each.reshape(self.bands, -1, copy=False) for each in spectra]
-
-        def solve_blocks(start: int, stop: int) -> None:
-            for block in range(start, stop):
-                step, left, otfs, own = (x[:, block * _BLOCK :][:, :_BLOCK] for x in flat)
-                pull = otfs.conj() * left + scale * step
-                components = (basis.T @ pull.view(basis.dtype)).view(rhs.dtype) * own
-                step[...] = (basis @ components.view(basis.dtype)).view(rhs.dtype)
-                left[...] = keep * left - otfs * step
-
-        in_parallel(solve_blocks, -(-flat[0].shape[1] // _BLOCK), size=rhs.size)
 
 
 def _matvec(matrices: Array, spectra: Array) -> Array:

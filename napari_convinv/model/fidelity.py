@@ -13,9 +13,10 @@ import numpy as np
 from napari_convinv import compiled
 from napari_convinv.kernels import fit as fast
 from napari_convinv.kernels.splits import Split
-from napari_convinv.model.convolution import Convolution, Curvature, NormalEquations, Shifts
+from napari_convinv.model.convolution import Convolution, Curvature, NormalEquations
 from napari_convinv.model.likelihood import Gaussian, Likelihood, Poisson
 from napari_convinv.model.operators import ForwardModel, mode_maps
+from napari_convinv.model.shifts import Shifts
 from napari_convinv.model.terms import ResidualNorms, split_step
 from napari_convinv.tuning import Fitted
 

@@ -85,7 +85,7 @@ def design_warnings(design: Design) -> list[str]:
     >>> bool(design_warnings(Design(pixel_size_m=2e-5)))
     True
     """
-    found = []
+    found: list[str] = []
     if design.model == "dispersion":
         return found
     widths = design.blur_widths_px()

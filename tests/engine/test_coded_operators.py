@@ -9,10 +9,11 @@ import pytest
 from scipy import ndimage
 
 import napari_convinv as ci
-from napari_convinv.model.convolution import Convolution, Curvature, NormalEquations, Shifts
+from napari_convinv.model.convolution import Convolution, Curvature, NormalEquations
 from napari_convinv.model.fourier import Fourier
 from napari_convinv.model.masks import Masks
 from napari_convinv.model.operators import pad
+from napari_convinv.model.shifts import Shifts
 from napari_convinv.optics import dispersion_psf
 
 RANDOM = np.random.default_rng(0)
